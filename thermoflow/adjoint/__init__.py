@@ -1,0 +1,1 @@
+"""Sweeps over any time stepper: forward, tangent, adjoint and second adjoint."""

@@ -1,0 +1,1 @@
+"""The case file: its schema, its expressions and the checks that need no mesh."""

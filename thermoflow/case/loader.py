@@ -1,0 +1,184 @@
+"""Read a case file, apply overrides and validate it, reporting every mistake at once."""
+
+import copy
+import re
+import tomllib
+import typing
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from thermoflow.case import checks
+from thermoflow.case.expression import Expression, ExpressionError, parse
+from thermoflow.case.schema import FORMAT_VERSION, Case
+from thermoflow.case.text import read_text
+from thermoflow.errors import CaseError, InputError, nearest, suggest
+
+Table = dict[str, Any]
+Location = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class CaseFile:
+    """A valid case, with where it came from and its TOML table after the overrides."""
+
+    path: Path
+    table: Table
+    case: Case
+
+    def resolve(self, name: str) -> Path:
+        """Paths in a case file are relative to it."""
+        return self.path.parent / Path(name).expanduser()
+
+
+def load(path: Path, overrides: Sequence[str] = ()) -> CaseFile:
+    """Read a case file. Each override is "key.path=value"."""
+    text = read_text(path)
+    try:
+        table = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: {_explain_syntax(str(error), text)}") from None
+    for override in overrides:
+        apply_override(table, override)
+    return from_table(table, path)
+
+
+def from_table(table: Table, path: Path) -> CaseFile:
+    """Validate a case given as nested dictionaries, as if it had been read from `path`."""
+    version = table.get("version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise CaseError(
+            f"version: this thermoflow reads version = {FORMAT_VERSION}, not {version!r}; "
+            "correct it, or upgrade thermoflow"
+        )
+    case, problems, dropped = _validate(table)
+    if case is not None:
+        problems += checks.find_problems(case, path.parent, dropped)
+    if case is None or problems:
+        raise CaseError(*dict.fromkeys(problems))
+    return CaseFile(path, {"version": FORMAT_VERSION, **table}, case)
+
+
+def apply_override(table: Table, override: str) -> None:
+    key, equals, text = override.partition("=")
+    try:
+        nested = tomllib.loads(f"{key} = 0") if equals else None
+    except tomllib.TOMLDecodeError:
+        nested = None
+    if not nested:
+        raise InputError(f"--set {override}: write key.path=value, as in --set mesh.cells=16")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        value = text.strip()
+    name, nested = next(iter(nested.items()))
+    while isinstance(nested, dict):
+        if not isinstance(table.setdefault(name, {}), dict):
+            raise InputError(f"--set {override}: '{name}' holds a value, not keys; set it whole")
+        table = table[name]
+        name, nested = next(iter(nested.items()))
+    table[name] = value
+
+
+def _explain_syntax(message: str, text: str) -> str:
+    found = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    cure = "text and expressions need double quotes"
+    if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
+        cure = 'replace the typographic quotes by plain ones (")'
+    elif "overwrite" in message or "twice" in message:
+        cure = "give each key and each table once"
+    elif re.search(r"=\s*-?\d+,\d", line):
+        cure = "write decimals with a point"
+    return f"not valid TOML: {message}{f': {line[:100]}' if line else ''}; {cure}"
+
+
+def _validate(table: Table) -> tuple[Case | None, list[str], list[Location]]:
+    """The case, the schema's complaints, and what was dropped to get past them.
+
+    A misspelt key is renamed and a bad value dropped, so that the checks across keys can still
+    look at all the rest.
+    """
+    table = copy.deepcopy(table)
+    problems: list[str] = []
+    dropped: list[Location] = []
+    while True:
+        try:
+            return Case.model_validate(table, context=_parameters(table)), problems, dropped
+        except ValidationError as failure:
+            errors = failure.errors()
+        # Unknown keys go first: once renamed, they may be the missing ones.
+        unknown = [error for error in errors if error["type"] == "extra_forbidden"]
+        for error in unknown or errors:
+            location = error["loc"]
+            if error["type"] != "missing" or not any(d[: len(location)] == location for d in dropped):
+                problems.append(_explain(error))
+        for error in unknown or errors:
+            if not _repair(table, error, dropped):
+                return None, problems, dropped
+
+
+def _parameters(table: Table) -> dict[str, Expression]:
+    parsed = {}
+    if isinstance(table.get("parameters"), dict):
+        for name, source in table["parameters"].items():
+            with suppress(ExpressionError):
+                parsed[name] = parse(source)
+    return parsed
+
+
+def _repair(table: Table, error: ErrorDetails, dropped: list[Location]) -> bool:
+    """Rename or remove what the error is about; False if the case cannot do without it."""
+    location = error["loc"][:-1] if error["type"] == "missing" else error["loc"]
+    if not location:
+        return False
+    parent, depth = table, 0
+    while depth < len(location) - 1 and isinstance(parent.get(str(location[depth])), dict):
+        parent, depth = parent[str(location[depth])], depth + 1
+    key = str(location[depth])
+    if key not in parent:
+        return True
+    value = parent.pop(key)
+    meant = nearest(key, _keys_at(location[:-1])) if error["type"] == "extra_forbidden" else None
+    if meant and meant not in parent:
+        parent[meant] = value
+    else:
+        dropped.append(location[: depth + 1])
+    return True
+
+
+def _keys_at(location: Location) -> list[str]:
+    """The keys that the schema allows in the table at a location."""
+    kind: Any = Case
+    for part in location:
+        if typing.get_origin(kind) is dict:
+            kind = typing.get_args(kind)[1]
+        elif part in kind.model_fields:
+            kind = kind.model_fields[part].annotation
+        else:
+            return ["value", "flux", "traction"]
+        if type(None) in typing.get_args(kind):
+            kind = typing.get_args(kind)[0]
+    return list(kind.model_fields) if issubclass(kind, BaseModel) else []
+
+
+def _explain(error: ErrorDetails) -> str:
+    location, given = error["loc"], error["input"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)[1:]
+    match error["type"]:
+        case "extra_forbidden":
+            problem = f"unknown key; {suggest(str(location[-1]), _keys_at(location[:-1]))}"
+        case "missing":
+            problem = "missing; add it" + (f" as a [{key}] table" if len(location) == 1 else "")
+        case "value_error":
+            problem = str(error["ctx"]["error"])
+        case "model_type" | "dict_type":
+            problem = f"expected a table of keys, such as [{key}], not {given!r}"
+        case _:
+            problem = f"{error['msg'].replace('Input should', 'must')}, not {given!r}"
+    return f"{key}: {problem}"

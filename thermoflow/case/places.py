@@ -1,0 +1,94 @@
+"""Checks of a case against the names of its mesh's boundaries and regions."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from thermoflow.case.references import measured, names_used, uses
+from thermoflow.case.schema import Case, Mesh
+from thermoflow.errors import suggest
+
+SIDES = ("left", "right", "bottom", "top", "front", "back")
+DOMAIN = "domain"
+
+
+@dataclass(frozen=True)
+class Places:
+    """The numbered patches of facets, or of cells, that make up each name. Names may overlap."""
+
+    dimension: int
+    boundaries: Mapping[str, frozenset[int]]
+    regions: Mapping[str, frozenset[int]]
+
+    def is_boundary(self, on: list[str] | tuple[str, ...] | None) -> bool:
+        return bool(on) and all(name in self.boundaries for name in on or ())
+
+    def patches(self, on: list[str] | tuple[str, ...]) -> frozenset[int]:
+        named = {**self.regions, **self.boundaries}
+        return frozenset(patch for name in on for patch in named.get(name, ()))
+
+
+def expected_places(mesh: Mesh) -> Places | None:
+    """The names that a built-in shape can have, which are known without meshing it."""
+    if mesh.file or mesh.dimension is None:
+        return None
+    names = [*SIDES[: 2 * mesh.dimension], *mesh.boundaries]
+    return Places(mesh.dimension, {name: frozenset({i}) for i, name in enumerate(names)}, {})
+
+
+def unknown_places(case: Case, places: Places) -> Iterator[str]:
+    """Names that are not on the mesh, or not of the kind that their key needs."""
+    regions = [DOMAIN, *places.regions]
+    lists = {f"boundaries.{name}": each.on for name, each in case.boundaries.items()}
+    lists |= {f"controls.{name}": each.on for name, each in case.controls.items() if each.on}
+    lists |= {key: each.on for key, each in measured(case).items() if each.on}
+    for key, on in lists.items():
+        known = [*places.boundaries, *(() if key.startswith("boundaries.") else regions)]
+        for name in on:
+            if name not in known:
+                yield f"{key}.on: the mesh has no boundary '{name}'; {suggest(name, known)}"
+        if set(on) & set(places.boundaries) and set(on) & (set(known) - set(places.boundaries)):
+            yield f"{key}.on: it mixes boundaries with regions; use one kind"
+    for key, quantity in measured(case).items():
+        if quantity.at and len(quantity.at) != places.dimension:
+            yield f"{key}.at: give {places.dimension} coordinates, as the mesh has"
+    for use in uses(case):
+        if use.on and not all(name in [*places.boundaries, *regions] for name in use.on):
+            continue
+        names = names_used(case, use.expression) & use.scope.names
+        on_boundary = places.is_boundary(use.on)
+        if "z" in names and places.dimension == 2:
+            yield f"{use.key}: 'z' has no value on a 2D mesh; use x and y"
+        if "n" in names and not on_boundary:
+            yield f"{use.key}: the normal 'n' exists on boundaries only; name them in `on`"
+        for name in sorted(names & set(case.controls)):
+            on = case.controls[name].on or []
+            meets = on_boundary and places.patches(on) & places.patches(use.on)
+            if places.is_boundary(on) and not meets:
+                yield (
+                    f"{use.key}: the control '{name}' has values on {', '.join(on)} only; "
+                    f"use it there, or change controls.{name}.on"
+                )
+
+
+def missing_conditions(case: Case, places: Places) -> Iterator[str]:
+    if case.flow:
+        given = [each for each in case.boundaries.values() if "velocity" in each.conditions]
+        covered = places.patches([name for each in given for name in each.on])
+        if bare := [name for name, patches in places.boundaries.items() if patches - covered]:
+            yield (
+                f"boundaries: no velocity condition on {', '.join(bare)}; add velocity = "
+                f"{[0] * places.dimension} for a wall, or a traction for an opening"
+            )
+
+
+def clashing_conditions(case: Case, places: Places) -> Iterator[str]:
+    owners: dict[tuple[str, int], str] = {}
+    for name, boundary in case.boundaries.items():
+        for field in boundary.conditions:
+            for place in boundary.on:
+                for patch in places.patches([place]):
+                    if (owner := owners.setdefault((field, patch), name)) != name:
+                        yield (
+                            f"boundaries.{name}.{field}: boundaries.{owner} already sets {field} "
+                            f"on '{place}'; keep one of the two"
+                        )

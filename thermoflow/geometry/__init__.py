@@ -1,0 +1,1 @@
+"""Meshes, from built-in shapes or files, with named boundaries and regions."""

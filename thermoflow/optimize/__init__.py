@@ -1,0 +1,1 @@
+"""Minimisation by TAO, and the state that lets it resume."""

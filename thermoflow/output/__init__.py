@@ -1,0 +1,1 @@
+"""The run folder: summary, netCDF results, fields and report."""

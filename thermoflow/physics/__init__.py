@@ -1,0 +1,1 @@
+"""Weak-form terms. This layer builds forms and never solves."""

@@ -1,0 +1,127 @@
+"""All controls of a case as one distributed vector."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.expression import Expression, ExpressionError
+from thermoflow.errors import CaseError
+from thermoflow.problem.control import Control
+from thermoflow.schemes.model import Model
+from thermoflow.schemes.variables import wrap
+
+
+class Controls:
+    """A vector is a flat array of this rank's values, control after control."""
+
+    def __init__(self, model: Model) -> None:
+        self.comm = model.domain.comm
+        self._controls = [Control(model, name) for name in sorted(model.controls)]
+        self.mass = self.join({each: each.mass for each in self})
+        self.size: int = self.comm.allreduce(self.mass.size)
+        self.initial, self.lower, self.upper = self._sample_settings()
+        self.bounded = any(each.settings.lower or each.settings.upper for each in self)
+        self._values: dict[bool, dict[Control, Array]] = {}
+        self._sums: dict[bool, dict[Control, Array]] = {}
+        self._loaded: dict[tuple[Control, bool], object] = {}
+
+    def __iter__(self) -> Iterator[Control]:
+        return iter(self._controls)
+
+    def join(self, parts: Mapping[Control, Array]) -> Array:
+        return np.concatenate([np.zeros(0), *(parts[each].ravel() for each in self)])
+
+    def split(self, vector: Array) -> dict[Control, Array]:
+        ends = np.cumsum([math.prod(each.shape) for each in self], dtype=int)
+        return {c: v.reshape(c.shape) for c, v in zip(self, np.split(vector, ends), strict=False)}
+
+    def dot(self, first: Array, second: Array) -> float:
+        return self.comm.allreduce(float(first @ second))
+
+    def assign(self, vector: Array, tangent: bool = False) -> None:
+        """Choose the control, or the direction, for the sweeps that follow."""
+        parts = self.split(vector.copy())
+        self._values[tangent] = {c: self.comm.bcast(v) if c.uniform else v for c, v in parts.items()}
+        self._loaded.clear()
+
+    def load(self, step: int, tangent: bool = False) -> None:
+        for control, values in self._values[tangent].items():
+            levels = control.levels_at(step)
+            # An unchanged variable keeps the matrices that depend on it.
+            if self._loaded.get((control, tangent)) != levels:
+                variable = control.variable.tangent if tangent else control.variable
+                now = sum((weight * values[level] for level, weight in levels), np.zeros(1))
+                variable.set(control.spread(now))
+                self._loaded[control, tangent] = levels
+
+    def begin_collecting(self) -> None:
+        self._sums = {
+            second: {each: np.zeros_like(values) for each, values in self._values[False].items()}
+            for second in (False, True)
+        }
+
+    def collect(self, step: int, second: bool = False) -> None:
+        for control, sums in self._sums[second].items():
+            variable = control.variable
+            share = control.restrict(variable.second_adjoint if second else variable.adjoint)
+            for level, weight in control.levels_at(step):
+                sums[level] += weight * share
+
+    def collected(self, second: bool = False) -> Array:
+        """The gradient, or the Hessian product: partial derivatives, without the metric."""
+        sums, self._sums = self._sums[second], {}
+        for control in self:
+            if control.uniform:
+                sums[control] = self.comm.allreduce(sums[control])[:, : control.shape[1]]
+        return self.join(sums)
+
+    def to_sorted(self, vector: Array) -> Array:
+        """This rank's stretch of the vector, once it is in an order that no partition changes."""
+        result = np.empty_like(vector)
+        self._sorter.scatter(wrap(vector, self.comm), wrap(result, self.comm))
+        return result
+
+    def from_sorted(self, stretch: Array) -> Array:
+        result = np.empty_like(stretch)
+        reverse = PETSc.ScatterMode.REVERSE
+        self._sorter.scatter(wrap(stretch, self.comm), wrap(result, self.comm), mode=reverse)
+        return result
+
+    @cached_property
+    def _sorter(self) -> PETSc.Scatter:
+        places, offset = {}, 0
+        for control in self:
+            levels, _, components = control.shape
+            nodes = np.arange(levels)[:, None] * control.node_count + control.node_numbers
+            places[control] = offset + nodes[..., None] * components + np.arange(components)
+            offset += levels * control.node_count * components
+        targets = PETSc.IS().createGeneral(self.join(places).astype(PETSc.IntType), self.comm)
+        source, target = (wrap(np.empty_like(self.mass), self.comm) for _ in range(2))
+        return PETSc.Scatter().create(source, None, target, targets)
+
+    def _sample_settings(self) -> tuple[Array, Array, Array]:
+        problems = []
+
+        def sample(control: Control, key: str, default: float) -> Array:
+            expression: Expression | None = getattr(control.settings, key)
+            try:
+                if expression is not None:
+                    return control.sample(expression)
+            except ExpressionError as error:
+                problems.append(f"controls.{control.name}.{key}: {error}")
+            return np.full(control.shape, default)
+
+        initial, lower, upper = (
+            {each: sample(each, key, default) for each in self}
+            for key, default in (("initial", 0.0), ("lower", -np.inf), ("upper", np.inf))
+        )
+        for each in self:
+            if any(self.comm.allgather((lower[each] > upper[each]).any())):
+                problems.append(f"controls.{each.name}.lower: it exceeds `upper`; swap or widen them")
+        if problems:
+            raise CaseError(*problems)
+        return self.join(initial), self.join(lower), self.join(upper)

@@ -1,0 +1,128 @@
+"""A case as a function of its control vector, with exact first and second derivatives."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from mpi4py import MPI
+
+from thermoflow.adjoint.plan import Plan, choose_plan
+from thermoflow.adjoint.stepper import Array
+from thermoflow.adjoint.sweeps import Sweeps
+from thermoflow.case import places
+from thermoflow.case.loader import CaseFile
+from thermoflow.errors import CaseError, SolveError
+from thermoflow.geometry.domain import Domain
+from thermoflow.problem import memory
+from thermoflow.problem.controls import Controls
+from thermoflow.problem.inflow import net_inflow
+from thermoflow.problem.objective import Objective
+from thermoflow.problem.quantities import Quantities
+from thermoflow.schemes.form_stepper import FormStepper
+from thermoflow.schemes.model import Model
+
+
+class Problem:
+    """Every method is collective. Results at the latest control are kept until it changes.
+
+    With `second_order`, the checkpoint plan leaves room for a tangent beside each stored state.
+    """
+
+    def __init__(
+        self, source: CaseFile, comm: MPI.Comm = MPI.COMM_WORLD, second_order: bool = False
+    ) -> None:
+        self.source, self.case, self.comm = source, source.case, comm
+        self.domain = Domain(source, comm)
+        checks = (places.unknown_places, places.clashing_conditions, places.missing_conditions)
+        if problems := [each for check in checks for each in check(self.case, self.domain.places)]:
+            raise CaseError(*dict.fromkeys(problems))
+        self.model = Model(self.case, self.domain)
+        self.unknowns = sum(each.space.dim() for each in self.model.fields.values())
+        self.controls = Controls(self.model)
+        self.quantities = Quantities(self.model)
+        self.cost = Objective(self.quantities)
+        self.stepper = FormStepper(self.model, self.controls, self.cost)
+        self.state_bytes = 8 * comm.allreduce(self.stepper.state_size) * (1 + second_order)
+        self.solver_bytes = memory.solver_bytes(self.case, self.domain.dimension, self.unknowns)
+        self.sweeps = Sweeps(self.stepper, self._plan(), comm)
+        self._control: Array | None = None
+        self._terms: Array | None = None
+        self._gradient: Array | None = None
+        if complaint := self.net_inflow(self.controls.initial):
+            raise CaseError(complaint)
+
+    def terms(self, control: Array) -> dict[str, float]:
+        self._move_to(control)
+        if self._terms is None:
+            self._terms = self.sweeps.forward()
+        terms = dict(zip(self.cost.names, self._terms.tolist(), strict=True))
+        for name, value in terms.items():
+            if not np.isfinite(value):
+                raise SolveError(f"the objective term '{name}' is {value}; check its expression")
+        return terms
+
+    def objective(self, control: Array) -> float:
+        return sum(self.terms(control).values())
+
+    def gradient(self, control: Array) -> Array:
+        """The partial derivatives. Divided by `controls.mass` they are the L2 gradient."""
+        self.terms(control)
+        if self._gradient is None:
+            self.controls.begin_collecting()
+            self._gradient = self._finite("gradient", self.sweeps.adjoint, second=False)
+        return self._gradient
+
+    def gradient_norm(self, control: Array) -> float:
+        """The L2 norm of the gradient, less the parts that push against a bound."""
+        gradient, controls = self.gradient(control), self.controls
+        blocked = np.where(gradient > 0, control <= controls.lower, control >= controls.upper)
+        return controls.dot(gradient * ~blocked, gradient / controls.mass) ** 0.5
+
+    def hessian_product(self, control: Array, direction: Array, gauss_newton: bool = False) -> Array:
+        self._move_to(control, direction)
+        self.controls.begin_collecting()
+        return self._finite("Hessian", lambda: self.sweeps.second_adjoint(gauss_newton), second=True)
+
+    def gauss_newton_curvature(self, control: Array, direction: Array) -> float:
+        """direction . hessian_product(gauss_newton=True), without the adjoint sweep."""
+        self._move_to(control, direction)
+        return self.sweeps.curvature()
+
+    def simulate(
+        self, control: Array, start: int = 0, before: Array | None = None
+    ) -> Iterator[tuple[int, Array]]:
+        """Each step and its state. While the caller has one, the model's fields show it."""
+        self._move_to(control)
+        for step, state in self.sweeps.states(start, before):
+            self.stepper.show(step, state)
+            yield step, state
+
+    def net_inflow(self, control: Array) -> str | None:
+        self._move_to(control)
+        return net_inflow(self.model, self.controls.load)
+
+    def _move_to(self, control: Array, direction: Array | None = None) -> None:
+        same = self._control is not None and np.array_equal(control, self._control)
+        if not all(self.comm.allgather(same)):
+            self._control, self._terms, self._gradient = control.copy(), None, None
+            self.controls.assign(control)
+            self.sweeps.forget()
+        if direction is not None:
+            self.controls.assign(direction, tangent=True)
+
+    def _finite(self, what: str, sweep: Callable[[], None], second: bool) -> Array:
+        try:
+            sweep()
+            result = self.controls.collected(second)
+            if not all(self.comm.allgather(np.isfinite(result).all())):
+                raise SolveError("a value is not finite")
+        except SolveError as error:
+            cure = "look for an expression without a derivative there, such as sqrt(0)"
+            raise SolveError(f"the {what} could not be computed: {error}; {cure}") from None
+        return result
+
+    def _plan(self) -> Plan:
+        # The optimiser's pairs and work vectors compete with the states for the same memory.
+        vectors = 8 * self.controls.size * (4 * self.case.optimizer.pairs + 30)
+        free = 0.8 * memory.available_bytes(self.comm) - self.solver_bytes - vectors
+        settings = self.case.checkpointing
+        return choose_plan(settings, self.stepper.steps, self.state_bytes, max(0, int(free)))

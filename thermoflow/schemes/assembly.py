@@ -1,0 +1,97 @@
+"""Assemblers that persist, and matrices that are assembled only when their inputs have changed."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import ExplicitMatrixAssembler, get_assembler
+from firedrake.petsc import PETSc
+from tsfc.ufl_utils import extract_firedrake_constants
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.schemes.symbolic import Degrees, degrees
+from thermoflow.schemes.variables import Clock, Variable
+
+
+class Workspace:
+    """The variables of one model, and the matrices that its forms share."""
+
+    def __init__(self) -> None:
+        self.clock = Clock()
+        self._variables: dict[fd.Function, Variable] = {}
+        self._matrices: dict[Hashable, Matrix] = {}
+
+    def variable(self, space: fd.FunctionSpace, name: str) -> Variable:
+        variable = Variable(space, name)
+        self._variables[variable.function] = variable
+        return variable
+
+    def inputs(self, form: ufl.Form) -> list[Variable]:
+        return [self._variables[each] for each in form.coefficients() if each in self._variables]
+
+    def degrees(self, form: ufl.Form) -> Degrees:
+        """Degrees in all variables together. A form that depends on time has no finite one."""
+        return degrees(form, [each.function for each in self.inputs(form)], self.clock.constant)
+
+    def matrix(self, form: ufl.Form, full_pattern: bool = False) -> "Matrix":
+        """Equal forms get one matrix, which is how fields come to share their convection."""
+        constants = tuple(extract_firedrake_constants(form))
+        spaces = tuple(argument.function_space() for argument in form.arguments())
+        key = (form.signature(), form.coefficients(), constants, spaces, full_pattern)
+        if key not in self._matrices:
+            timed = any(each is self.clock.constant for each in constants)
+            inputs: list[Variable | Clock] = [*self.inputs(form), *[self.clock] * timed]
+            self._matrices[key] = Matrix(form, inputs, full_pattern)
+        return self._matrices[key]
+
+
+class Matrix:
+    """A bilinear form. All with a `full_pattern` on one space add up entry by entry."""
+
+    def __init__(self, form: ufl.Form, inputs: list[Variable | Clock], full_pattern: bool) -> None:
+        self._form, self._inputs, self._full_pattern = form, inputs, full_pattern
+        self._assembled: list[int] | None = None
+        self._matrix: PETSc.Mat
+
+    @property
+    def version(self) -> list[int]:
+        return [each.version for each in self._inputs]
+
+    def current(self) -> PETSc.Mat:
+        if (version := self.version) != self._assembled:
+            if self._inputs or self._full_pattern:
+                assembler, tensor = self._persistent
+                self._matrix = assembler.assemble(tensor=tensor).petscmat
+            else:
+                tensor = get_assembler(self._form, mat_type="aij").assemble()
+                self._matrix = without_zeros(tensor.petscmat)
+                tensor.petscmat.destroy()
+            self._assembled = version
+        return self._matrix
+
+    @cached_property
+    def _persistent(self) -> tuple[ExplicitMatrixAssembler, fd.Matrix]:
+        assembler = get_assembler(self._form, mat_type="aij", allocation_integral_types=("cell",))
+        return assembler, assembler.allocate()
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Vector fields are given dense blocks, although most terms couple no components."""
+    starts, columns, values = matrix.getValuesCSR()
+    kept = values != 0
+    starts = np.append(0, np.cumsum(kept))[starts].astype(starts.dtype)
+    csr = (starts, columns[kept], values[kept])
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+
+
+class Vector:
+    """A linear form, assembled into the same storage each time."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._assembler = get_assembler(form)
+        self._tensor = self._assembler.allocate()
+
+    def assemble(self) -> Array:
+        return self._assembler.assemble(tensor=self._tensor).dat.data_ro.reshape(-1)

@@ -1,0 +1,156 @@
+"""The Stepper for finite elements: it moves states in and out of the variables of a scheme."""
+
+from typing import Protocol
+
+import numpy as np
+
+from thermoflow.adjoint.stepper import Array, Pair
+from thermoflow.errors import SolveError
+from thermoflow.schemes.coupled import coupled_scheme, steady_scheme
+from thermoflow.schemes.krylov import IterationCount
+from thermoflow.schemes.model import Model
+from thermoflow.schemes.program import Program
+from thermoflow.schemes.splitting import splitting_scheme
+from thermoflow.schemes.stage_solver import consecutive
+
+SCHEMES = {"splitting": splitting_scheme, "coupled": coupled_scheme, "steady": steady_scheme}
+
+
+class ControlSource(Protocol):
+    def load(self, step: int, tangent: bool = False) -> None:
+        """Give the control variables their values at a step, or their tangents the direction's."""
+
+    def collect(self, step: int, second: bool = False) -> None:
+        """Take the control variables' adjoints, or second adjoints, at a step."""
+
+
+class StepCost(Protocol):
+    """The objective's share of one step, at the variables' present values."""
+
+    def values(self, step: int) -> Array:
+        """One number for each term."""
+
+    def add_gradient(self, step: int) -> None:
+        """Add its derivatives to the variables' adjoints."""
+
+    def add_curvature(self, step: int) -> None:
+        """Add its second derivatives along the tangents to the variables' second adjoints."""
+
+
+class FormStepper:
+    """A state holds every stage's unknowns, so the adjoint repeats no forward solve."""
+
+    def __init__(self, model: Model, controls: ControlSource, cost: StepCost) -> None:
+        self._model, self._controls, self._cost = model, controls, cost
+        self.scheme = SCHEMES[model.case.time.scheme](model)
+        self.steps = model.case.time.steps
+        self.iterations = IterationCount()
+        history = self.scheme.history
+        self._solved = list(
+            dict.fromkeys(v for stage in self.scheme.programs[-1] for v in stage.equations)
+        )
+        self.layout = consecutive(list(dict.fromkeys([*self._solved, *history.values()])))
+        self.state_size = sum(each.array.size for each in self.layout)
+        self._inputs = [*history, *model.controls.values()]
+        self._variables = list(dict.fromkeys([*self._solved, *self._inputs]))
+        self._programs: dict[int, Program] = {}
+
+    def advance(self, step: int, before: Array) -> Array:
+        self._load(step, before, before)
+        try:
+            self._program(step).forward(step)
+        except SolveError as error:
+            raise SolveError(self._explain(step, error)) from None
+        after = np.concatenate([each.array for each in self.layout])
+        for each in self._solved:
+            each.source = after
+        return after
+
+    def cost(self, step: int, after: Array) -> Array:
+        self.show(step, after)
+        return self._cost.values(step)
+
+    def tangent(self, step: int, before: Pair, after: Array) -> Array:
+        self._load(step, before[0], after)
+        self._load_tangents(step, before[1], before[1])
+        self._program(step).tangent(step)
+        return np.concatenate([each.tangent.array for each in self.layout])
+
+    def curvature(self, step: int, after: Pair) -> float:
+        self.show(step, after[0])
+        self._load_tangents(step, None, after[1])
+        for each in self._variables:
+            each.second_adjoint[:] = 0
+        self._cost.add_curvature(step)
+        local = sum(each.second_adjoint @ each.tangent.array for each in self._variables)
+        return self._model.domain.comm.allreduce(local)
+
+    def adjoint(self, step: int, before: Array, after: Array, costate: Array) -> Array:
+        self._load(step, before, after)
+        self._begin_reverse(costate, "adjoint")
+        self._cost.add_gradient(step)
+        self._program(step).adjoint(step)
+        self._controls.collect(step)
+        return self._end_reverse("adjoint")
+
+    def second_adjoint(
+        self, step: int, before: Pair, after: Pair, costate: Pair, gauss_newton: bool
+    ) -> Pair:
+        self._load(step, before[0], after[0])
+        first = costate[0] if gauss_newton else self.adjoint(step, before[0], after[0], costate[0])
+        self._load_tangents(step, before[1], after[1])
+        self._begin_reverse(costate[1], "second_adjoint")
+        self._cost.add_curvature(step)
+        self._program(step).second_adjoint(step, gauss_newton)
+        self._controls.collect(step, second=True)
+        return first, self._end_reverse("second_adjoint")
+
+    def show(self, step: int, state: Array) -> None:
+        """Set the fields, the controls and the time to those at the end of a step."""
+        self._model.workspace.clock.set(self._model.case.time.at(step))
+        self._controls.load(step)
+        for each in self._solved:
+            each.set(state[self.layout[each]], state)
+
+    def _load(self, step: int, before: Array, after: Array) -> None:
+        self.show(step, after)
+        for older, newer in self.scheme.history.items():
+            older.set(before[self.layout[newer]], before)
+
+    def _load_tangents(self, step: int, before: Array | None, after: Array) -> None:
+        self._controls.load(step, tangent=True)
+        for each in self._solved:
+            each.tangent.set(after[self.layout[each]])
+        if before is not None:
+            for older, newer in self.scheme.history.items():
+                older.tangent.set(before[self.layout[newer]])
+
+    def _begin_reverse(self, costate: Array, kind: str) -> None:
+        for each in self._variables:
+            getattr(each, kind)[:] = costate[self.layout[each]] if each in self.layout else 0
+
+    def _end_reverse(self, kind: str) -> Array:
+        costate = np.zeros(self.state_size)
+        for older, newer in self.scheme.history.items():
+            costate[self.layout[newer]] = getattr(older, kind)
+        return costate
+
+    def _program(self, step: int) -> Program:
+        index = min(step, len(self.scheme.programs) - 1)
+        if index not in self._programs:
+            stages, model = self.scheme.programs[index], self._model
+            self._programs[index] = Program(
+                model.workspace, stages, self._inputs, model.case.solver, self.iterations
+            )
+        return self._programs[index]
+
+    def _explain(self, step: int, error: SolveError) -> str:
+        time = self._model.case.time
+        if step == 0:
+            return f"at the start, {error}; check the `initial` expressions"
+        if time.steady:
+            return f"{error}; check the case's expressions, refine the mesh, or solve it in time"
+        return (
+            f"at step {step} (t = {time.at(step):g}), {error}; check the case's expressions, "
+            "shorten time.step or refine the mesh"
+        )

@@ -1,0 +1,128 @@
+"""A persistent KSP for one matrix, which keeps its preconditioner for as long as that pays."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.errors import CaseError, SolveError
+from thermoflow.schemes.presets import Options, Preset
+from thermoflow.schemes.variables import wrap
+
+_prefixes = (f"thermoflow_{count}_" for count in itertools.count())
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+@dataclass
+class IterationCount:
+    solves: int = 0
+    total: int = 0
+    most: int = 0
+
+    def add(self, iterations: int) -> None:
+        self.solves += 1
+        self.total += iterations
+        self.most = max(self.most, iterations)
+
+
+def set_options(options: Options) -> str:
+    """Put options into PETSc's database under a prefix of their own, and return it."""
+    # Presets hold options for parts that a solver may never build, which PETSc would warn of.
+    PETSc.Options()["options_left"] = 0
+    prefix = next(_prefixes)
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key.lstrip("-")] = value
+    return prefix
+
+
+class Krylov:
+    def __init__(
+        self, matrix: PETSc.Mat, preset: Preset, pressure_size: int, count: IterationCount
+    ) -> None:
+        """The pressure, if any, is the last `pressure_size` rows on this rank."""
+        self._matrix, self._pressure_size, self._count = matrix, pressure_size, count
+        self._rhs, self._solution = np.zeros((2, matrix.getLocalSize()[0]))
+        self._vecs = wrap(self._rhs, matrix.comm), wrap(self._solution, matrix.comm)
+        self._use(preset)
+
+    def matrix_changed(self) -> None:
+        self._fresh = False
+        if self._excess > self._preset.setup_cost or self._direct:
+            self._renew()
+
+    def solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
+        """Solve into `solution`, which holds the first guess."""
+        self._rhs[:] = rhs
+        self._vecs[0].stateIncrease()
+        size = self._vecs[0].norm()
+        if not math.isfinite(size):
+            raise SolveError("a value is no longer finite")
+        if size == 0:
+            solution[:] = 0
+            return
+        if not self._fixed_tolerance:
+            self._ksp.setTolerances(rtol=tolerance)
+        reason = self._attempt(solution, transpose)
+        if reason < 0 and not self._fresh:
+            self._renew()
+            reason = self._attempt(0.0, transpose)
+        if reason < 0 and self._preset.fallback:
+            self._use(self._preset.fallback)
+            self._ksp.setTolerances(rtol=tolerance)
+            reason = self._attempt(0.0, transpose)
+        if reason < 0:
+            self._excess = math.inf
+            raise SolveError(f"the linear solver failed ({_REASONS[reason]})")
+        solution[:] = self._solution
+
+    def _attempt(self, guess: Array | float, transpose: bool) -> int:
+        self._solution[:] = guess
+        self._vecs[1].stateIncrease()
+        try:
+            (self._ksp.solveTranspose if transpose else self._ksp.solve)(*self._vecs)
+        except PETSc.Error as error:
+            if self._preset.customised:
+                raise _refused(error) from None
+            raise
+        self._ksp.getPC().setReusePreconditioner(True)
+        iterations = self._ksp.getIterationNumber()
+        self._count.add(iterations)
+        if self._fresh:
+            self._expected = max(self._expected, iterations)
+        else:
+            self._excess += max(0, iterations - self._expected)
+        return self._ksp.getConvergedReason()
+
+    def _renew(self) -> None:
+        self._ksp.getPC().setReusePreconditioner(False)
+        self._fresh, self._expected, self._excess = True, 1, 0.0
+
+    def _use(self, preset: Preset) -> None:
+        self._preset = preset
+        self._fixed_tolerance = "ksp_rtol" in preset.options
+        self._ksp = ksp = PETSc.KSP().create(self._matrix.comm)
+        ksp.setOperators(self._matrix)
+        ksp.setOptionsPrefix(set_options({"ksp_divtol": 1e30, **preset.options}))
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise _refused(error) from None
+        self._direct = ksp.getType() == "preonly"
+        ksp.setInitialGuessNonzero(not self._direct)
+        if ksp.getPC().getType() == "fieldsplit":
+            first, last = self._matrix.getOwnershipRange()
+            split = last - self._pressure_size
+            ksp.getPC().setFieldSplitIS(
+                ("fields", PETSc.IS().createStride(split - first, first, 1, ksp.comm)),
+                ("pressure", PETSc.IS().createStride(last - split, split, 1, ksp.comm)),
+            )
+        self._renew()
+
+
+def _refused(error: PETSc.Error) -> CaseError:
+    reason = str(error).strip().splitlines()[-1].partition("] ")[2]
+    return CaseError(f"solver.options: PETSc refuses them ({reason}); correct or remove them")

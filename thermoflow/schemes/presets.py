@@ -1,0 +1,91 @@
+"""PETSc options for each kind of stage."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from thermoflow.case.schema import Solver
+from thermoflow.schemes.stage import Stage
+
+Options = dict[str, Any]
+
+# Up to this many unknowns, by dimension, factors are cheaper than iterations.
+DIRECT_LIMIT = {2: 500_000, 3: 50_000}
+
+
+@dataclass(frozen=True)
+class Preset:
+    options: Options
+    setup_cost: int
+    """What a new preconditioner costs, in iterations."""
+    fallback: "Preset | None" = None
+    customised: bool = False
+
+
+def is_direct(settings: Solver, dimension: int, unknowns: int) -> bool:
+    small = unknowns <= DIRECT_LIMIT[dimension]
+    return settings.preset == "direct" or (settings.preset == "auto" and small)
+
+
+def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) -> Preset:
+    """The preset for a stage's matrix. The user's options are merged into it key by key."""
+    spaces = [unknown.space for unknown in stage.equations]
+    dimension = spaces[0].mesh().geometric_dimension
+    direct = is_direct(settings, dimension, sum(space.dim() for space in spaces))
+    transport = stage.pressure is None and not stage.steady
+    factored = _factored(constant)
+    if direct and (constant or not transport or settings.preset == "direct"):
+        preset = factored
+    elif stage.pressure is not None:
+        preset = _schur(stage.steady)
+    elif stage.steady:
+        preset = Preset({**_GMRES, "pc_type": "gamg"}, setup_cost=20)
+    else:
+        incomplete = {"pc_type": "ilu"} if ranks == 1 else {"pc_type": "bjacobi"}
+        options = {"ksp_type": "bcgs", "ksp_max_it": 500, **incomplete}
+        preset = Preset(options, setup_cost=4, fallback=factored if direct else None)
+    shared = {key: value for key, value in settings.options.items() if not isinstance(value, dict)}
+    given = shared | settings.options.get(stage.name, {})
+    if not given:
+        return preset
+    # "preonly" belongs to exact factors, and would pass off a weaker method's guess as the answer.
+    iterative = _GMRES if "pc_type" in given and preset is factored else {}
+    return Preset(preset.options | iterative | given, preset.setup_cost, customised=True)
+
+
+_GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+
+
+def _factored(constant: bool) -> Preset:
+    """A matrix that changes keeps its old factors as a preconditioner for as long as they pay."""
+    options = {
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,  # room for the pivoting that saddle points need
+    }
+    krylov = {"ksp_type": "preonly"} if constant else {"ksp_type": "gmres", "ksp_max_it": 30}
+    return Preset(krylov | options, setup_cost=20)
+
+
+def _schur(steady: bool) -> Preset:
+    """Velocity and scalars form one block, and multigrid treats the pressure's Schur complement."""
+    options = {
+        **_GMRES,
+        "ksp_pc_side": "right",
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "upper",
+        "pc_fieldsplit_schur_precondition": "selfp",
+        "fieldsplit_fields_ksp_type": "preonly",
+        "fieldsplit_fields_pc_type": "bjacobi",
+        "fieldsplit_pressure_ksp_type": "preonly",
+        "fieldsplit_pressure_pc_type": "gamg",
+    }
+    if steady:
+        # No mass matrix dominates the block, so its factors need fill and overlap.
+        options |= {
+            "ksp_gmres_restart": 300,
+            "ksp_max_it": 3000,
+            "fieldsplit_fields_pc_type": "asm",
+            "fieldsplit_fields_sub_pc_factor_levels": 2,
+        }
+    return Preset(options, setup_cost=30)

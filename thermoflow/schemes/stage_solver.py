@@ -1,0 +1,208 @@
+"""The forward, tangent and adjoint solves of one stage."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from ufl.classes import Zero
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.schema import Solver
+from thermoflow.errors import SolveError
+from thermoflow.schemes.assembly import Vector, Workspace
+from thermoflow.schemes.forms import LinearForm
+from thermoflow.schemes.jacobian import Jacobian
+from thermoflow.schemes.krylov import IterationCount
+from thermoflow.schemes.newton import Newton
+from thermoflow.schemes.stage import Constraint, Stage
+from thermoflow.schemes.symbolic import degrees, expanded
+from thermoflow.schemes.variables import Variable
+
+
+def consecutive(variables: list[Variable]) -> dict[Variable, slice]:
+    """Where each variable lies in an array that holds them one after another."""
+    ends = np.cumsum([each.array.size for each in variables], dtype=int).tolist()
+    return {v: slice(end - v.array.size, end) for v, end in zip(variables, ends, strict=True)}
+
+
+class Predictor:
+    """Extrapolates the solutions of the last three steps of a sweep to the next one."""
+
+    _WEIGHTS = ((1,), (2, -1), (3, -3, 1))
+
+    def __init__(self, stride: int) -> None:
+        self._stride = stride
+        self._next = -1
+        self._recent: list[Array] = []
+
+    def guess(self, step: int, otherwise: Array) -> Array:
+        if step != self._next or not self._recent:
+            self._recent = []
+            return otherwise
+        return np.dot(self._WEIGHTS[len(self._recent) - 1], self._recent)
+
+    def record(self, step: int, solution: Array) -> None:
+        self._recent = [solution, *self._recent[:2]]
+        self._next = step + self._stride
+
+
+class NodalValues:
+    """A constraint's values: the integral of value times test function, over the nodes' weights."""
+
+    def __init__(self, workspace: Workspace, constraint: Constraint, part: slice) -> None:
+        self.unknown, self.part = constraint.unknown, part
+        test = fd.TestFunction(self.unknown.space)
+        total = sum(test[i] for i in range(len(test))) if test.ufl_shape else test
+        weights = Vector(total * constraint.measure).assemble()
+        # Other basis functions vanish at these nodes, but only to round-off.
+        largest = self.unknown.space.mesh().comm.allreduce(weights.max(initial=0), op=max)
+        self.nodes = weights > 1e-13 * largest
+        self.scale = np.divide(1, weights, where=self.nodes, out=np.zeros_like(weights))
+        terms = [] if isinstance(constraint.value, Zero) else [fd.inner(constraint.value, test)]
+        self.form = LinearForm.split(workspace, [term * constraint.measure for term in terms])
+        self.multiplier = workspace.variable(self.unknown.space, "multiplier")
+
+    def yield_to(self, other: "NodalValues") -> None:
+        if other.unknown is self.unknown:
+            self.scale[other.nodes] = 0
+
+    def add_to(self, values: Array, tangent: bool) -> None:
+        if form := self.form.tangent() if tangent else self.form:
+            integrals = np.zeros_like(self.scale)
+            form.add_to(integrals)
+            values[self.part] += np.where(self.scale, self.scale * integrals, 0)
+
+
+class StageSolver:
+    """Solves F(u) = 0 on the free nodes, with u = g on the fixed ones.
+
+    The adjoint takes r, the derivative of the objective with respect to u, and finds multipliers
+    l and m such that the stage's share of any other derivative is that of l.F + m.G, where G is
+    the form whose nodal values are g.
+    """
+
+    def __init__(
+        self, workspace: Workspace, stage: Stage, settings: Solver, count: IterationCount
+    ) -> None:
+        self.name = stage.name
+        self.parts = consecutive(list(stage.equations))
+        self._workspace, self._stage, self._tolerance = workspace, stage, settings.tolerance
+        self._unknowns = frozenset(self.parts)
+        self._zero = np.zeros(sum(each.array.size for each in self.parts))
+        self._constraints = [
+            NodalValues(workspace, each, self.parts[each.unknown]) for each in stage.constraints
+        ]
+        self._fixed = np.zeros(self._zero.size, dtype=bool)
+        for index, constraint in enumerate(self._constraints):
+            self._fixed[constraint.part] |= constraint.nodes
+            for earlier in self._constraints[:index]:
+                earlier.yield_to(constraint)
+        self._controlled = [each for each in self._constraints if each.form.inputs]
+
+        terms = expanded(term for terms in stage.equations.values() for term in terms)
+        self._residuals = {
+            unknown: LinearForm.split(workspace, terms) for unknown, terms in stage.equations.items()
+        }
+        self._multipliers = {each: workspace.variable(each.space, "multiplier") for each in self.parts}
+        self._jacobian = Jacobian(workspace, stage, self._fixed, settings, count) if terms else None
+        functions = [each.function for each in self.parts]
+        self._linear = all(degrees(term, functions)[1] <= 1 for term in terms)
+        self._loads = {each: form.at_zero(self._unknowns) for each, form in self._residuals.items()}
+        self._predictors = {"forward": Predictor(1), "tangent": Predictor(1)}
+        self._predictors |= {"adjoint": Predictor(-1), "second": Predictor(-1)}
+
+    @property
+    def multipliers(self) -> list[Variable]:
+        return [*self._multipliers.values(), *(each.multiplier for each in self._controlled)]
+
+    def pullback(self, variable: Variable) -> LinearForm:
+        """The derivative of l.F + m.G with respect to a variable."""
+        parts = [f.pullback(self._multipliers[each], variable) for each, f in self._residuals.items()]
+        parts += [each.form.pullback(each.multiplier, variable) for each in self._controlled]
+        return LinearForm.total(self._workspace, parts)
+
+    def forward(self, step: int) -> None:
+        """Set the unknowns, which hold their values of the step before."""
+        previous = np.concatenate([each.array for each in self.parts])
+        prescribed = self._prescribed(tangent=False)
+        if self._linear:
+            for each in self.parts:
+                each.set(0.0)
+            load = self._evaluate(self._loads)
+            solution = self._solve("forward", step, load, prescribed, previous)
+        else:
+            guess = self._predictors["forward"].guess(step, previous)
+            guesses = (np.where(self._fixed, prescribed, each) for each in (guess, previous))
+            solution = self._newton.solve(*guesses)
+            self._predictors["forward"].record(step, solution)
+        self._set(solution)
+        if self._jacobian is None and not self._finite(solution):
+            raise SolveError("a value is not finite")
+
+    def tangent(self, step: int) -> None:
+        forms = {each: form.tangent(self._unknowns) for each, form in self._residuals.items()}
+        prescribed = self._prescribed(tangent=True)
+        solution = self._solve("tangent", step, self._evaluate(forms), prescribed, self._zero)
+        for each, part in self.parts.items():
+            each.tangent.set(solution[part])
+
+    def adjoint(self, step: int, second: bool = False) -> None:
+        """Set the multipliers from the unknowns' adjoints, or their tangents from the second."""
+        load = np.concatenate([v.second_adjoint if second else v.adjoint for v in self.parts])
+        solution = self._solve("second" if second else "adjoint", step, load, None, self._zero)
+        for each, part in self.parts.items():
+            multiplier = self._multipliers[each]
+            (multiplier.tangent if second else multiplier).set(solution[part])
+        if self._controlled and self._jacobian:
+            load += self._jacobian.multiply(solution, transpose=True)
+        for each in self._controlled:
+            (each.multiplier.tangent if second else each.multiplier).set(each.scale * load[each.part])
+
+    def _solve(
+        self, kind: str, step: int, load: Array, prescribed: Array | None, otherwise: Array
+    ) -> Array:
+        """Solve A x + load = 0 with prescribed values, or without them the transposed problem."""
+        if self._jacobian is None:
+            return self._zero if prescribed is None else prescribed
+        self._jacobian.update()
+        if prescribed is not None and any(each.form for each in self._constraints):
+            load = load + self._jacobian.multiply(prescribed)
+        predictor = self._predictors[kind]
+        guess = predictor.guess(step, otherwise)
+        solution = self._jacobian.solve(-load, guess, self._tolerance, prescribed is None)
+        predictor.record(step, solution)
+        return solution if prescribed is None else solution + prescribed
+
+    def _prescribed(self, tangent: bool) -> Array:
+        values = self._zero.copy()
+        for constraint in self._constraints:
+            constraint.add_to(values, tangent)
+        return values
+
+    def _evaluate(self, forms: dict[Variable, LinearForm]) -> Array:
+        result = self._zero.copy()
+        for each, form in forms.items():
+            form.add_to(result[self.parts[each]])
+        return result
+
+    def _set(self, values: Array) -> None:
+        for each, part in self.parts.items():
+            each.set(values[part])
+
+    def _finite(self, values: Array) -> bool:
+        return all(self._comm.allgather(bool(np.isfinite(values).all())))
+
+    @property
+    def _comm(self) -> MPI.Comm:
+        return next(iter(self.parts)).space.mesh().comm
+
+    @cached_property
+    def _newton(self) -> Newton:
+        def residual(values: Array) -> Array:
+            self._set(values)
+            return self._evaluate(self._residuals)
+
+        assert self._jacobian
+        parts, pseudo_steps = list(self.parts.values()), 200 if self._stage.steady else 40
+        return Newton(residual, self._jacobian, parts, self._comm, self._tolerance, pseudo_steps)

@@ -1,0 +1,69 @@
+"""Questions about UFL forms that decide how they are evaluated."""
+
+import math
+from collections.abc import Collection, Iterable
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_post_traversal
+
+Degrees = tuple[float, float]
+_CONSTANT: Degrees = (0, 0)
+_GENERAL: Degrees = (0, math.inf)
+_ZERO: Degrees = (math.inf, 0)
+_LINEAR_OPERATORS = (
+    classes.Grad,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.Conj,
+    classes.Variable,
+)
+
+
+def expanded(forms: Iterable[ufl.Form]) -> list[ufl.Form]:
+    """The forms with their derivatives worked out, less those that vanish."""
+    results = (expand_derivatives(form) for form in forms if not form.empty())
+    return [form for form in results if isinstance(form, ufl.Form) and not form.empty()]
+
+
+def degrees(form: ufl.Form, unknowns: Collection[object], opaque: object = None) -> Degrees:
+    """The lowest and highest degree of an expanded form, as a polynomial in the unknowns.
+
+    The highest is infinite if it is no polynomial, or if it holds the `opaque` terminal. This reads
+    the form's structure, because derivatives cannot tell a step function from a constant.
+    """
+    found: dict[classes.Expr, Degrees] = {}
+    integrands = [integral.integrand() for integral in form.integrals()]
+    for integrand in integrands:
+        for node in unique_post_traversal(integrand):
+            if node is opaque:
+                found[node] = _GENERAL
+            elif any(node is unknown for unknown in unknowns):
+                found[node] = (1, 1)
+            else:
+                found[node] = _combine(node, [found[each] for each in node.ufl_operands])
+    return _either([found[integrand] for integrand in integrands])
+
+
+def _either(parts: list[Degrees]) -> Degrees:
+    return min(low for low, _ in parts), max(high for _, high in parts)
+
+
+def _combine(node: classes.Expr, parts: list[Degrees]) -> Degrees:
+    if isinstance(node, classes.Zero):
+        return _ZERO
+    if isinstance(node, classes.Sum | classes.ListTensor):
+        return _either(parts)
+    if isinstance(node, classes.Product):
+        return parts[0][0] + parts[1][0], parts[0][1] + parts[1][1]
+    if isinstance(node, _LINEAR_OPERATORS) or (isinstance(node, classes.Division) and not parts[1][1]):
+        return parts[0]
+    if isinstance(node, classes.Conditional) and not parts[0][1]:
+        return _either(parts[1:])
+    if isinstance(node, classes.Power):
+        exponent = node.ufl_operands[1]
+        if isinstance(exponent, classes.IntValue) and int(exponent) > 0:
+            return parts[0][0] * int(exponent), parts[0][1] * int(exponent)
+    return _GENERAL if any(high for _, high in parts) else _CONSTANT
