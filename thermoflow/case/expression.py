@@ -52,6 +52,11 @@ class Node:
     operands: tuple["Node", ...] = ()
     value: Any = None
 
+    def __str__(self) -> str:
+        """Prefix notation. Checkpoints store it to recognise their case, so it must not change."""
+        parts = (self.operation, *self.operands, *([] if self.value is None else [self.value]))
+        return f"({' '.join(map(str, parts))})"
+
     def walk(self) -> Iterator["Node"]:
         yield self
         for operand in self.operands:

@@ -1,6 +1,6 @@
 """Checks of a case against the names of its mesh's boundaries and regions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from thermoflow.case.references import measured, names_used, uses
@@ -19,10 +19,10 @@ class Places:
     boundaries: Mapping[str, frozenset[int]]
     regions: Mapping[str, frozenset[int]]
 
-    def is_boundary(self, on: list[str] | tuple[str, ...] | None) -> bool:
+    def is_boundary(self, on: Sequence[str] | None) -> bool:
         return bool(on) and all(name in self.boundaries for name in on or ())
 
-    def patches(self, on: list[str] | tuple[str, ...]) -> frozenset[int]:
+    def patches(self, on: Sequence[str]) -> frozenset[int]:
         named = {**self.regions, **self.boundaries}
         return frozenset(patch for name in on for patch in named.get(name, ()))
 

@@ -136,6 +136,7 @@ class Term(Quantity):
 class Optimizer(Section):
     method: Literal["lbfgs", "newton_cg", "nonlinear_cg", "steepest_descent"] = "lbfgs"
     tolerance: NonNegative = 1e-3
+    absolute_tolerance: NonNegative = 0.0
     max_iterations: CountOrZero = 100
     pairs: Count = 20
     step_rule: Literal["line_search", "gauss_newton"] = "line_search"

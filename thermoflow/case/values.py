@@ -45,7 +45,7 @@ def _size_in_bytes(value: object) -> int:
 
 
 Formula = Annotated[
-    Expression, PlainValidator(parse), PlainSerializer(lambda each: repr(each.tree), return_type=str)
+    Expression, PlainValidator(parse), PlainSerializer(lambda each: str(each.tree))
 ]
 Number = Annotated[float, BeforeValidator(_constant)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_constant)]

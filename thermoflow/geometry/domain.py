@@ -12,7 +12,7 @@ from finat.quadrature import QuadratureRule
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.places import DOMAIN, Places
@@ -49,6 +49,17 @@ class Domain:
         if self.cell_count < comm.size:
             raise CaseError(f"mesh: {self.cell_count} cells are too few for {comm.size} ranks")
         self.mesh = fd.Mesh(plex, comm=comm)
+        self._arrays = arrays
+
+    def simplices(self, on: Sequence[str]) -> NDArray[np.float64]:
+        """The corners of each facet or cell of some places. Only rank 0 may ask."""
+        arrays = self._arrays
+        assert arrays
+        if DOMAIN in on:
+            return arrays.points[arrays.cells]
+        boundary = self.places.is_boundary(on)
+        items, masks = (arrays.facets, arrays.boundaries) if boundary else (arrays.cells, arrays.regions)
+        return arrays.points[items[np.any([masks[name] for name in on], axis=0)]]
 
     def measure(self, on: On, degree: int) -> ufl.Measure:
         return self._measure(on)(degree=degree)
@@ -93,7 +104,7 @@ class Domain:
         if not on or DOMAIN in on:
             return ufl.Measure("dx", domain=self.mesh)
         kind = "ds" if self.places.is_boundary(on) else "dx"
-        patches = tuple(sorted(self.places.patches(list(on))))
+        patches = tuple(sorted(self.places.patches(on)))
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=patches)
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.expression import Expression, ExpressionError
 from thermoflow.case.references import names_used
+from thermoflow.problem.ordering import node_coordinates, number_nodes
 from thermoflow.problem.scalar_expression import ScalarExpression
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.stage import Constraint
@@ -87,23 +88,13 @@ class Control:
 
     @cached_property
     def coordinates(self) -> Array:
-        mesh = self._model.domain.mesh
         if self.uniform:
-            return np.zeros((len(self.nodes), mesh.geometric_dimension))
-        space = self._model.space((mesh.geometric_dimension,))
-        return fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro[self.nodes]
+            return np.zeros((len(self.nodes), self._model.domain.dimension))
+        return node_coordinates(self.variable.space)[self.nodes]
 
     @cached_property
     def node_numbers(self) -> NDArray[np.int64]:
-        """Each node's place when all are sorted by x, y and z, which no partition changes."""
-        lower, upper = self._model.domain.bounds
-        # Round-off must not break ties. The odd scale keeps grid lines clear of rounding edges.
-        keys = np.floor((self.coordinates - lower) / (upper - lower) * (np.pi * 1e9) + 0.5)
-        parts = self._comm.gather(keys)
-        if parts is not None:
-            numbers = np.argsort(np.lexsort(np.concatenate(parts).T[::-1]))
-            parts = np.split(numbers, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
-        return self._comm.scatter(parts)
+        return number_nodes(self._model.domain, self.coordinates)
 
     def _own(self, everywhere: Array) -> Array:
         return everywhere.reshape(-1, self.shape[2])[self.nodes]

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
-from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.expression import Expression, ExpressionError
 from thermoflow.errors import CaseError
 from thermoflow.problem.control import Control
+from thermoflow.problem.ordering import Ordering
 from thermoflow.schemes.model import Model
-from thermoflow.schemes.variables import wrap
 
 
 class Controls:
@@ -24,7 +24,6 @@ class Controls:
         self.mass = self.join({each: each.mass for each in self})
         self.size: int = self.comm.allreduce(self.mass.size)
         self.initial, self.lower, self.upper = self._sample_settings()
-        self.bounded = any(each.settings.lower or each.settings.upper for each in self)
         self._values: dict[bool, dict[Control, Array]] = {}
         self._sums: dict[bool, dict[Control, Array]] = {}
         self._loaded: dict[tuple[Control, bool], object] = {}
@@ -41,6 +40,18 @@ class Controls:
 
     def dot(self, first: Array, second: Array) -> float:
         return self.comm.allreduce(float(first @ second))
+
+    def clip(self, vector: Array) -> Array:
+        return np.clip(vector, self.lower, self.upper)
+
+    def free(self, control: Array, gradient: Array) -> NDArray[np.bool_]:
+        """Where descent is not blocked by a bound."""
+        rises, falls = control < self.upper, control > self.lower
+        return (rises | (gradient > 0)) & (falls | (gradient < 0)) & (rises | falls)
+
+    def gradient_norm(self, control: Array, gradient: Array) -> float:
+        """The L2 norm of the gradient where it is free."""
+        return self.dot(gradient * self.free(control, gradient), gradient / self.mass) ** 0.5
 
     def assign(self, vector: Array, tangent: bool = False) -> None:
         """Choose the control, or the direction, for the sweeps that follow."""
@@ -79,29 +90,9 @@ class Controls:
                 sums[control] = self.comm.allreduce(sums[control])[:, : control.shape[1]]
         return self.join(sums)
 
-    def to_sorted(self, vector: Array) -> Array:
-        """This rank's stretch of the vector, once it is in an order that no partition changes."""
-        result = np.empty_like(vector)
-        self._sorter.scatter(wrap(vector, self.comm), wrap(result, self.comm))
-        return result
-
-    def from_sorted(self, stretch: Array) -> Array:
-        result = np.empty_like(stretch)
-        reverse = PETSc.ScatterMode.REVERSE
-        self._sorter.scatter(wrap(stretch, self.comm), wrap(result, self.comm), mode=reverse)
-        return result
-
     @cached_property
-    def _sorter(self) -> PETSc.Scatter:
-        places, offset = {}, 0
-        for control in self:
-            levels, _, components = control.shape
-            nodes = np.arange(levels)[:, None] * control.node_count + control.node_numbers
-            places[control] = offset + nodes[..., None] * components + np.arange(components)
-            offset += levels * control.node_count * components
-        targets = PETSc.IS().createGeneral(self.join(places).astype(PETSc.IntType), self.comm)
-        source, target = (wrap(np.empty_like(self.mass), self.comm) for _ in range(2))
-        return PETSc.Scatter().create(source, None, target, targets)
+    def ordering(self) -> Ordering:
+        return Ordering(self.comm, [(c.shape[0], c.node_numbers, c.shape[2]) for c in self])
 
     def _sample_settings(self) -> tuple[Array, Array, Array]:
         problems = []

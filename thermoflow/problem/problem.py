@@ -1,6 +1,7 @@
 """A case as a function of its control vector, with exact first and second derivatives."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +17,7 @@ from thermoflow.problem import memory
 from thermoflow.problem.controls import Controls
 from thermoflow.problem.inflow import net_inflow
 from thermoflow.problem.objective import Objective
+from thermoflow.problem.ordering import Ordering, node_coordinates, number_nodes
 from thermoflow.problem.quantities import Quantities
 from thermoflow.schemes.form_stepper import FormStepper
 from thermoflow.schemes.model import Model
@@ -71,20 +73,14 @@ class Problem:
             self._gradient = self._finite("gradient", self.sweeps.adjoint, second=False)
         return self._gradient
 
-    def gradient_norm(self, control: Array) -> float:
-        """The L2 norm of the gradient, less the parts that push against a bound."""
-        gradient, controls = self.gradient(control), self.controls
-        blocked = np.where(gradient > 0, control <= controls.lower, control >= controls.upper)
-        return controls.dot(gradient * ~blocked, gradient / controls.mass) ** 0.5
-
     def hessian_product(self, control: Array, direction: Array, gauss_newton: bool = False) -> Array:
-        self._move_to(control, direction)
+        self._prepare(control, direction)
         self.controls.begin_collecting()
         return self._finite("Hessian", lambda: self.sweeps.second_adjoint(gauss_newton), second=True)
 
     def gauss_newton_curvature(self, control: Array, direction: Array) -> float:
         """direction . hessian_product(gauss_newton=True), without the adjoint sweep."""
-        self._move_to(control, direction)
+        self._prepare(control, direction)
         return self.sweeps.curvature()
 
     def simulate(
@@ -100,14 +96,25 @@ class Problem:
         self._move_to(control)
         return net_inflow(self.model, self.controls.load)
 
-    def _move_to(self, control: Array, direction: Array | None = None) -> None:
+    @cached_property
+    def state_ordering(self) -> Ordering:
+        layout = self.stepper.layout
+        spaces = dict.fromkeys(each.space for each in layout)
+        numbers = {space: number_nodes(self.domain, node_coordinates(space)) for space in spaces}
+        return Ordering(self.comm, [(1, numbers[v.space], v.space.value_size) for v in layout])
+
+    def _prepare(self, control: Array, direction: Array) -> None:
+        self._move_to(control)
+        if self.sweeps.plan.schedule == "all":
+            self.terms(control)  # stores the states, which all directions then share
+        self.controls.assign(direction, tangent=True)
+
+    def _move_to(self, control: Array) -> None:
         same = self._control is not None and np.array_equal(control, self._control)
         if not all(self.comm.allgather(same)):
             self._control, self._terms, self._gradient = control.copy(), None, None
             self.controls.assign(control)
             self.sweeps.forget()
-        if direction is not None:
-            self.controls.assign(direction, tangent=True)
 
     def _finite(self, what: str, sweep: Callable[[], None], second: bool) -> Array:
         try:

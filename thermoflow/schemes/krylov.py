@@ -1,6 +1,5 @@
 """A persistent KSP for one matrix, which keeps its preconditioner for as long as that pays."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -9,10 +8,10 @@ from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import CaseError, SolveError
-from thermoflow.schemes.presets import Options, Preset
+from thermoflow.schemes.options import set_options
+from thermoflow.schemes.presets import Preset
 from thermoflow.schemes.variables import wrap
 
-_prefixes = (f"thermoflow_{count}_" for count in itertools.count())
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
@@ -26,17 +25,6 @@ class IterationCount:
         self.solves += 1
         self.total += iterations
         self.most = max(self.most, iterations)
-
-
-def set_options(options: Options) -> str:
-    """Put options into PETSc's database under a prefix of their own, and return it."""
-    # Presets hold options for parts that a solver may never build, which PETSc would warn of.
-    PETSc.Options()["options_left"] = 0
-    prefix = next(_prefixes)
-    database = PETSc.Options(prefix)
-    for key, value in options.items():
-        database[key.lstrip("-")] = value
-    return prefix
 
 
 class Krylov:

@@ -1,12 +1,11 @@
 """PETSc options for each kind of stage."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from thermoflow.case.schema import Solver
+from thermoflow.schemes.options import Options
 from thermoflow.schemes.stage import Stage
 
-Options = dict[str, Any]
 
 # Up to this many unknowns, by dimension, factors are cheaper than iterations.
 DIRECT_LIMIT = {2: 500_000, 3: 50_000}

@@ -1,0 +1,101 @@
+"""Taylor tests: how fast the remainders of the first- and second-order expansions fall."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.errors import SolveError
+from thermoflow.problem.problem import Problem
+
+GRADIENT_ORDER, HESSIAN_ORDER = 1.9, 2.8
+MAX_HALVINGS = 14
+SEED = 1995
+
+
+@dataclass
+class TaylorTest:
+    """Remainders r1 = |J(m + e h) - J - e g.h| and r2 = |r1 - e^2 h.Hh/2|, for halving e."""
+
+    objective: float
+    derivative: float
+    curvature: float
+    precision: float
+    rows: list[tuple[float, float, float]] = field(default_factory=list)
+
+    def order(self, degree: int) -> float | None:
+        """The order at the smallest sizes whose remainders stand clear of the solver's error.
+
+        None means that none do: the expansion is exact, as for a quadratic objective.
+        """
+        clear = self._clear(degree)
+        if len(clear) < 2:
+            return None
+        (large, first), (small, second) = clear[-2:]
+        return float(np.log(first / second) / np.log(large / small))
+
+    def passes(self, degree: int) -> bool:
+        order = self.order(degree)
+        return order is None or order >= (GRADIENT_ORDER, HESSIAN_ORDER)[degree - 1]
+
+    def settled(self, degree: int) -> bool:
+        """Whether smaller sizes would only confirm the order, or drown in round-off."""
+        if len(self.rows) < 4:
+            return False
+        clear = self._clear(degree)
+        if not clear or clear[-1][0] > self.rows[-3][0] * 0.75:
+            return True
+        orders = -np.diff(np.log2([remainder for _, remainder in clear[-3:]]))
+        whole = np.abs(orders - np.round(orders[-1:])) < 0.08
+        return len(orders) == 2 and bool(whole.all()) and self.passes(degree)
+
+    def _clear(self, degree: int) -> list[tuple[float, float]]:
+        def noise(size: float) -> float:
+            parts = (self.objective, size * self.derivative, size**2 * self.curvature)
+            return self.precision * sum(map(abs, parts))
+
+        return [(row[0], row[degree]) for row in self.rows if row[degree] > noise(row[0])]
+
+
+def random_direction(problem: Problem, control: Array) -> Array:
+    """Seeded waves in space and time: the same on any ranks, and as large as each control."""
+    random = np.random.default_rng(SEED)
+    lower, upper = problem.domain.bounds
+    parts = {}
+    for each, values in problem.controls.split(control).items():
+        levels, _, components = each.shape
+        positions = (each.coordinates - lower) / (upper - lower)
+        times = np.arange(levels)[:, None, None] / levels
+        wave = np.zeros(each.shape)
+        for _ in range(6):
+            in_space = positions @ random.normal(0, 3, (problem.domain.dimension, components))
+            wave += np.cos(in_space + random.normal(0, 3) * times + random.uniform(0, 7, components))
+        size = problem.comm.allreduce(np.abs(values).max(initial=0), op=max) or 1.0
+        parts[each] = wave * size / problem.comm.allreduce(np.abs(wave).max(initial=0), op=max)
+    return problem.controls.join(parts)
+
+
+def run_taylor_test(problem: Problem, control: Array, direction: Array) -> Iterator[TaylorTest]:
+    """The test after each new row."""
+    dot = problem.controls.dot
+    test = TaylorTest(
+        problem.objective(control),
+        dot(problem.gradient(control), direction),
+        dot(problem.hessian_product(control, direction), direction),
+        precision=max(30 * problem.case.solver.tolerance, 1e-12),
+    )
+    failure = None
+    for size in 0.5 ** np.arange(1, MAX_HALVINGS + 1):
+        try:
+            change = problem.objective(control + size * direction) - test.objective
+        except SolveError as error:
+            failure = error
+            continue
+        first = change - size * test.derivative
+        test.rows.append((float(size), abs(first), abs(first - size**2 * test.curvature / 2)))
+        yield test
+        if test.settled(1) and test.settled(2):
+            return
+    if failure and len(test.rows) < 4:
+        raise SolveError(f"the solver fails along this direction: {failure}")
