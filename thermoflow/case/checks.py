@@ -8,7 +8,7 @@ from pathlib import Path
 
 from thermoflow.case import numeric, places
 from thermoflow.case.expression import LOGIC, NAME, ExpressionError
-from thermoflow.case.references import BUILT_IN, measured, names_used, uses
+from thermoflow.case.references import BUILT_IN, measured, names_used, uses, with_derived_quantities
 from thermoflow.case.schema import Case
 from thermoflow.errors import suggest
 
@@ -85,11 +85,10 @@ def _references(case: Case, lost_names: set[str]) -> Iterator[str]:
 
 
 def _cycles(case: Case) -> Iterator[str]:
-    derived = {name: q.value for name, q in case.quantities.items() if q.value and not q.at}
-    definitions = case.model_copy(update={"parameters": case.parameters | derived})
+    definitions = with_derived_quantities(case)
     for name, expression in definitions.parameters.items():
         if name in names_used(definitions, expression):
-            section = "quantities" if name in derived else "parameters"
+            section = "parameters" if name in case.parameters else "quantities"
             yield f"{section}.{name}: it is defined in terms of itself; break the circle"
 
 

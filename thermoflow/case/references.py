@@ -40,6 +40,12 @@ def names_used(case: Case, expression: Expression) -> set[str]:
     return found
 
 
+def with_derived_quantities(case: Case) -> Case:
+    """The case with each quantity that is a function of others also defined as a parameter."""
+    derived = {name: q.value for name, q in case.quantities.items() if q.value and not q.at}
+    return case.model_copy(update={"parameters": case.parameters | derived})
+
+
 def uses(case: Case) -> Iterator[Use]:
     """Every expression of the case but the parameters, which are judged where they are used."""
 

@@ -1,6 +1,7 @@
 """All that the optimiser knows between two iterations."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from thermoflow.adjoint.stepper import Array
 
@@ -25,3 +26,16 @@ class OptimizerState:
     """The latest changes in control and gradient, oldest first."""
     reach: float = 0.0
     """The L2 length of the next step, roughly; for Newton's method, the trust radius."""
+
+    def vectors(self) -> list[Array]:
+        return [self.control, self.gradient, *(each for pair in self.pairs for each in pair)]
+
+    def record(self) -> dict[str, Any]:
+        return {"history": [asdict(each) for each in self.history], "reach": self.reach}
+
+    @classmethod
+    def restore(cls, record: dict[str, Any], vectors: list[Array]) -> "OptimizerState":
+        control, gradient, *changes = vectors
+        history = [Iteration(**each) for each in record["history"]]
+        pairs = list(zip(changes[::2], changes[1::2], strict=True))
+        return cls(control, gradient, history, pairs, record["reach"])

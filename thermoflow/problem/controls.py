@@ -44,6 +44,12 @@ class Controls:
     def clip(self, vector: Array) -> Array:
         return np.clip(vector, self.lower, self.upper)
 
+    def snap(self, vector: Array) -> Array:
+        """Put values that are within round-off of a bound onto it."""
+        for bound in (self.lower, self.upper):
+            vector = np.where(np.isclose(vector, bound, rtol=1e-13, atol=0), bound, vector)
+        return self.clip(vector)
+
     def free(self, control: Array, gradient: Array) -> NDArray[np.bool_]:
         """Where descent is not blocked by a bound."""
         rises, falls = control < self.upper, control > self.lower

@@ -56,6 +56,7 @@ class Ordering:
         targets = np.concatenate(places).astype(PETSc.IntType)
         source, target = (wrap(np.empty(len(targets)), comm) for _ in range(2))
         self.stretch = range(*target.getOwnershipRange())
+        self.size = offset
         indices = PETSc.IS().createGeneral(targets, comm)
         self._scatter = PETSc.Scatter().create(source, None, target, indices)
 

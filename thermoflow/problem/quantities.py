@@ -8,7 +8,7 @@ import ufl
 from ufl.classes import Expr
 
 from thermoflow.case.expression import Expression
-from thermoflow.case.references import names_used
+from thermoflow.case.references import names_used, with_derived_quantities
 from thermoflow.case.schema import Quantity
 from thermoflow.errors import CaseError
 from thermoflow.physics.translate import Translator
@@ -45,9 +45,8 @@ class Formula:
         self._integrals: list[Integral] = []
         self._constants: list[fd.Constant] = []
         self._arguments: list[Expr] = []
-        model, case = quantities.model, quantities.model.case
-        derived = {name: q.value for name, q in case.quantities.items() if q.value and not q.at}
-        definitions = case.model_copy(update={"parameters": case.parameters | derived})
+        model = quantities.model
+        definitions = with_derived_quantities(model.case)
         symbols = {"t": model.workspace.clock.constant}
         for name in sorted(names_used(definitions, expression)):
             if name in quantities.integrals:

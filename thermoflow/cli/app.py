@@ -1,0 +1,243 @@
+"""The commands and their flags. Anything slow to import is imported by the command that needs it."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from thermoflow import __version__
+from thermoflow.cli import launch
+from thermoflow.errors import CaseError, ThermoflowError
+
+if TYPE_CHECKING:
+    from thermoflow.cli.request import Request
+    from thermoflow.cli.run import Run
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+Case = Annotated[Path, Argument(help="The case file.", metavar="CASE", show_default=False)]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The run's folder; runs/<case name> if left out.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a key, as in mesh.cells=16. Repeatable."),
+]
+Resume = Annotated[
+    bool, Option("--resume", help="Continue from the folder's checkpoint, or start if it has none.")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
+Control = Annotated[
+    Path | None, Option(metavar="DIR", help="Start from the control of the run in this folder.")
+]
+TimeLimit = Annotated[
+    str | None,
+    Option(metavar="TIME", help="Stop with a checkpoint after this long: 90s, 30m, 4h, 04:00:00."),
+]
+
+
+@app.callback(invoke_without_command=True)
+def _root(version: Annotated[bool, Option("--version", help="Print the version.")] = False) -> None:
+    """Optimal control of unsteady flow and transport.
+
+    Exit status: 0 done, 1 failed, 2 bad input, 75 stopped with a checkpoint saved.
+    """
+    if version:
+        print(f"thermoflow {__version__}")
+        raise typer.Exit
+
+
+@app.command()
+def init(
+    name: Annotated[str | None, Argument(help="A bundled case.", metavar="[NAME]")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """List the bundled cases, or copy one here."""
+    from thermoflow.cli.bundled import copy_case, list_cases
+
+    print(launch.once(lambda: copy_case(name, overwrite) if name else list_cases()))
+
+
+@app.command()
+def check(
+    case: Case,
+    overrides: Overrides = None,
+    out: Annotated[Path | None, Option(hidden=True)] = None,
+    resume: Annotated[bool, Option("--resume", hidden=True)] = False,
+    overwrite: Annotated[bool, Option("--overwrite", hidden=True)] = False,
+) -> None:
+    """Validate a case, and print its size, memory and checkpoint schedule."""
+    # The flags of a run are accepted, so that any run's command line can be checked as it stands.
+    from thermoflow.cli.request import Request
+
+    _check(Request("check", case, overrides or []))
+
+
+@app.command()
+def simulate(
+    case: Case,
+    out: Out = None,
+    overrides: Overrides = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    control: Control = None,
+    time_limit: TimeLimit = None,
+) -> None:
+    """Run forward once, at the initial control or at another run's."""
+    with _run("simulate", case, overrides, out, resume, overwrite, control, time_limit) as run:
+        from thermoflow.cli import simulate
+
+        simulate.simulate(run)
+
+
+@app.command()
+def optimize(
+    case: Case,
+    out: Out = None,
+    overrides: Overrides = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    control: Control = None,
+    time_limit: TimeLimit = None,
+) -> None:
+    """Find the control that minimises the objective."""
+    with _run("optimize", case, overrides, out, resume, overwrite, control, time_limit) as run:
+        from thermoflow.cli import optimize
+
+        optimize.optimize(run)
+
+
+@app.command()
+def verify(
+    case: Case,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The run's folder; runs/<case name>-verify if left out.")
+    ] = None,
+    overrides: Overrides = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    control: Control = None,
+    time_limit: TimeLimit = None,
+    direction: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=EXPRESSION", help="Perturb this control so; seeded random if left out."),
+    ] = None,
+) -> None:
+    """Test the gradient and the Hessian against differences of the objective."""
+    with _run("verify", case, overrides, out, resume, overwrite, control, time_limit) as run:
+        from thermoflow.cli import verify
+
+        verify.verify(run, direction or [])
+
+
+@app.command()
+def report(folder: Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]) -> None:
+    """Draw a run's report.html again."""
+    from thermoflow.output.folder import RunFolder
+    from thermoflow.output.report import write_report
+
+    launch.once(lambda: write_report(RunFolder(folder)))
+    print(f"Report: {RunFolder(folder).report.resolve()}")
+
+
+@app.command()
+def submit(
+    case: Case,
+    ranks: Annotated[int, Option(min=1, metavar="N", help="MPI ranks.")],
+    time: Annotated[
+        str, Option(metavar="T", help="The limit of one attempt: 4h, 04:00:00, or minutes.")
+    ],
+    nodes: Annotated[int | None, Option(min=1, metavar="N", help="Nodes to spread over.")] = None,
+    partition: Annotated[str | None, Option(metavar="NAME", help="SLURM's partition.")] = None,
+    account: Annotated[str | None, Option(metavar="NAME", help="SLURM's account.")] = None,
+    launcher: Annotated[
+        str | None, Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec.")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the job script, and stop.")] = False,
+    out: Out = None,
+    overrides: Overrides = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    control: Control = None,
+) -> None:
+    """Optimise a case, or simulate one without controls, in a SLURM job that requeues itself."""
+    from thermoflow.cli import slurm
+    from thermoflow.cli.request import Request
+
+    request = Request("submit", case, overrides or [], out, resume, overwrite, control)
+    job = slurm.Job(ranks, time, nodes, partition, account, launcher)
+    with _naming(case):
+        slurm.submit(request, job, dry_run)
+
+
+def _check(request: "Request") -> None:
+    from thermoflow.cli.console import Console
+    from thermoflow.cli.stack import start_stack
+
+    console = Console()
+    with _naming(request.case):
+        source = launch.once(request.load)
+        start_stack(console.warn)
+        from thermoflow.cli import check
+
+        check.check(source, console)
+
+
+@contextmanager
+def _run(
+    command: str,
+    case: Path,
+    overrides: list[str] | None,
+    out: Path | None,
+    resume: bool,
+    overwrite: bool,
+    control: Path | None,
+    time_limit: str | None,
+) -> Iterator["Run"]:
+    from thermoflow.cli.stopping import StopRequest
+
+    stop = StopRequest(time_limit)  # First of all, so that an early signal is not fatal.
+    from thermoflow.cli.console import Console
+    from thermoflow.cli.request import Request
+    from thermoflow.cli.stack import start_stack
+
+    console = Console()
+    request = Request(command, case, overrides or [], out, resume, overwrite, control)
+    with _naming(case):
+        source = launch.once(request.load)
+        start_stack(console.warn)
+        from thermoflow.cli.run import Run
+
+        run = Run(request, source, console, stop)
+        yield run
+    raise typer.Exit(run.exit_status)
+
+
+@contextmanager
+def _naming(case: Path) -> Iterator[None]:
+    try:
+        yield
+    except CaseError as error:
+        raise CaseError(*(f"{case}: {problem}" for problem in error.args)) from None
+
+
+def main() -> None:
+    if launch.launcher_rank():
+        sys.stdout = sys.stderr = Path(os.devnull).open("w")  # noqa: SIM115
+    try:
+        app(prog_name="thermoflow")
+    except SystemExit as finished:
+        launch.leave(int(finished.code or 0))
+    except ThermoflowError as error:
+        for message in error.args:
+            print(f"error: {message}", file=sys.stderr, flush=True)
+        launch.leave(error.exit_status)
+    except Exception as error:
+        launch.abort(error)

@@ -1,0 +1,40 @@
+"""What the command line asks for, checked as far as is possible without Firedrake."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from thermoflow.case.loader import CaseFile, load
+from thermoflow.errors import CaseError, InputError
+from thermoflow.output.folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Request:
+    command: str
+    case: Path
+    overrides: list[str] = field(default_factory=list)
+    out: Path | None = None
+    resume: bool = False
+    overwrite: bool = False
+    control: Path | None = None
+
+    @property
+    def folder(self) -> RunFolder:
+        # A check of the derivatives must not stand in the way of the run that it is for.
+        suffix = "-verify" if self.command == "verify" else ""
+        return RunFolder(self.out or Path("runs") / (self.case.stem + suffix))
+
+    def load(self) -> CaseFile:
+        source = load(self.case, self.overrides)
+        case = source.case
+        if self.command in ("optimize", "verify"):
+            if not case.controls:
+                raise CaseError(f"controls: {self.command} needs one; add [controls.NAME], or simulate")
+            if not case.objective and not any(each.penalty for each in case.controls.values()):
+                raise CaseError(f"objective: {self.command} needs one; add [objective.NAME]")
+        if self.command != "check":
+            self.folder.check(self.resume, self.overwrite)
+        resumes = self.resume and self.folder.checkpoint.exists()
+        if self.control and not resumes and not RunFolder(self.control).results.is_file():
+            raise InputError(f"--control {self.control}: there is no results.nc; name a run's folder")
+        return source

@@ -1,0 +1,169 @@
+"""What simulate, optimize and verify share: the folder, stopping, checkpoints and the summary."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from mpi4py import MPI
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.identity import differences, identity
+from thermoflow.case.loader import CaseFile
+from thermoflow.cli.console import Console
+from thermoflow.cli.request import Request
+from thermoflow.cli.stopping import Interrupted, StopRequest
+from thermoflow.errors import CaseError, InputError, ThermoflowError
+from thermoflow.optimize.checkpoints import Checkpoint, Checkpoints
+from thermoflow.output.summary import write_summary
+from thermoflow.output.transfer import read_controls
+from thermoflow.parallel import from_root, on_root
+from thermoflow.problem.memory import peak_megabytes
+from thermoflow.problem.ordering import Ordering
+from thermoflow.problem.problem import Problem
+
+EXIT_STATUS = {"failed": 1, "interrupted": 75}
+
+
+class Run:
+    """Making one reads and checks everything; nothing in the folder changes before `running`."""
+
+    def __init__(self, request: Request, source: CaseFile, console: Console, stop: StopRequest) -> None:
+        self.request, self.console, self.folder = request, console, request.folder
+        self.comm, self._stop = MPI.COMM_WORLD, stop
+        self._identity = from_root(self.comm, lambda: identity(source, request.command == "simulate"))
+        self._checkpoints = Checkpoints(self.folder.checkpoint, self.comm)
+        newton = request.command == "optimize" and source.case.optimizer.method == "newton_cg"
+        self.problem = Problem(source, self.comm, second_order=newton or request.command == "verify")
+        directory = source.case.checkpointing.directory
+        self.problem.sweeps.directory = source.resolve(directory) if directory else self.folder.path
+
+        on_root(self.comm, self.folder.lock)
+        on_root(self.comm, lambda: self.folder.check(request.resume, request.overwrite))
+        self.checkpoint = self._checkpoints.latest(console.warn) if request.resume else None
+        self._seconds = {"setup": 0.0, "total": 0.0}
+        if self.checkpoint:
+            self._take_over(self.checkpoint)
+        self._seconds["setup"] += time.monotonic() - stop.started
+        self.summary: dict[str, Any] = {
+            "status": "done",
+            "message": "",
+            **dict.fromkeys(("objective", "initial_objective")),
+            "terms": {},
+            **dict.fromkeys(("gradient_norm", "initial_gradient_norm")),
+            "iterations": 0,
+            "quantities": {},
+        }
+
+    def starting_control(self) -> Array:
+        if self.request.control is None:
+            return self.problem.controls.initial
+        control, missing = read_controls(self.problem, self.request.control)
+        for name in missing:
+            self.console.warn(f"{self.request.control} has no control '{name}', so `initial` is used")
+        return control
+
+    @contextmanager
+    def running(self, on_stop: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Take the folder, and leave a summary in it however the block ends.
+
+        `on_stop` writes what results there are after an interruption or a failure.
+        """
+        problem, folder = self.problem, self.folder
+        on_root(self.comm, lambda: folder.clear(everything=self.checkpoint is None))
+        on_root(self.comm, lambda: folder.write_case(problem.source))
+        self.console.log_to(folder.log)
+        self.console.say(
+            f"{problem.case.title or self.request.case.name}: {problem.unknowns:,} unknowns, "
+            f"{problem.stepper.steps:,} step(s), {self.comm.size} rank(s)"
+        )
+        try:
+            yield
+        except Interrupted as reason:
+            self.conclude("interrupted", f"Stopped by {reason}; run again with --resume to continue.")
+            on_stop()
+        except ThermoflowError as error:
+            self.console.record(f"error: {error}")
+            with suppress(ThermoflowError):
+                self.conclude("failed", str(error), aloud=False)
+                on_stop()
+            raise
+        finally:
+            self.console.end_progress()
+
+    def check_stop(self) -> None:
+        """Collective. A signal may have reached only one rank."""
+        reason = self._stop.reason()
+        if self.comm.allreduce(reason is not None, op=MPI.LOR):
+            raise Interrupted(next(filter(None, self.comm.allgather(reason))))
+
+    def save(
+        self,
+        progress: int,
+        record: Mapping[str, Any],
+        groups: Mapping[str, tuple[Ordering, Sequence[Array]]],
+        extra: Mapping[str, Array] | None = None,
+    ) -> None:
+        shared = {"command": self.request.command, "identity": self._identity, **self._effort()}
+        self._checkpoints.save(progress, {**shared, **record}, groups, extra)
+
+    def conclude(self, status: str, message: str, aloud: bool = True) -> None:
+        problem, iterations = self.problem, self.problem.stepper.iterations
+        self.summary |= {"status": status, "message": message}
+        entries = {
+            "command": self.request.command,
+            "title": problem.case.title,
+            **self.summary,
+            "ranks": self.comm.size,
+            "unknowns": problem.unknowns,
+            "steps": problem.stepper.steps,
+            "schedule": problem.sweeps.plan.schedule,
+            **self._effort(),
+            "linear_iterations": {
+                "mean": iterations.total / max(iterations.solves, 1),
+                "max": iterations.most,
+            },
+            "peak_memory_mb": peak_megabytes(self.comm),
+        }
+        on_root(self.comm, lambda: write_summary(self.folder.summary, entries))
+        self.console.end_progress()
+        if aloud:
+            self.console.say(message)
+
+    def report(self) -> None:
+        if self.problem.case.output.report:
+            from thermoflow.output.report import write_report  # Matplotlib is slow to load.
+
+            on_root(self.comm, lambda: write_report(self.folder))
+            self.console.say(f"Report: {self.folder.report.resolve()}")
+        else:
+            self.console.say(f"Results: {self.folder.path.resolve()}")
+
+    @property
+    def exit_status(self) -> int:
+        return EXIT_STATUS.get(self.summary["status"], 0)
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds, over all the attempts that led here."""
+        return self._seconds["total"] + time.monotonic() - self._stop.started
+
+    def _effort(self) -> dict[str, Any]:
+        sweeps = self.problem.sweeps
+        seconds = {"setup": self._seconds["setup"], **sweeps.seconds, "total": self.elapsed}
+        return {"sweeps": dict(sweeps.counts), "seconds": seconds}
+
+    def _take_over(self, checkpoint: Checkpoint) -> None:
+        record, path = checkpoint.record, self.folder.path
+        if record["command"] != self.request.command:
+            raise InputError(
+                f"{path} holds a run of `{record['command']}`, which `{self.request.command}` "
+                "cannot resume; choose another --out"
+            )
+        if keys := differences(record["identity"], self._identity):
+            cure = f"set it as in {self.folder.case}, or start anew with --overwrite or another --out"
+            raise CaseError(*(f"{key}: differs from the run being resumed; {cure}" for key in keys))
+        sweeps = self.problem.sweeps
+        sweeps.counts |= record["sweeps"]
+        sweeps.seconds = {kind: record["seconds"][kind] for kind in sweeps.seconds}
+        self._seconds = {kind: record["seconds"][kind] for kind in self._seconds}

@@ -1,0 +1,120 @@
+"""`thermoflow simulate`, and the recorded forward run that also ends an optimisation."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.cli.run import Run
+from thermoflow.cli.stopping import Interrupted
+from thermoflow.errors import InputError
+from thermoflow.output.fields import FieldWriter
+from thermoflow.output.pictures import Pictures, write_pictures
+from thermoflow.output.recorder import Recorder
+from thermoflow.output.results import Results
+from thermoflow.output.transfer import gather_controls
+from thermoflow.parallel import from_root, on_root
+
+LOG_LINES = 10
+
+
+def simulate(run: Run) -> None:
+    problem, steps = run.problem, run.problem.stepper.steps
+    control, start, state, arrays = _starting_point(run)
+    recorder = Recorder(problem, arrays)
+
+    def save(step: int, state: Array) -> None:
+        groups = {
+            "control": (problem.controls.ordering, [control]),
+            "state": (problem.state_ordering, [state]),
+        }
+        run.save(step, {"step": step}, groups, recorder.arrays)
+
+    with run.running(on_stop=lambda: write_results(run, Results(), control, recorder)):
+        if start:
+            run.console.say(f"Resuming after step {start - 1}")
+        saved = time.monotonic()
+        for step, state in recorded_steps(run, control, recorder, True, start, state):  # noqa: B020
+            if step and step % -(-steps // LOG_LINES) == 0:
+                line = f"step {step} of {steps}, t = {problem.case.time.at(step):g}"
+                (run.console.record if run.console.interactive else run.console.say)(line)
+            due = time.monotonic() - saved >= problem.case.output.checkpoint_seconds
+            if due := run.comm.bcast(due) or step == steps:
+                save(step, state)
+                saved = time.monotonic()
+            try:
+                if step < steps:
+                    run.check_stop()
+            except Interrupted:
+                if not due:
+                    save(step, state)
+                raise
+        terms = recorder.terms
+        objective = sum(terms.values())
+        run.summary |= {"objective": objective, "initial_objective": objective, "terms": terms}
+        write_results(run, Results(), control, recorder, [recorder.pictures("simulation")])
+        for name, value in (run.summary["quantities"] | ({"objective": objective} if terms else {})).items():
+            run.console.say(f"{name} = {value:.7g}")
+        run.conclude("done", "The simulation is complete.")
+        run.report()
+
+
+def recorded_steps(
+    run: Run,
+    control: Array,
+    recorder: Recorder,
+    with_fields: bool,
+    start: int = 0,
+    before: Array | None = None,
+) -> Iterator[tuple[int, Array]]:
+    problem, steps = run.problem, run.problem.stepper.steps
+    with_fields = with_fields and problem.case.output.fields and start <= steps
+    writer = FieldWriter(problem.model, run.folder.fields, start) if with_fields else None
+    # The first steps compile their kernels, so they say nothing of the time that remains.
+    warm_step, warm_time = start + problem.case.time.order, 0.0
+    for step, state in problem.simulate(control, start, before):
+        if step >= recorder.first_step:
+            recorder.record(step)
+            if writer:
+                writer.write(step)
+        remaining = None
+        if step > warm_step:
+            remaining = (time.monotonic() - warm_time) * (steps - step) / (step - warm_step)
+        else:
+            warm_time = time.monotonic()
+        run.console.progress(f"step {step} of {steps}", step / steps, remaining)
+        yield step, state
+
+
+def write_results(
+    run: Run,
+    results: Results,
+    control: Array,
+    recorder: Recorder | None,
+    pictures: list[Pictures] | None = None,
+) -> None:
+    results.controls = gather_controls(run.problem, control)
+    if recorder:
+        results.times, results.quantities = recorder.times, recorder.quantities
+        run.summary["quantities"] = {name: float(v[-1]) for name, v in recorder.quantities.items()}
+    on_root(run.comm, lambda: results.write(run.folder.results))
+    if pictures:
+        on_root(run.comm, lambda: write_pictures(run.folder.pictures, pictures))
+
+
+def _starting_point(run: Run) -> tuple[Array, int, Array | None, dict[str, Array] | None]:
+    """The control, the first step to take, the state before it, and what is already recorded."""
+    problem, checkpoint = run.problem, run.checkpoint
+    if checkpoint is None:
+        return run.starting_control(), 0, None, None
+    (control,) = checkpoint.vectors("control", problem.controls.ordering)
+    if run.request.control:
+        same = np.allclose(control, run.starting_control(), rtol=1e-9, atol=1e-300)
+        if not all(run.comm.allgather(same)):
+            raise InputError(
+                f"--control {run.request.control}: differs from the control of the run being "
+                "resumed; leave it out, or start anew with --overwrite"
+            )
+    (state,) = checkpoint.vectors("state", problem.state_ordering)
+    return control, checkpoint.record["step"] + 1, state, from_root(run.comm, checkpoint.extra)

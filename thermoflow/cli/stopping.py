@@ -1,0 +1,50 @@
+"""Requests to stop: signals and the time limit."""
+
+import math
+import re
+import signal
+import time
+from types import FrameType
+
+from thermoflow.errors import InputError
+
+SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+_UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+class Interrupted(Exception):
+    """Raised on every rank at the same step."""
+
+
+class StopRequest:
+    """A signal only leaves a note here. The ranks compare notes between steps."""
+
+    def __init__(self, limit: str | None) -> None:
+        self.started = time.monotonic()
+        self._limit = math.inf if limit is None else parse_duration(limit, "--time-limit", "s")
+        self.signal: str | None = None
+        for number in SIGNALS:
+            signal.signal(number, self._note)
+
+    def reason(self) -> str | None:
+        overdue = time.monotonic() - self.started > self._limit
+        return self.signal or ("the time limit" if overdue else None)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if self.signal == "SIGINT" and number == signal.SIGINT:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)  # A third Ctrl-C does not wait.
+        self.signal = signal.Signals(number).name
+
+
+def parse_duration(text: str, flag: str, bare_unit: str) -> float:
+    """Seconds from "90s", "30m", "4h", "2d", or any of SLURM's forms with colons or days."""
+    seconds = 0.0
+    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(s|m|min|h|d|)", text.strip().lower()):
+        seconds = float(match[1]) * _UNITS[match[2] or bare_unit]
+    elif match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text.strip()):
+        parts = [int(part) for part in match[2].split(":")]
+        units = (60, 1) if len(parts) == 2 and not match[1] else (3600, 60, 1)
+        seconds = 86400 * int(match[1] or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
+    if seconds <= 0:
+        raise InputError(f"{flag} {text}: expected a duration, such as 90s, 30m, 4h or 04:00:00")
+    return seconds

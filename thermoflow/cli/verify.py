@@ -1,0 +1,75 @@
+"""`thermoflow verify`."""
+
+import tomllib
+from contextlib import suppress
+
+import numpy as np
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.expression import ExpressionError, parse
+from thermoflow.case.references import names_used
+from thermoflow.cli.run import Run
+from thermoflow.errors import InputError, suggest
+from thermoflow.problem.problem import Problem
+from thermoflow.problem.taylor import random_direction, run_taylor_test
+
+
+def verify(run: Run, directions: list[str]) -> None:
+    problem, control = run.problem, run.starting_control()
+    direction = _given_direction(problem, directions) if directions else random_direction(problem, control)
+
+    def watch(kind: str, done: int) -> None:
+        run.check_stop()
+        run.console.progress(f"{kind.replace('_', ' ')} sweep", done / problem.stepper.steps, None)
+
+    problem.sweeps.watch = watch
+    with run.running():
+        objective = problem.objective(control)
+        norm = problem.controls.gradient_norm(control, problem.gradient(control))
+        run.summary |= {"objective": objective, "initial_objective": objective}
+        run.summary |= {"gradient_norm": norm, "initial_gradient_norm": norm}
+        run.summary["terms"] = problem.terms(control)
+        run.console.say(f"{'size':>10}  {'remainder 1':>12}  {'remainder 2':>12}")
+        for test in run_taylor_test(problem, control, direction):
+            run.console.say("{:10.3e}  {:12.4e}  {:12.4e}".format(*test.rows[-1]))
+        run.summary |= {"derivative": test.derivative, "curvature": test.curvature}
+        run.summary |= {"gradient_order": test.order(1), "hessian_order": test.order(2)}
+        for name in ("objective", "derivative", "curvature"):
+            run.console.say(f"{name} = {run.summary[name]:.10g}")
+        orders = " and ".join(f"{o:.2f}" if (o := test.order(d)) is not None else "exact" for d in (1, 2))
+        if test.passes(1) and test.passes(2):
+            run.conclude("done", f"The derivatives are right: the remainders' orders are {orders}.")
+        else:
+            run.conclude(
+                "failed",
+                f"The remainders' orders are {orders}, not 2 and 3. Look for a kink (abs, min, max, "
+                "where) near this control, or tighten solver.tolerance.",
+            )
+
+
+def _given_direction(problem: Problem, texts: list[str]) -> Array:
+    """Controls that are not named stay as they are."""
+    controls = {each.name: each for each in problem.controls}
+    parts = {each: np.zeros(each.shape) for each in problem.controls}
+    for text in texts:
+        name, equals, source = (part.strip() for part in text.partition("="))
+        try:
+            if not equals:
+                raise ExpressionError("write NAME=EXPRESSION")
+            if name not in controls:
+                raise ExpressionError(f"there is no control '{name}'; {suggest(name, controls)}")
+            with suppress(tomllib.TOMLDecodeError):
+                source = tomllib.loads(f"value = {source}")["value"]
+            expression, control = parse(source), controls[name]
+            known = ["t", "pi", *problem.case.parameters]
+            known += [] if control.uniform else "xyz"[: problem.domain.dimension]
+            known += "n" * problem.domain.places.is_boundary(control.settings.on)
+            for unknown in sorted(names_used(problem.case, expression) - set(known)):
+                raise ExpressionError(f"'{unknown}' cannot be used here; {suggest(unknown, known)}")
+            parts[control] = control.sample(expression)
+        except ExpressionError as error:
+            raise InputError(f"--direction {text}: {error}") from None
+    direction = problem.controls.join(parts)
+    if not problem.controls.dot(direction, direction):
+        raise InputError("--direction: it is zero everywhere, which tests nothing; give another")
+    return direction

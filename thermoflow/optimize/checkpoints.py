@@ -1,0 +1,184 @@
+"""Checkpoints that are whole or absent, and that any number of ranks can read.
+
+Each is a folder named by the run's progress. It holds `manifest.json`, one `part-R.npz` for each
+rank that wrote it, and `extra.npz`. The parts are consecutive stretches of some distributed vectors
+in the order of `problem.ordering`; the extra arrays are small and belong to rank 0.
+"""
+
+import io
+import json
+import os
+import shutil
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.errors import InputError, ThermoflowError
+from thermoflow.parallel import from_root, on_root, together
+from thermoflow.problem.ordering import Ordering
+
+FORMAT_VERSION = 1
+KEPT = 2
+Record = dict[str, Any]
+
+
+class DamagedError(ThermoflowError):
+    """A checkpoint's files are not as they were written."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """One that has been checked against its checksums."""
+
+    path: Path
+    manifest: Record
+
+    @property
+    def record(self) -> Record:
+        return self.manifest["record"]
+
+    def vectors(self, group: str, ordering: Ordering) -> list[Array]:
+        stretch, layout = ordering.stretch, self.manifest["groups"][group]
+        if sum(layout["lengths"]) != ordering.size:
+            raise InputError(f"{self.path}: it belongs to another mesh; start again with --overwrite")
+        rows = np.zeros((layout["count"], len(stretch)))
+        start = 0
+        for rank, length in enumerate(layout["lengths"]):
+            first, last = max(start, stretch.start), min(start + length, stretch.stop)
+            if first < last:
+                with np.load(self.path / f"part-{rank}.npz") as part:
+                    stored = part[group][:, first - start : last - start]
+                rows[:, first - stretch.start : last - stretch.start] = stored
+            start += length
+        return [ordering.unsort(row) for row in rows]
+
+    def extra(self) -> dict[str, Array]:
+        with np.load(self.path / "extra.npz") as arrays:
+            return dict(arrays)
+
+
+class Checkpoints:
+    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
+        self._folder, self._comm = folder, comm
+
+    def save(
+        self,
+        progress: int,
+        record: Record,
+        groups: Mapping[str, tuple[Ordering, Sequence[Array]]],
+        extra: Mapping[str, Array] | None = None,
+    ) -> None:
+        """Write beside the earlier checkpoints, rename, and only then remove the oldest."""
+        comm, partial = self._comm, self._folder / "partial"
+        stretches = {
+            group: np.array([ordering.sort(vector) for vector in vectors])
+            for group, (ordering, vectors) in groups.items()
+        }
+        layout = {
+            group: {"count": len(rows), "lengths": comm.allgather(rows.shape[1])}
+            for group, rows in stretches.items()
+        }
+
+        def finish(checksums: dict[str, int]) -> None:
+            checksums["extra.npz"] = _write(partial / "extra.npz", _pack(extra or {}))
+            manifest = {"format_version": FORMAT_VERSION, "record": record, "groups": layout}
+            manifest["checksums"] = checksums | {"record": _checksum(record)}
+            _write(partial / "manifest.json", json.dumps(manifest).encode())
+            _sync(partial)
+            # Any that are further on than this one were damaged, or we would have resumed there.
+            for stale in self._saved():
+                if int(stale.name) >= progress:
+                    shutil.rmtree(stale)
+            partial.rename(self._folder / f"{progress:08d}")
+            _sync(self._folder)
+            for old in self._saved()[KEPT:]:
+                shutil.rmtree(old)
+
+        try:
+            on_root(comm, lambda: shutil.rmtree(partial, ignore_errors=True))
+            on_root(comm, lambda: partial.mkdir(parents=True))
+            name = f"part-{comm.rank}.npz"
+            checksum = together(comm, lambda: _write(partial / name, _pack(stretches)))
+            checksums = dict(comm.allgather((name, checksum)))
+            on_root(comm, lambda: finish(checksums))
+        except ThermoflowError as error:
+            on_root(comm, lambda: shutil.rmtree(partial, ignore_errors=True))
+            raise ThermoflowError(
+                f"cannot save a checkpoint in {self._folder}: {error}. Earlier checkpoints are "
+                "intact; make room, then run again with --resume"
+            ) from None
+
+    def latest(self, warn: Callable[[str], None]) -> Checkpoint | None:
+        """The newest that is whole."""
+        saved = from_root(self._comm, self._saved)
+        for path in saved:
+            try:
+                return self._verified(path)
+            except DamagedError as error:
+                warn(f"the checkpoint {path} is damaged ({error}); falling back to the one before")
+        if saved:
+            raise InputError(f"{self._folder}: no checkpoint is whole; start again with --overwrite")
+        return None
+
+    def _saved(self) -> list[Path]:
+        """Newest first."""
+        return sorted((p for p in self._folder.glob("*") if p.name.isdigit()), reverse=True)
+
+    def _verified(self, path: Path) -> Checkpoint:
+        comm = self._comm
+        manifest = from_root(comm, lambda: _read_manifest(path / "manifest.json"))
+        files = [item for item in manifest["checksums"].items() if item[0] != "record"]
+
+        def verify() -> None:
+            for name, checksum in files[comm.rank :: comm.size]:
+                if not (path / name).is_file() or zlib.crc32((path / name).read_bytes()) != checksum:
+                    raise DamagedError(f"{name} is missing, cut short or changed")
+
+        together(comm, verify)
+        return Checkpoint(path, manifest)
+
+
+def _read_manifest(path: Path) -> Record:
+    try:
+        manifest = json.loads(path.read_bytes())
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: written by a newer thermoflow; upgrade to resume it")
+        if manifest["checksums"]["record"] == _checksum(manifest["record"]):
+            return manifest
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        pass
+    raise DamagedError(f"{path.name} is missing, cut short or changed")
+
+
+def _checksum(record: Record) -> int:
+    return zlib.crc32(json.dumps(record).encode())
+
+
+def _pack(arrays: Mapping[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def _write(path: Path, data: bytes) -> int:
+    with path.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    return zlib.crc32(data)
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # Some network file systems cannot sync a folder.
+            os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,97 @@
+"""report.html: one page, drawn from the files of a run folder, that needs no network."""
+
+import base64
+import io
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from thermoflow.case.text import read_text
+from thermoflow.errors import InputError
+from thermoflow.output import plots
+from thermoflow.output.control_plots import control_figures
+from thermoflow.output.folder import CASE_HEADER, RunFolder, replacing
+from thermoflow.output.pictures import Pictures, read_pictures
+from thermoflow.output.results import Results
+from thermoflow.output.summary import FORMAT_VERSION
+
+
+@dataclass(frozen=True)
+class Image:
+    caption: str
+    png: str
+
+    @classmethod
+    def of(cls, caption: str, figure: Figure) -> "Image":
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
+        return cls(caption, base64.b64encode(buffer.getvalue()).decode())
+
+
+def write_report(folder: RunFolder) -> None:
+    if not folder.summary.is_file():
+        raise InputError(f"{folder.path}: there is no summary.json; name the folder of a run")
+    try:
+        summary = json.loads(read_text(folder.summary))
+        if summary["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{folder.summary}: written by a newer thermoflow; upgrade to read it")
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{folder.summary}: damaged; run again with --resume to renew it") from None
+    results = Results.read(folder.results) if folder.results.exists() else Results()
+    runs = read_pictures(folder.pictures) if folder.pictures.exists() else []
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["figure"] = _figure
+    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    page = environment.from_string(template).render(
+        summary=summary,
+        title=summary["title"] or folder.path.resolve().name,
+        images=_images(results, runs),
+        constants=_constants(results),
+        case=read_text(folder.case).removeprefix(CASE_HEADER),
+    )
+    with replacing(folder.report) as partial:
+        partial.write_text(page, encoding="utf-8")
+
+
+def _images(results: Results, runs: list[Pictures]) -> dict[str, list[Image]]:
+    images: dict[str, list[Image]] = {"convergence": [], "quantities": []}
+    if len(results.objective) > 1:
+        caption = "The objective and the L2 norm of its gradient at each iteration."
+        images["convergence"].append(Image.of(caption, plots.convergence(results)))
+    images["controls"] = [
+        Image.of(f"The control {label}.", figure)
+        for control in results.controls.values()
+        for label, figure in control_figures(control)
+    ]
+    images["fields"] = list(_field_images(runs, steady=len(results.times) == 1))
+    if results.quantities and len(results.times) > 1:
+        figure = plots.quantities(results, runs[:-1], runs[-1].label if runs else "")
+        images["quantities"].append(Image.of("The quantities over time.", figure))
+    return images
+
+
+def _field_images(runs: list[Pictures], steady: bool) -> Iterator[Image]:
+    for name in runs[0].fields if runs else ():
+        caption = "Speed" if name == "velocity" else f"The field {name}"
+        caption += " and streamlines" * ("velocity" in runs[0].fields)
+        caption += "" if runs[0].z is None else f" in the plane z = {runs[0].z:g}"
+        yield Image.of(f"{caption}.", plots.field(name, runs, steady))
+
+
+def _constants(results: Results) -> dict[str, str]:
+    return {
+        name: ", ".join(map(_figure, control.values.ravel().tolist()))
+        for name, control in results.controls.items()
+        if control.points is None and control.times is None
+    }
+
+
+def _figure(value: Any, digits: int = 6) -> str:
+    if value is None:
+        return "none"
+    return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"

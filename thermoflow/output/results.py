@@ -1,0 +1,75 @@
+"""results.nc: the optimiser's history, the quantities and the controls."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.errors import InputError
+from thermoflow.output.folder import replacing
+from thermoflow.output.stored_control import StoredControl, put
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Results:
+    objective: Array = field(default_factory=lambda: np.zeros(0))
+    gradient_norm: Array = field(default_factory=lambda: np.zeros(0))
+    times: Array = field(default_factory=lambda: np.zeros(0))
+    quantities: dict[str, Array] = field(default_factory=dict)
+    controls: dict[str, StoredControl] = field(default_factory=dict)
+
+    def write(self, path: Path) -> None:
+        with writing(path) as dataset:
+            if len(self.objective):
+                put(dataset, "iteration", ("iteration",), np.arange(len(self.objective)))
+                put(dataset, "objective", ("iteration",), self.objective)
+                put(dataset, "gradient_norm", ("iteration",), self.gradient_norm)
+            if len(self.times):
+                put(dataset, "time", ("time",), self.times)
+            for name, series in self.quantities.items():
+                put(dataset, name, ("time",), series)
+                dataset[name].role = "quantity"
+            for control in self.controls.values():
+                control.write(dataset)
+
+    @classmethod
+    def read(cls, path: Path) -> "Results":
+        with reading(path) as dataset:
+            roles = {name: getattr(each, "role", "") for name, each in dataset.variables.items()}
+            series = [dataset[name][:] if name in roles else np.zeros(0) for name in _SERIES]
+            return cls(
+                series[0],
+                series[1],
+                series[2],
+                {name: dataset[name][:] for name, role in roles.items() if role == "quantity"},
+                {n: StoredControl.read(dataset, n) for n, role in roles.items() if role == "control"},
+            )
+
+
+_SERIES = ("objective", "gradient_norm", "time")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[netCDF4.Dataset]:
+    with replacing(path) as partial, netCDF4.Dataset(partial, "w") as dataset:
+        dataset.format_version = FORMAT_VERSION
+        yield dataset
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[netCDF4.Dataset]:
+    try:
+        dataset = netCDF4.Dataset(path)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; name the folder of a run") from None
+    with dataset:
+        dataset.set_auto_mask(False)
+        if getattr(dataset, "format_version", FORMAT_VERSION) > FORMAT_VERSION:
+            raise InputError(f"{path}: written by a newer thermoflow; upgrade to read it")
+        yield dataset

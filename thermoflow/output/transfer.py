@@ -1,0 +1,89 @@
+"""Controls between a problem's distributed vector and a results file."""
+
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.errors import InputError
+from thermoflow.output.folder import RunFolder
+from thermoflow.output.results import Results
+from thermoflow.output.stored_control import StoredControl
+from thermoflow.parallel import together
+from thermoflow.problem.control import Control
+from thermoflow.problem.problem import Problem
+
+# A node may be this far from the stored control's cells, as a share of the mesh's extent.
+REACH = 0.1
+
+
+def gather_controls(problem: Problem, vector: Array) -> dict[str, StoredControl]:
+    """Every control in full on rank 0; nothing on other ranks."""
+    stored = {}
+    for control, values in problem.controls.split(vector).items():
+        parts = problem.comm.gather((control.node_numbers, control.coordinates, values.swapaxes(0, 1)))
+        if parts is None:
+            continue
+        numbers, points, values = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(numbers)
+        points, cells = points[order], None
+        if control.settings.on:
+            corners = problem.domain.simplices(control.settings.on).swapaxes(0, 1)
+            nodes = np.stack([*corners, *((a + b) / 2 for a, b in combinations(corners, 2))], axis=1)
+            cells = KDTree(points).query(nodes)[1]
+        stored[control.name] = StoredControl(
+            control.name,
+            values[order].swapaxes(0, 1),
+            control.vector,
+            control.times,
+            None if control.uniform else points,
+            cells,
+        )
+    return stored
+
+
+def read_controls(problem: Problem, folder: Path) -> tuple[Array, list[str]]:
+    """Another run's controls on this mesh and these steps, and the names that it lacks.
+
+    Those keep their initial values.
+    """
+
+    def read() -> tuple[Array, list[str]]:
+        stored = Results.read(RunFolder(folder).results).controls
+        parts = problem.controls.split(problem.controls.initial)
+        missing = [control.name for control in parts if control.name not in stored]
+        if len(missing) == len(parts):
+            raise InputError(
+                f"--control {folder}: its controls ({', '.join(stored) or 'none'}) are not those of "
+                f"the case ({', '.join(missing) or 'none'}); give them the same names"
+            )
+        for control in parts:
+            if control.name in stored:
+                try:
+                    parts[control] = _interpolate(problem, stored[control.name], control)
+                except ValueError as error:
+                    raise InputError(f"--control {folder}: controls.{control.name} {error}") from None
+        return problem.controls.join(parts), missing
+
+    return together(problem.comm, read)
+
+
+def _interpolate(problem: Problem, stored: StoredControl, control: Control) -> Array:
+    if stored.values.shape[2] != control.shape[2]:
+        raise ValueError(f"has {stored.values.shape[2]} components there; make `initial` match")
+    if stored.points is not None:
+        if control.uniform:
+            raise ValueError("varies in space there, but not here; give it `on`")
+        if stored.points.shape[1] != problem.domain.dimension:
+            raise ValueError(f"lies on a {stored.points.shape[1]}D mesh there; use a like mesh")
+    if control.times is None:
+        values = stored.values.mean(axis=0, keepdims=True)
+    else:
+        values = stored.at_times(control.times)
+    values, distances = stored.interpolate(values, control.coordinates)
+    if distances.max(initial=0) > REACH * np.ptp(problem.domain.bounds, axis=0).max():
+        point = control.coordinates[distances.argmax()].round(6).tolist()
+        raise ValueError(f"has no values near {point} there; give it the same `on` and shape")
+    return values
