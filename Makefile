@@ -8,3 +8,23 @@ DEMO_RANKS ?= $(shell n=$$(env -u OMP_NUM_THREADS nproc); echo $$((n < 8 ? n : 8
 demo:
 	@$(STACK) mpiexec -n $(DEMO_RANKS) thermoflow optimize cases/boussinesq/pinwheel.toml \
 		--set mesh.cells=16 --set time.step=1/16 --out runs/demo --overwrite
+
+# Tests marked `mpi` run twice: with the rest on one rank, then on two.
+test: lint test-packages
+	$(STACK) pytest --numprocesses 2 --dist loadgroup
+	$(STACK) mpiexec -n 2 pytest --quiet --exitfirst -m 'mpi and not validation'
+
+lint:
+	$(STACK) ruff check
+	$(STACK) ruff format --check
+	$(STACK) mypy
+	$(STACK) lint-imports
+
+test-packages:
+	@bash -c 'source scripts/stack.sh && apt_install "$${TEST_PACKAGES[@]}"'
+
+validate:
+	$(STACK) pytest -m validation --capture no --timeout 0
+
+bench:
+	$(STACK) python benchmarks/pinwheel.py

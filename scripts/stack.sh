@@ -11,6 +11,8 @@ STACK_PACKAGES=(
     libglu1-mesa libxrender1 libxcursor1 libxft2 libxinerama1
 )
 
+TEST_PACKAGES=(chromium slurmctld slurmd slurm-client munge)
+
 say() { printf '%s\n' "$*" >&2; }
 
 fail() {

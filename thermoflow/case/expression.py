@@ -172,7 +172,9 @@ def _convert(node: ast.expr, names: list[str], depth: int) -> Node:
         case ast.Call(ast.Name(id=placeholder), arguments, []):
             return apply(_function(names[int(placeholder[1:])], len(arguments)), *arguments)
         case ast.Tuple():
-            raise ExpressionError("a comma is out of place: write 0.5 for a half, [a, b] for vectors")
+            raise ExpressionError(
+                "a comma is out of place: write 0.5 for a half, [a, b] for vectors"
+            )
     raise ExpressionError("only arithmetic, comparisons and the listed functions are allowed")
 
 

@@ -116,7 +116,9 @@ def _validate(table: Table) -> tuple[Case | None, list[str], list[Location]]:
         unknown = [error for error in errors if error["type"] == "extra_forbidden"]
         for error in unknown or errors:
             location = error["loc"]
-            if error["type"] != "missing" or not any(d[: len(location)] == location for d in dropped):
+            if error["type"] != "missing" or not any(
+                d[: len(location)] == location for d in dropped
+            ):
                 problems.append(_explain(error))
         for error in unknown or errors:
             if not _repair(table, error, dropped):

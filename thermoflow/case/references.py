@@ -90,7 +90,9 @@ def uses(case: Case) -> Iterator[Use]:
     for name, control in case.controls.items():
         for part in ("initial", "lower", "upper"):
             scope = fixed if control.on else time
-            yield from use(f"controls.{name}.{part}", getattr(control, part), scope, None, control.on)
+            yield from use(
+                f"controls.{name}.{part}", getattr(control, part), scope, None, control.on
+            )
     for key, quantity in measured(case).items():
         yield from use(f"{key}.integrand", quantity.integrand, state, False, quantity.on)
         yield from use(f"{key}.value", quantity.value, state if quantity.at else derived)

@@ -40,13 +40,13 @@ def _names(value: object) -> list[Any]:
 def _size_in_bytes(value: object) -> int:
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]?)i?b\s*", str(value), re.IGNORECASE)
     if not match:
-        raise ValueError(f'expected a size with its unit, such as "500 MB" or "8 GB", not {value!r}')
+        raise ValueError(
+            f'expected a size with its unit, such as "500 MB" or "8 GB", not {value!r}'
+        )
     return int(float(match[1]) * _BYTES[match[2].lower()])
 
 
-Formula = Annotated[
-    Expression, PlainValidator(parse), PlainSerializer(lambda each: str(each.tree))
-]
+Formula = Annotated[Expression, PlainValidator(parse), PlainSerializer(lambda each: str(each.tree))]
 Number = Annotated[float, BeforeValidator(_constant)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_constant)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_constant)]

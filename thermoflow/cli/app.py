@@ -15,11 +15,13 @@ from thermoflow.cli import launch
 from thermoflow.errors import CaseError, ThermoflowError
 
 if TYPE_CHECKING:
-    from thermoflow.cli.request import Request
     from thermoflow.cli.run import Run
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 
 Case = Annotated[Path, Argument(help="The case file.", metavar="CASE", show_default=False)]
@@ -75,9 +77,17 @@ def check(
 ) -> None:
     """Validate a case, and print its size, memory and checkpoint schedule."""
     # The flags of a run are accepted, so that any run's command line can be checked as it stands.
-    from thermoflow.cli.request import Request
+    from thermoflow.case.loader import load
+    from thermoflow.cli.console import Console
+    from thermoflow.cli.stack import start_stack
 
-    _check(Request("check", case, overrides or []))
+    console = Console()
+    with _naming(case):
+        source = launch.once(lambda: load(case, overrides or []))
+        start_stack(console.warn)
+        from thermoflow.cli import check
+
+        check.check(source, console)
 
 
 @app.command()
@@ -118,7 +128,8 @@ def optimize(
 def verify(
     case: Case,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="The run's folder; runs/<case name>-verify if left out.")
+        Path | None,
+        Option(metavar="DIR", help="The run's folder; runs/<case name>-verify if left out."),
     ] = None,
     overrides: Overrides = None,
     resume: Resume = False,
@@ -127,7 +138,9 @@ def verify(
     time_limit: TimeLimit = None,
     direction: Annotated[
         list[str] | None,
-        Option(metavar="NAME=EXPRESSION", help="Perturb this control so; seeded random if left out."),
+        Option(
+            metavar="NAME=EXPRESSION", help="Perturb this control so; seeded random if left out."
+        ),
     ] = None,
 ) -> None:
     """Test the gradient and the Hessian against differences of the objective."""
@@ -168,26 +181,13 @@ def submit(
     control: Control = None,
 ) -> None:
     """Optimise a case, or simulate one without controls, in a SLURM job that requeues itself."""
-    from thermoflow.cli import slurm
+    from thermoflow.cli import slurm, submit
     from thermoflow.cli.request import Request
 
     request = Request("submit", case, overrides or [], out, resume, overwrite, control)
     job = slurm.Job(ranks, time, nodes, partition, account, launcher)
     with _naming(case):
-        slurm.submit(request, job, dry_run)
-
-
-def _check(request: "Request") -> None:
-    from thermoflow.cli.console import Console
-    from thermoflow.cli.stack import start_stack
-
-    console = Console()
-    with _naming(request.case):
-        source = launch.once(request.load)
-        start_stack(console.warn)
-        from thermoflow.cli import check
-
-        check.check(source, console)
+        launch.once(lambda: submit.submit(request, job, dry_run))
 
 
 @contextmanager

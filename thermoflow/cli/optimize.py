@@ -35,7 +35,9 @@ class Optimisation:
 
     def carry_out(self) -> None:
         run = self._run
-        with run.running(on_stop=lambda: write_results(run, self._history(), self._state.control, None)):
+        with run.running(
+            on_stop=lambda: write_results(run, self._history(), self._state.control, None)
+        ):
             if run.checkpoint:
                 run.console.say(f"Resuming after iteration {max(len(self._state.history) - 1, 0)}")
                 self._summarise()
@@ -73,7 +75,9 @@ class Optimisation:
         pictures = [recorder.pictures("with control")]
         initial = problem.controls.initial
         if problem.case.output.report and any(run.comm.allgather((control != initial).any())):
-            label = "initial control" if any(run.comm.allgather(initial.any())) else "without control"
+            label = (
+                "initial control" if any(run.comm.allgather(initial.any())) else "without control"
+            )
             try:
                 pictures.insert(0, self._record(initial, with_fields=False).pictures(label))
             except SolveError as error:
@@ -95,7 +99,9 @@ class Optimisation:
 
     def _save(self) -> None:
         state, ordering = self._state, self._problem.controls.ordering
-        self._run.save(len(state.history), state.record(), {"optimizer": (ordering, state.vectors())})
+        self._run.save(
+            len(state.history), state.record(), {"optimizer": (ordering, state.vectors())}
+        )
 
     def _summarise(self) -> None:
         if history := self._state.history:
@@ -128,7 +134,9 @@ class Optimisation:
                 pace = (self._moments[-1] - self._moments[0]) / (len(self._moments) - 1)
                 remaining = max(0, left * pace - (time.monotonic() - self._moments[-1]))
             sweep = f"{kind.replace('_', ' ')} {100 * done // self._problem.stepper.steps}%"
-            self._run.console.progress(f"iteration {count}, {sweep}", count / (count + left), remaining)
+            self._run.console.progress(
+                f"iteration {count}, {sweep}", count / (count + left), remaining
+            )
 
     def _iterations_left(self) -> float:
         """To the limit, or sooner if the gradient goes on falling at its mean rate so far."""

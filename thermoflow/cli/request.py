@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+from thermoflow.case.identity import differences
 from thermoflow.case.loader import CaseFile, load
 from thermoflow.errors import CaseError, InputError
 from thermoflow.output.folder import RunFolder
@@ -29,12 +31,30 @@ class Request:
         case = source.case
         if self.command in ("optimize", "verify"):
             if not case.controls:
-                raise CaseError(f"controls: {self.command} needs one; add [controls.NAME], or simulate")
+                raise CaseError(
+                    f"controls: {self.command} needs one; add [controls.NAME], or simulate"
+                )
             if not case.objective and not any(each.penalty for each in case.controls.values()):
                 raise CaseError(f"objective: {self.command} needs one; add [objective.NAME]")
-        if self.command != "check":
-            self.folder.check(self.resume, self.overwrite)
+        self.folder.check(self.resume, self.overwrite)
         resumes = self.resume and self.folder.checkpoint.exists()
         if self.control and not resumes and not RunFolder(self.control).results.is_file():
-            raise InputError(f"--control {self.control}: there is no results.nc; name a run's folder")
+            raise InputError(
+                f"--control {self.control}: there is no results.nc; name a run's folder"
+            )
         return source
+
+    def check_resumable(
+        self, saved: dict[str, Any], command: str, identity: dict[str, Any]
+    ) -> None:
+        """Refuse a checkpoint's record unless it is of this command on this problem."""
+        if saved["command"] != command:
+            raise InputError(
+                f"{self.folder.path} holds a run of `{saved['command']}`, which `{command}` "
+                "cannot resume; choose another --out"
+            )
+        if keys := differences(saved["identity"], identity):
+            cure = (
+                f"set it as in {self.folder.case}, or start anew with --overwrite or another --out"
+            )
+            raise CaseError(*(f"{key}: differs from the run being resumed; {cure}" for key in keys))

@@ -8,12 +8,12 @@ from typing import Any
 from mpi4py import MPI
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.identity import differences, identity
+from thermoflow.case.identity import identity
 from thermoflow.case.loader import CaseFile
 from thermoflow.cli.console import Console
 from thermoflow.cli.request import Request
 from thermoflow.cli.stopping import Interrupted, StopRequest
-from thermoflow.errors import CaseError, InputError, ThermoflowError
+from thermoflow.errors import ThermoflowError
 from thermoflow.optimize.checkpoints import Checkpoint, Checkpoints
 from thermoflow.output.summary import write_summary
 from thermoflow.output.transfer import read_controls
@@ -28,13 +28,19 @@ EXIT_STATUS = {"failed": 1, "interrupted": 75}
 class Run:
     """Making one reads and checks everything; nothing in the folder changes before `running`."""
 
-    def __init__(self, request: Request, source: CaseFile, console: Console, stop: StopRequest) -> None:
+    def __init__(
+        self, request: Request, source: CaseFile, console: Console, stop: StopRequest
+    ) -> None:
         self.request, self.console, self.folder = request, console, request.folder
         self.comm, self._stop = MPI.COMM_WORLD, stop
-        self._identity = from_root(self.comm, lambda: identity(source, request.command == "simulate"))
+        self._identity = from_root(
+            self.comm, lambda: identity(source, request.command == "simulate")
+        )
         self._checkpoints = Checkpoints(self.folder.checkpoint, self.comm)
         newton = request.command == "optimize" and source.case.optimizer.method == "newton_cg"
-        self.problem = Problem(source, self.comm, second_order=newton or request.command == "verify")
+        self.problem = Problem(
+            source, self.comm, second_order=newton or request.command == "verify"
+        )
         directory = source.case.checkpointing.directory
         self.problem.sweeps.directory = source.resolve(directory) if directory else self.folder.path
 
@@ -60,7 +66,9 @@ class Run:
             return self.problem.controls.initial
         control, missing = read_controls(self.problem, self.request.control)
         for name in missing:
-            self.console.warn(f"{self.request.control} has no control '{name}', so `initial` is used")
+            self.console.warn(
+                f"{self.request.control} has no control '{name}', so `initial` is used"
+            )
         return control
 
     @contextmanager
@@ -80,7 +88,9 @@ class Run:
         try:
             yield
         except Interrupted as reason:
-            self.conclude("interrupted", f"Stopped by {reason}; run again with --resume to continue.")
+            self.conclude(
+                "interrupted", f"Stopped by {reason}; run again with --resume to continue."
+            )
             on_stop()
         except ThermoflowError as error:
             self.console.record(f"error: {error}")
@@ -154,15 +164,8 @@ class Run:
         return {"sweeps": dict(sweeps.counts), "seconds": seconds}
 
     def _take_over(self, checkpoint: Checkpoint) -> None:
-        record, path = checkpoint.record, self.folder.path
-        if record["command"] != self.request.command:
-            raise InputError(
-                f"{path} holds a run of `{record['command']}`, which `{self.request.command}` "
-                "cannot resume; choose another --out"
-            )
-        if keys := differences(record["identity"], self._identity):
-            cure = f"set it as in {self.folder.case}, or start anew with --overwrite or another --out"
-            raise CaseError(*(f"{key}: differs from the run being resumed; {cure}" for key in keys))
+        record = checkpoint.record
+        self.request.check_resumable(record, self.request.command, self._identity)
         sweeps = self.problem.sweeps
         sweeps.counts |= record["sweeps"]
         sweeps.seconds = {kind: record["seconds"][kind] for kind in sweeps.seconds}

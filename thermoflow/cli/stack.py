@@ -21,7 +21,9 @@ def start_stack(warn: Callable[[str], None]) -> None:
     # Firedrake hands the command line to PETSc, which would replace our signal handlers.
     sys.argv[1:] = ["-no_signal_handler"]
     if not importlib.util.find_spec("firedrake"):
-        raise ThermoflowError("Firedrake is not installed; run thermoflow through scripts/with-stack")
+        raise ThermoflowError(
+            "Firedrake is not installed; run thermoflow through scripts/with-stack"
+        )
     from mpi4py import MPI
 
     blocked = [path for paths in MPI.COMM_WORLD.allgather(_unwritable_caches()) for path in paths]

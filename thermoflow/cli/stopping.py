@@ -44,7 +44,9 @@ def parse_duration(text: str, flag: str, bare_unit: str) -> float:
     elif match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text.strip()):
         parts = [int(part) for part in match[2].split(":")]
         units = (60, 1) if len(parts) == 2 and not match[1] else (3600, 60, 1)
-        seconds = 86400 * int(match[1] or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
+        seconds = 86400 * int(match[1] or 0) + sum(
+            p * u for p, u in zip(parts, units, strict=False)
+        )
     if seconds <= 0:
         raise InputError(f"{flag} {text}: expected a duration, such as 90s, 30m, 4h or 04:00:00")
     return seconds

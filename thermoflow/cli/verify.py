@@ -16,7 +16,9 @@ from thermoflow.problem.taylor import random_direction, run_taylor_test
 
 def verify(run: Run, directions: list[str]) -> None:
     problem, control = run.problem, run.starting_control()
-    direction = _given_direction(problem, directions) if directions else random_direction(problem, control)
+    direction = (
+        _given_direction(problem, directions) if directions else random_direction(problem, control)
+    )
 
     def watch(kind: str, done: int) -> None:
         run.check_stop()
@@ -36,7 +38,9 @@ def verify(run: Run, directions: list[str]) -> None:
         run.summary |= {"gradient_order": test.order(1), "hessian_order": test.order(2)}
         for name in ("objective", "derivative", "curvature"):
             run.console.say(f"{name} = {run.summary[name]:.10g}")
-        orders = " and ".join(f"{o:.2f}" if (o := test.order(d)) is not None else "exact" for d in (1, 2))
+        orders = " and ".join(
+            f"{o:.2f}" if (o := test.order(d)) is not None else "exact" for d in (1, 2)
+        )
         if test.passes(1) and test.passes(2):
             run.conclude("done", f"The derivatives are right: the remainders' orders are {orders}.")
         else:

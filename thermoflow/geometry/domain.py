@@ -44,7 +44,9 @@ class Domain:
         plex.createLabel(FACE_SETS_LABEL)
         plex.createLabel(CELL_SETS_LABEL)
         self.places: Places = comm.bcast(_label(plex, arrays) if arrays else None)
-        self.bounds = comm.bcast(None if points is None else np.array([points.min(0), points.max(0)]))
+        self.bounds = comm.bcast(
+            None if points is None else np.array([points.min(0), points.max(0)])
+        )
         self.cell_count: int = comm.bcast(None if cells is None else len(cells))
         if self.cell_count < comm.size:
             raise CaseError(f"mesh: {self.cell_count} cells are too few for {comm.size} ranks")
@@ -58,7 +60,9 @@ class Domain:
         if DOMAIN in on:
             return arrays.points[arrays.cells]
         boundary = self.places.is_boundary(on)
-        items, masks = (arrays.facets, arrays.boundaries) if boundary else (arrays.cells, arrays.regions)
+        items, masks = (
+            (arrays.facets, arrays.boundaries) if boundary else (arrays.cells, arrays.regions)
+        )
         return arrays.points[items[np.any([masks[name] for name in on], axis=0)]]
 
     def measure(self, on: On, degree: int) -> ufl.Measure:

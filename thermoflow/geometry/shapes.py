@@ -41,7 +41,9 @@ def build_shape(settings: Mesh) -> MeshArrays:
         cells = _tetrahedra(lowest, strides)
     else:
         beyond_middle = centres[inside][:, 0] > (lines[0][0] + lines[0][-1]) / 2
-        cells = _triangles(lowest, strides, (settings.diagonal == "right") | mirrored & beyond_middle)
+        cells = _triangles(
+            lowest, strides, (settings.diagonal == "right") | mirrored & beyond_middle
+        )
     used, renumbered = np.unique(cells, return_inverse=True)
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dimension)
     arrays = MeshArrays(points[used], renumbered.reshape(cells.shape))

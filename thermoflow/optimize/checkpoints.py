@@ -6,7 +6,6 @@ in the order of `problem.ordering`; the extra arrays are small and belong to ran
 """
 
 import io
-import json
 import os
 import shutil
 import zlib
@@ -21,16 +20,17 @@ from mpi4py import MPI
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import InputError, ThermoflowError
+from thermoflow.optimize.manifest import (
+    DamagedError,
+    Record,
+    encode_manifest,
+    read_manifest,
+    saved_folders,
+)
 from thermoflow.parallel import from_root, on_root, together
 from thermoflow.problem.ordering import Ordering
 
-FORMAT_VERSION = 1
 KEPT = 2
-Record = dict[str, Any]
-
-
-class DamagedError(ThermoflowError):
-    """A checkpoint's files are not as they were written."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,9 @@ class Checkpoint:
     def vectors(self, group: str, ordering: Ordering) -> list[Array]:
         stretch, layout = ordering.stretch, self.manifest["groups"][group]
         if sum(layout["lengths"]) != ordering.size:
-            raise InputError(f"{self.path}: it belongs to another mesh; start again with --overwrite")
+            raise InputError(
+                f"{self.path}: it belongs to another mesh; start again with --overwrite"
+            )
         rows = np.zeros((layout["count"], len(stretch)))
         start = 0
         for rank, length in enumerate(layout["lengths"]):
@@ -88,17 +90,15 @@ class Checkpoints:
 
         def finish(checksums: dict[str, int]) -> None:
             checksums["extra.npz"] = _write(partial / "extra.npz", _pack(extra or {}))
-            manifest = {"format_version": FORMAT_VERSION, "record": record, "groups": layout}
-            manifest["checksums"] = checksums | {"record": _checksum(record)}
-            _write(partial / "manifest.json", json.dumps(manifest).encode())
+            _write(partial / "manifest.json", encode_manifest(record, layout, checksums))
             _sync(partial)
             # Any that are further on than this one were damaged, or we would have resumed there.
-            for stale in self._saved():
+            for stale in saved_folders(self._folder):
                 if int(stale.name) >= progress:
                     shutil.rmtree(stale)
             partial.rename(self._folder / f"{progress:08d}")
             _sync(self._folder)
-            for old in self._saved()[KEPT:]:
+            for old in saved_folders(self._folder)[KEPT:]:
                 shutil.rmtree(old)
 
         try:
@@ -117,48 +117,33 @@ class Checkpoints:
 
     def latest(self, warn: Callable[[str], None]) -> Checkpoint | None:
         """The newest that is whole."""
-        saved = from_root(self._comm, self._saved)
+        saved = from_root(self._comm, lambda: saved_folders(self._folder))
         for path in saved:
             try:
                 return self._verified(path)
             except DamagedError as error:
                 warn(f"the checkpoint {path} is damaged ({error}); falling back to the one before")
         if saved:
-            raise InputError(f"{self._folder}: no checkpoint is whole; start again with --overwrite")
+            raise InputError(
+                f"{self._folder}: no checkpoint is whole; start again with --overwrite"
+            )
         return None
-
-    def _saved(self) -> list[Path]:
-        """Newest first."""
-        return sorted((p for p in self._folder.glob("*") if p.name.isdigit()), reverse=True)
 
     def _verified(self, path: Path) -> Checkpoint:
         comm = self._comm
-        manifest = from_root(comm, lambda: _read_manifest(path / "manifest.json"))
-        files = [item for item in manifest["checksums"].items() if item[0] != "record"]
+        manifest = from_root(comm, lambda: read_manifest(path))
+        files = list(manifest["checksums"].items())
 
         def verify() -> None:
             for name, checksum in files[comm.rank :: comm.size]:
-                if not (path / name).is_file() or zlib.crc32((path / name).read_bytes()) != checksum:
+                if (
+                    not (path / name).is_file()
+                    or zlib.crc32((path / name).read_bytes()) != checksum
+                ):
                     raise DamagedError(f"{name} is missing, cut short or changed")
 
         together(comm, verify)
         return Checkpoint(path, manifest)
-
-
-def _read_manifest(path: Path) -> Record:
-    try:
-        manifest = json.loads(path.read_bytes())
-        if manifest["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{path}: written by a newer thermoflow; upgrade to resume it")
-        if manifest["checksums"]["record"] == _checksum(manifest["record"]):
-            return manifest
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
-        pass
-    raise DamagedError(f"{path.name} is missing, cut short or changed")
-
-
-def _checksum(record: Record) -> int:
-    return zlib.crc32(json.dumps(record).encode())
 
 
 def _pack(arrays: Mapping[str, Any]) -> bytes:

@@ -42,7 +42,9 @@ class LocalProblem:
     def to_control(self, step: Array) -> Array:
         """A step that reaches a bound gives exactly that bound."""
         controls = self.problem.controls
-        inside = np.where(step >= self.upper, controls.upper, self.state.control + step / self._scale)
+        inside = np.where(
+            step >= self.upper, controls.upper, self.state.control + step / self._scale
+        )
         return controls.clip(np.where(step <= self.lower, controls.lower, inside))
 
     def is_step(self, step: Array) -> bool:
@@ -69,7 +71,9 @@ class LocalProblem:
         result.array[:] = self.products[key]
 
     def gauss_newton_curvature(self, step: Array) -> float:
-        return self.problem.gauss_newton_curvature(self.state.control, step / self._scale) / self._unit
+        return (
+            self.problem.gauss_newton_curvature(self.state.control, step / self._scale) / self._unit
+        )
 
     def _evaluate(self, step: Array, slope: PETSc.Vec | None) -> float:
         value, gradient = self.value, self.slope

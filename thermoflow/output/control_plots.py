@@ -8,7 +8,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.output.plots import BLUE, colours, finish, panels
+from thermoflow.output.plots import BLUE, colour_bar, colours, finish, panels
 from thermoflow.output.stored_control import StoredControl
 
 MOST_CURVES = 6
@@ -62,7 +62,7 @@ def _along_curves(control: StoredControl, values: Array, label: str) -> Figure:
             axes.plot(position, values[0, nodes], color=BLUE)
             finish(axes, along, label)
     if timed:
-        figure.colorbar(scale, ax=grid, label=label)
+        colour_bar(figure, grid, scale, values, label)
     for unused in grid.flat[len(curves) :]:
         unused.set_visible(False)
     return figure
@@ -101,7 +101,9 @@ def _on_surface(control: StoredControl, values: Array, label: str) -> Figure:
     for axes, level, now in zip(row, levels, values, strict=True):
         if in_space:
             faces = scale.to_rgba(now[triangles].mean(axis=1))
-            axes.add_collection3d(Poly3DCollection(points[triangles], facecolors=faces, edgecolors=faces))
+            axes.add_collection3d(
+                Poly3DCollection(points[triangles], facecolors=faces, edgecolors=faces)
+            )
             extent = np.ptp(points, axis=0)
             axes.set_box_aspect(extent.clip(min=0.3 * extent.max()), zoom=0.8)
             axes.set(xlabel="x", ylabel="y", zlabel="z")
@@ -117,7 +119,7 @@ def _on_surface(control: StoredControl, values: Array, label: str) -> Figure:
         if control.times is not None:
             axes.set_title(f"t = {control.times[level]:.4g}", fontsize=10)
     plane = " in the middle plane of z" if control.corners == 4 else ""
-    figure.colorbar(scale, ax=row, label=label + plane, shrink=0.8)
+    colour_bar(figure, row[None], scale, values, label + plane)
     return figure
 
 

@@ -30,6 +30,9 @@ class RunFolder:
         self.checkpoint = path / "checkpoint"
         self.log = path / "run.log"
         self.report = path / "report.html"
+        self.submitted = path / "submitted.toml"
+        self.job = path / "job.sh"
+        self.job_number = path / "job.id"
         self._products = (self.summary, self.results, self.pictures, self.report)
         self._lock: IO[str] | None = None
 
@@ -59,6 +62,10 @@ class RunFolder:
         """Hold the folder until this process ends, however it ends."""
         self._lock = self._open_lock()
 
+    def unlock(self) -> None:
+        if self._lock:
+            self._lock.close()
+
     def clear(self, everything: bool) -> None:
         """Remove what a run writes at its end, or all that it writes. Other files stay."""
         if everything:
@@ -77,7 +84,9 @@ class RunFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = (self.path / ".lock").open("a")
         except OSError as error:
-            raise InputError(f"--out {self.path}: {error.strerror}; choose another folder") from None
+            raise InputError(
+                f"--out {self.path}: {error.strerror}; choose another folder"
+            ) from None
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

@@ -24,12 +24,26 @@ def colours(values: Array, sequential: str = "viridis") -> ScalarMappable:
     """A diverging map centred on zero if the values have both signs, else a sequential one."""
     finite = values[np.isfinite(values)]
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    if finite.size > 1000:
+        # A brief spike would wash out all the rest. Colour bars show where values were cut off.
+        bulk = np.percentile(finite[finite != 0] if finite.any() else finite, [0.5, 99.5])
+        low, high = (
+            (float(each) for each in bulk) if np.ptp(bulk) < 0.6 * (high - low) else (low, high)
+        )
     largest = max(-low, high)
     if min(-low, high) > 0.1 * largest:
         return ScalarMappable(Normalize(-largest, largest), "RdBu_r")
     if high - low <= 1e-6 * largest:
         high = low + (0.01 * largest or 1)
     return ScalarMappable(Normalize(low, high), sequential)
+
+
+def colour_bar(
+    figure: Figure, axes: np.ndarray, scale: ScalarMappable, values: Array, label: str
+) -> None:
+    below, above = (values < scale.norm.vmin).any(), (values > scale.norm.vmax).any()
+    extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+    figure.colorbar(scale, ax=axes, label=label, extend=extend, aspect=12 + 8 * len(axes))
 
 
 def finish(axes: Axes, x_label: str, y_label: str) -> None:
@@ -89,11 +103,15 @@ def field(name: str, runs: list[Pictures], steady: bool) -> Figure:
         if "velocity" in run.fields:
             fastest = max(np.nanmax(np.abs(each.fields["velocity"]), initial=0) for each in runs)
             _streamlines(axes, run, frame, fastest, light=scale.cmap.name != "RdBu_r")
+        if np.nanmax(np.abs(values[index, frame]), initial=0) == 0:
+            note = "at rest" if name == "velocity" else "zero"
+            axes.text(0.5, 0.5, note, color=GREY, ha="center", transform=axes.transAxes)
         title = [run.label] * (len(runs) > 1) + [f"t = {run.times[frame]:.4g}"] * (not steady)
         axes.set_title(", ".join(title), fontsize=10)
         axes.set(aspect="equal", xlabel="x", ylabel="y", xlim=run.x[[0, -1]], ylim=run.y[[0, -1]])
+        axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
         axes.label_outer()
-    figure.colorbar(scale, ax=grid, label="speed" if name == "velocity" else name, aspect=30)
+    colour_bar(figure, grid, scale, values, "speed" if name == "velocity" else name)
     return figure
 
 
@@ -102,4 +120,6 @@ def _streamlines(axes: Axes, run: Pictures, frame: int, fastest: float, light: b
     # The streamlines of round-off would look like a flow.
     if np.hypot(u, v).filled(0).max() > max(1e-5 * fastest, 1e-12):
         colour = (1, 1, 1, 0.7) if light else (0, 0, 0, 0.55)
-        axes.streamplot(run.x, run.y, u, v, color=colour, linewidth=0.55, density=0.9, arrowsize=0.6)
+        axes.streamplot(
+            run.x, run.y, u, v, color=colour, linewidth=0.55, density=0.9, arrowsize=0.6
+        )

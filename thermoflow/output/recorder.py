@@ -21,13 +21,18 @@ class Recorder:
         self._sampler = Sampler(problem.domain)
         # Step 0 of a steady case is only a first guess.
         self.first_step = int(self._time.steady)
-        self.times = np.array([self._time.at(n) for n in range(self.first_step, self._time.steps + 1)])
+        self.times = np.array(
+            [self._time.at(n) for n in range(self.first_step, self._time.steps + 1)]
+        )
         self._frames = sorted({max(1, round(share * self._time.steps)) for share in FRAMES})
         self._shown = {name: v for name, v in problem.model.fields.items() if name != "pressure"}
         grid = (len(self._frames), len(self._sampler.y), len(self._sampler.x))
         self.arrays = dict(arrays or {}) or {
             "terms": np.zeros(len(problem.cost.names)),
-            **{f"quantity_{name}": np.full(len(self.times), np.nan) for name in problem.case.quantities},
+            **{
+                f"quantity_{name}": np.full(len(self.times), np.nan)
+                for name in problem.case.quantities
+            },
             **{
                 f"field_{name}": np.full((*grid, each.space.value_size), np.nan, dtype=np.float32)
                 for name, each in self._shown.items()

@@ -29,7 +29,9 @@ class Image:
     @classmethod
     def of(cls, caption: str, figure: Figure) -> "Image":
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None})
+        figure.savefig(
+            buffer, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None}
+        )
         return cls(caption, base64.b64encode(buffer.getvalue()).decode())
 
 
@@ -41,7 +43,9 @@ def write_report(folder: RunFolder) -> None:
         if summary["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder.summary}: written by a newer thermoflow; upgrade to read it")
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{folder.summary}: damaged; run again with --resume to renew it") from None
+        raise InputError(
+            f"{folder.summary}: damaged; run again with --resume to renew it"
+        ) from None
     results = Results.read(folder.results) if folder.results.exists() else Results()
     runs = read_pictures(folder.pictures) if folder.pictures.exists() else []
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -48,7 +48,11 @@ class Results:
                 series[1],
                 series[2],
                 {name: dataset[name][:] for name, role in roles.items() if role == "quantity"},
-                {n: StoredControl.read(dataset, n) for n, role in roles.items() if role == "control"},
+                {
+                    n: StoredControl.read(dataset, n)
+                    for n, role in roles.items()
+                    if role == "control"
+                },
             )
 
 

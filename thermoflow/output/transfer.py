@@ -23,7 +23,9 @@ def gather_controls(problem: Problem, vector: Array) -> dict[str, StoredControl]
     """Every control in full on rank 0; nothing on other ranks."""
     stored = {}
     for control, values in problem.controls.split(vector).items():
-        parts = problem.comm.gather((control.node_numbers, control.coordinates, values.swapaxes(0, 1)))
+        parts = problem.comm.gather(
+            (control.node_numbers, control.coordinates, values.swapaxes(0, 1))
+        )
         if parts is None:
             continue
         numbers, points, values = map(np.concatenate, zip(*parts, strict=True))
@@ -31,7 +33,9 @@ def gather_controls(problem: Problem, vector: Array) -> dict[str, StoredControl]
         points, cells = points[order], None
         if control.settings.on:
             corners = problem.domain.simplices(control.settings.on).swapaxes(0, 1)
-            nodes = np.stack([*corners, *((a + b) / 2 for a, b in combinations(corners, 2))], axis=1)
+            nodes = np.stack(
+                [*corners, *((a + b) / 2 for a, b in combinations(corners, 2))], axis=1
+            )
             cells = KDTree(points).query(nodes)[1]
         stored[control.name] = StoredControl(
             control.name,
@@ -64,7 +68,9 @@ def read_controls(problem: Problem, folder: Path) -> tuple[Array, list[str]]:
                 try:
                     parts[control] = _interpolate(problem, stored[control.name], control)
                 except ValueError as error:
-                    raise InputError(f"--control {folder}: controls.{control.name} {error}") from None
+                    raise InputError(
+                        f"--control {folder}: controls.{control.name} {error}"
+                    ) from None
         return problem.controls.join(parts), missing
 
     return together(problem.comm, read)

@@ -62,7 +62,9 @@ class Controls:
     def assign(self, vector: Array, tangent: bool = False) -> None:
         """Choose the control, or the direction, for the sweeps that follow."""
         parts = self.split(vector.copy())
-        self._values[tangent] = {c: self.comm.bcast(v) if c.uniform else v for c, v in parts.items()}
+        self._values[tangent] = {
+            c: self.comm.bcast(v) if c.uniform else v for c, v in parts.items()
+        }
         self._loaded.clear()
 
     def load(self, step: int, tangent: bool = False) -> None:
@@ -118,7 +120,9 @@ class Controls:
         )
         for each in self:
             if any(self.comm.allgather((lower[each] > upper[each]).any())):
-                problems.append(f"controls.{each.name}.lower: it exceeds `upper`; swap or widen them")
+                problems.append(
+                    f"controls.{each.name}.lower: it exceeds `upper`; swap or widen them"
+                )
         if problems:
             raise CaseError(*problems)
         return self.join(initial), self.join(lower), self.join(upper)

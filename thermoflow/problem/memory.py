@@ -48,5 +48,7 @@ def _job_limits() -> list[int]:
             name = "memory.limit_in_bytes" if controller else "memory.max"
             for folder in (Path(group), *Path(group).parents):
                 with suppress(OSError, ValueError):
-                    limits.append(int(Path(f"/sys/fs/cgroup/{controller}{folder}/{name}").read_text()))
+                    limits.append(
+                        int(Path(f"/sys/fs/cgroup/{controller}{folder}/{name}").read_text())
+                    )
     return [limit for limit in limits if limit > 0]

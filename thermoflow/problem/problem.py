@@ -73,10 +73,14 @@ class Problem:
             self._gradient = self._finite("gradient", self.sweeps.adjoint, second=False)
         return self._gradient
 
-    def hessian_product(self, control: Array, direction: Array, gauss_newton: bool = False) -> Array:
+    def hessian_product(
+        self, control: Array, direction: Array, gauss_newton: bool = False
+    ) -> Array:
         self._prepare(control, direction)
         self.controls.begin_collecting()
-        return self._finite("Hessian", lambda: self.sweeps.second_adjoint(gauss_newton), second=True)
+        return self._finite(
+            "Hessian", lambda: self.sweeps.second_adjoint(gauss_newton), second=True
+        )
 
     def gauss_newton_curvature(self, control: Array, direction: Array) -> float:
         """direction . hessian_product(gauss_newton=True), without the adjoint sweep."""

@@ -110,7 +110,9 @@ class Quantities:
             for name, each in given.items()
             if each.integrand or each.at
         }
-        self._all = {name: self.integrals.get(name) or self.build("", q) for name, q in given.items()}
+        self._all = {
+            name: self.integrals.get(name) or self.build("", q) for name, q in given.items()
+        }
 
     def values(self) -> dict[str, float]:
         return {name: each.value() for name, each in self._all.items()}

@@ -70,7 +70,9 @@ def random_direction(problem: Problem, control: Array) -> Array:
         wave = np.zeros(each.shape)
         for _ in range(6):
             in_space = positions @ random.normal(0, 3, (problem.domain.dimension, components))
-            wave += np.cos(in_space + random.normal(0, 3) * times + random.uniform(0, 7, components))
+            wave += np.cos(
+                in_space + random.normal(0, 3) * times + random.uniform(0, 7, components)
+            )
         size = problem.comm.allreduce(np.abs(values).max(initial=0), op=max) or 1.0
         parts[each] = wave * size / problem.comm.allreduce(np.abs(wave).max(initial=0), op=max)
     return problem.controls.join(parts)

@@ -53,7 +53,10 @@ class Jacobian:
             if self._comm.rank == holders.index(True):
                 diagonal[-1] = -1
         self._free = (diagonal == 0).astype(float)
-        self._free_vec, self._diagonal_vec = wrap(self._free, self._comm), wrap(diagonal, self._comm)
+        self._free_vec, self._diagonal_vec = (
+            wrap(self._free, self._comm),
+            wrap(diagonal, self._comm),
+        )
         self._operand, self._product = np.zeros((2, diagonal.size))
         self._vecs = wrap(self._operand, self._comm), wrap(self._product, self._comm)
         self._matrix: PETSc.Mat | None = None
@@ -106,7 +109,9 @@ class Jacobian:
         for column in range(self._columns):
             part = solution[column :: self._columns]
             part *= self._free
-            self._krylov.solve(rhs[column :: self._columns] * self._free, part, tolerance, transpose)
+            self._krylov.solve(
+                rhs[column :: self._columns] * self._free, part, tolerance, transpose
+            )
             part *= self._free
         self.level(solution)
         return solution
@@ -156,5 +161,7 @@ def _blocks(equations: Mapping[Variable, list[ufl.Form]]) -> list[ufl.Form]:
         for unknown, trial in zip(equations, trials, strict=True):
             direction = fd.TrialFunction(unknown.space)
             for block in expanded(ufl.derivative(t, unknown.function, direction) for t in terms):
-                blocks.append(ufl.replace(block, dict(zip(block.arguments(), (test, trial), strict=True))))
+                blocks.append(
+                    ufl.replace(block, dict(zip(block.arguments(), (test, trial), strict=True)))
+                )
     return expanded(blocks)

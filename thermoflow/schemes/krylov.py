@@ -12,7 +12,9 @@ from thermoflow.schemes.options import set_options
 from thermoflow.schemes.presets import Preset
 from thermoflow.schemes.variables import wrap
 
-_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
 
 
 @dataclass

@@ -80,7 +80,9 @@ class Model:
             given["velocity"] = self.case.flow.initial
         translate, nodes = self.translator(), self.domain.nodal_measure(None)
         values = {self.fields[n]: translate(each, n == "velocity") for n, each in given.items()}
-        constraints = [Constraint(v, g, nodes) for v, g in values.items() if not isinstance(g, Zero)]
+        constraints = [
+            Constraint(v, g, nodes) for v, g in values.items() if not isinstance(g, Zero)
+        ]
         return Stage("initial", {each.unknown: [] for each in constraints}, constraints)
 
     def operator_terms(

@@ -102,9 +102,12 @@ class StageSolver:
 
         terms = expanded(term for terms in stage.equations.values() for term in terms)
         self._residuals = {
-            unknown: LinearForm.split(workspace, terms) for unknown, terms in stage.equations.items()
+            unknown: LinearForm.split(workspace, terms)
+            for unknown, terms in stage.equations.items()
         }
-        self._multipliers = {each: workspace.variable(each.space, "multiplier") for each in self.parts}
+        self._multipliers = {
+            each: workspace.variable(each.space, "multiplier") for each in self.parts
+        }
         self._jacobian = Jacobian(workspace, stage, self._fixed, settings, count) if terms else None
         functions = [each.function for each in self.parts]
         self._linear = all(degrees(term, functions)[1] <= 1 for term in terms)
@@ -118,7 +121,9 @@ class StageSolver:
 
     def pullback(self, variable: Variable) -> LinearForm:
         """The derivative of l.F + m.G with respect to a variable."""
-        parts = [f.pullback(self._multipliers[each], variable) for each, f in self._residuals.items()]
+        parts = [
+            f.pullback(self._multipliers[each], variable) for each, f in self._residuals.items()
+        ]
         parts += [each.form.pullback(each.multiplier, variable) for each in self._controlled]
         return LinearForm.total(self._workspace, parts)
 
@@ -157,7 +162,9 @@ class StageSolver:
         if self._controlled and self._jacobian:
             load += self._jacobian.multiply(solution, transpose=True)
         for each in self._controlled:
-            (each.multiplier.tangent if second else each.multiplier).set(each.scale * load[each.part])
+            (each.multiplier.tangent if second else each.multiplier).set(
+                each.scale * load[each.part]
+            )
 
     def _solve(
         self, kind: str, step: int, load: Array, prescribed: Array | None, otherwise: Array

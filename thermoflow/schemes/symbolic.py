@@ -58,7 +58,9 @@ def _combine(node: classes.Expr, parts: list[Degrees]) -> Degrees:
         return _either(parts)
     if isinstance(node, classes.Product):
         return parts[0][0] + parts[1][0], parts[0][1] + parts[1][1]
-    if isinstance(node, _LINEAR_OPERATORS) or (isinstance(node, classes.Division) and not parts[1][1]):
+    if isinstance(node, _LINEAR_OPERATORS) or (
+        isinstance(node, classes.Division) and not parts[1][1]
+    ):
         return parts[0]
     if isinstance(node, classes.Conditional) and not parts[0][1]:
         return _either(parts[1:])

@@ -1,0 +1,110 @@
+"""Shorthands shared by the tests."""
+
+import json
+import os
+import subprocess
+import tomllib
+from pathlib import Path
+
+from thermoflow.case.expression import parse
+from thermoflow.case.loader import apply_override, from_table
+
+ROOT = Path(__file__).resolve().parents[1]
+CASES = ROOT / "tests" / "cases"
+PINWHEEL = ROOT / "cases" / "boussinesq" / "pinwheel.toml"
+REACTOR = PINWHEEL.with_name("reactor.toml")
+HEATED_CAVITY = PINWHEEL.with_name("heated_cavity.toml")
+SMALL = ("mesh.cells=4", "time.end=1", "time.step=1/4")
+QUIET = ("output.report=false", "output.fields=false")
+
+
+def load_case(case, *overrides):
+    """A case from a path or from TOML text."""
+    path = case if isinstance(case, Path) else CASES / "inline.toml"
+    table = tomllib.loads(case.read_text() if isinstance(case, Path) else case)
+    for override in overrides:
+        apply_override(table, override)
+    return from_table(table, path)
+
+
+def make_problem(case, *overrides, **options):
+    from thermoflow.problem.problem import Problem
+
+    return Problem(load_case(case, *overrides), **options)
+
+
+def last_quantities(case, *overrides):
+    problem = make_problem(case, *overrides)
+    for _ in problem.simulate(problem.controls.initial):
+        pass
+    return problem.quantities.values()
+
+
+def sample(problem, expression):
+    """A control vector with every control set to an expression."""
+    return problem.controls.join(
+        {each: each.sample(parse(expression)) for each in problem.controls}
+    )
+
+
+def relative_error(problem, found, expected):
+    dot = problem.controls.dot
+    return (dot(found - expected, found - expected) / dot(expected, expected)) ** 0.5
+
+
+def optimise(problem):
+    """The optimiser's last state."""
+    from thermoflow.optimize.minimize import minimize
+    from thermoflow.optimize.state import OptimizerState
+
+    start = problem.controls.clip(problem.controls.initial)
+    *_, last = minimize(problem, OptimizerState(start, 0 * start))
+    return last
+
+
+def command_line(*arguments, ranks=1, sets=()):
+    launcher = ["mpiexec", "--bind-to", "none", "-n", str(ranks)] if ranks > 1 else []
+    overrides = [word for each in sets for word in ("--set", each)]
+    return [*launcher, "thermoflow", *map(str, arguments), *overrides]
+
+
+def start(command, env=None, **options):
+    """The environment is passed on purpose: a started MPI adds to the one that would be inherited."""
+    environment = {**os.environ, **(env or {})}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, env=environment, **(pipes | options))
+
+
+def finish(process, status=0, timeout=600):
+    """The output of a process, which must end with this status and without a traceback."""
+    try:
+        output, _ = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == status, output
+    assert "Traceback" not in output, output
+    return output
+
+
+def thermoflow(*arguments, ranks=1, sets=(), status=0, **options):
+    return finish(start(command_line(*arguments, ranks=ranks, sets=sets), **options), status)
+
+
+def wait_for(process, text):
+    """Read a process's output up to the first line that holds the text."""
+    seen = []
+    for line in process.stdout:
+        if text in line:
+            return line
+        seen.append(line)
+    raise AssertionError(f"no '{text}' in:\n{''.join(seen)}")
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def results(folder):
+    import xarray
+
+    return xarray.load_dataset(folder / "results.nc")
