@@ -67,6 +67,7 @@ def test_derivatives_equal_the_tape_under_every_schedule_at_three_controls(case)
         iso=(PINWHEEL, *STIRRED, "flow.elements=p1_iso_p2"),
         nonlinear=(CASES / "nonlinear.toml",),
         nonlinear_coupled=(CASES / "nonlinear.toml", COUPLED),
+        linear_control=(PINWHEEL, *STIRRED, "controls.heat_flux.element=linear"),
         box=(CASES / "box.toml",),
         fieldsplit=(PINWHEEL, *STIRRED, COUPLED, "solver.preset=fieldsplit"),
         split_fieldsplit=(PINWHEEL, *STIRRED, "solver.preset=fieldsplit"),

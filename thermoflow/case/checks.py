@@ -29,7 +29,7 @@ def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, .
     broken = {location[0] for location in dropped}
     lost_names = {str(location[1]) for location in dropped if len(location) == 2}
     lost_names |= {"velocity", "pressure"} if "flow" in broken else set()
-    problems = [*_names(case), *_coefficients(case), *_cycles(case)]
+    problems = [*_names(case), *_coefficients(case), *_cycles(case), *_solver_options(case)]
     if not any(len(location) == 1 and location[0] != "flow" for location in dropped):
         problems += [*_references(case, lost_names), *_conditions(case, lost_names)]
     if "mesh" not in broken:
@@ -101,6 +101,17 @@ def _coefficients(case: Case) -> Iterator[str]:
                     yield f"{use.key}: must be greater than 0, not {value:g}"
                 elif isinstance(value, float) and value < 0:
                     yield f"{use.key}: must be 0 or more, not {value:g}"
+
+
+def _solver_options(case: Case) -> Iterator[str]:
+    stages = ["momentum", "projection", "coupled", *case.scalars]
+    for name, entry in case.solver.options.items():
+        key = f"solver.options.{name}"
+        if isinstance(entry, dict) and name not in stages:
+            yield f"{key}: a table holds the options of one stage; {suggest(name, stages)}"
+        for value in entry.values() if isinstance(entry, dict) else [entry]:
+            if not isinstance(value, str | int | float):
+                yield f"{key}: a PETSc option is text, a number, true or false, not {value!r}"
 
 
 def _conditions(case: Case, lost_names: set[str]) -> Iterator[str]:

@@ -116,6 +116,7 @@ class Boundary(Section):
 class Control(Section):
     on: Names | None = None
     time: TimeBasis = "steps"
+    element: Literal["quadratic", "linear"] | None = None
     initial: Formula = ZERO
     lower: Formula | None = None
     upper: Formula | None = None

@@ -119,7 +119,7 @@ class Control:
         if self.uniform:
             count = int(self._comm.rank == 0)
             return np.arange(count), np.ones(count)
-        space, measure = self._model.space(), self._model.domain.measure(self.settings.on, 4)
+        space, measure = self._model.space((), self.settings.element), self._model.domain.measure(self.settings.on, 4)
         mass = fd.TrialFunction(space) * fd.TestFunction(space) * measure
         diagonal = fd.assemble(mass, diagonal=True).dat.data_ro
         largest = self._comm.allreduce(diagonal.max(initial=0), op=max)

@@ -20,6 +20,9 @@ from thermoflow.schemes.variables import Variable
 
 Fields = Mapping[str, Expr]
 
+# "linear" has the nodes of "quadratic", on cells split at the middles of their edges.
+ELEMENTS = {"quadratic": ("CG", 2, None), "linear": ("CG", 1, "iso"), "uniform": ("DG", 0, None)}
+
 
 class Model:
     """Schemes differ in which time level stands for each field, so terms take those as `fields`."""
@@ -43,13 +46,9 @@ class Model:
         self._make_controls()
         self._check_shapes()
 
-    def space(self, shape: tuple[int, ...] = (), uniform: bool = False) -> fd.FunctionSpace:
-        """The space of velocity, scalars and controls; a uniform control is one value a cell."""
-        family, degree, variant = "CG", 2, None
-        if uniform:
-            family, degree = "DG", 0
-        elif self._split_cells:
-            degree, variant = 1, "iso"
+    def space(self, shape: tuple[int, ...] = (), element: str | None = None) -> fd.FunctionSpace:
+        """A space on the given element, or on that of velocity and scalars."""
+        family, degree, variant = ELEMENTS[element or ("linear" if self._split_cells else "quadratic")]
         mesh = self.domain.mesh
         if shape:
             return fd.VectorFunctionSpace(mesh, family, degree, dim=shape[0], variant=variant)
@@ -189,7 +188,8 @@ class Model:
             except ExpressionError as error:
                 problems.append(f"controls.{name}.initial: {error}")
                 continue
-            self.controls[name] = self.workspace.variable(self.space(shape, not control.on), name)
+            space = self.space(shape, control.element if control.on else "uniform")
+            self.controls[name] = self.workspace.variable(space, name)
         if problems:
             raise CaseError(*problems)
 

@@ -67,13 +67,15 @@ class Newton:
         self._jacobian.level(values)
         self._residual(values)
         rate = self._jacobian.typical_rate()
-        damping = 1e-2 * rate
+        damping = 5e-2 * rate
         for _ in range(self._max_pseudo_steps):
             residual = self._residual(values)
             self._jacobian.update(damping)
             try:
                 step = self._correction(residual)
                 left = self._residual(values + step) + damping * self._jacobian.multiply_mass(step)
+                if damping < 1e-2 * rate and self._relative_size(step, values) < 1e-5:
+                    return values + step
                 sizes = [np.linalg.norm(self._norms(v)) for v in (self._correction(left), step)]
                 nonlinearity = sizes[0] / sizes[1] if sizes[1] else 0.0
             except SolveError:
