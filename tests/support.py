@@ -69,7 +69,7 @@ def command_line(*arguments, ranks=1, sets=()):
 
 
 def start(command, env=None, **options):
-    """The environment is passed on purpose: a started MPI adds to the one that would be inherited."""
+    """The environment is passed, as a started MPI adds to the one that would be inherited."""
     environment = {**os.environ, **(env or {})}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     return subprocess.Popen(command, env=environment, **(pipes | options))
@@ -86,8 +86,9 @@ def finish(process, status=0, timeout=600):
     return output
 
 
-def thermoflow(*arguments, ranks=1, sets=(), status=0, **options):
-    return finish(start(command_line(*arguments, ranks=ranks, sets=sets), **options), status)
+def thermoflow(*arguments, ranks=1, sets=(), status=0, timeout=600, **options):
+    process = start(command_line(*arguments, ranks=ranks, sets=sets), **options)
+    return finish(process, status, timeout)
 
 
 def wait_for(process, text):

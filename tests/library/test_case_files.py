@@ -11,7 +11,7 @@ MISTAKES = {
     "flow.viscosty=1": "flow.viscosty: unknown key; did you mean 'viscosity'",
     "optimiser.method=lbfgs": "optimiser: unknown key; did you mean 'optimizer'",
     "boundaries.cold.temprature=0": "boundaries.cold.temprature: .*'temperature'",
-    "boundaries.heaters.temperature={flx='heat_flux'}": "boundaries.heaters.temperature.flx: .*'flux'",
+    "boundaries.heaters.temperature={flx='heat_flux'}": "temperature.flx: .*'flux'",
     "boundaries.cold.on=['botom']": "boundaries.cold.on: .*'botom'.*'bottom'",
     "boundaries.cold.on=['left']": "boundaries.cold already sets temperature on 'left'",
     "boundaries.walls.on=['left', 'right', 'top']": "no velocity condition on bottom",

@@ -92,7 +92,9 @@ def _combine(parts):
 @settings(derandomize=True, database=None, deadline=None)
 @given(
     st.recursive(
-        st.integers(0, 3000).map(lambda count: count / 1000).map(lambda value: (repr(value), value)),
+        st.integers(0, 3000)
+        .map(lambda count: count / 1000)
+        .map(lambda value: (repr(value), value)),
         lambda inner: st.tuples(inner, inner).flatmap(_combine),
         max_leaves=8,
     )

@@ -95,7 +95,7 @@ def test_a_trial_that_breaks_the_solver_shortens_the_step(method, monkeypatch):
 
 def test_a_start_that_breaks_the_solver_is_an_error():
     case = ("controls.supply={time='constant', initial=2}", "scalars.level.source=-log(1 - supply)")
-    with pytest.raises(SolveError, match="at step 1 .*level stage"):
+    with pytest.raises(SolveError, match=r"at step 1 .*level stage"):
         optimise(make_problem(TANK, *case))
 
 

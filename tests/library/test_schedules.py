@@ -89,5 +89,5 @@ def test_a_folder_that_takes_no_snapshots_is_named(tmp_path):
     sweeps = Sweeps(Growth(9, 0.9), Plan("disk", 9, 1, 3), MPI.COMM_SELF)
     (tmp_path / "file").touch()
     sweeps.directory = tmp_path / "file" / "folder"
-    with pytest.raises(ThermoflowError, match="cannot store a snapshot in .*folder"):
+    with pytest.raises(ThermoflowError, match=r"cannot store a snapshot in .*folder"):
         sweeps.forward()

@@ -83,14 +83,17 @@ def test_shear_flow_in_three_dimensions_is_kept_by_splitting(elements):
 
 def test_splitting_and_coupled_approach_each_other_at_first_order():
     def last_velocity(*settings):
-        problem = make_problem(PINWHEEL, *SMALL, "controls.heat_flux.initial=x * (1 + y)", *settings)
+        problem = make_problem(
+            PINWHEEL, *SMALL, "controls.heat_flux.initial=x * (1 + y)", *settings
+        )
         for _ in problem.simulate(problem.controls.initial):
             pass
         return np.concatenate(problem.comm.allgather(problem.model.fields["velocity"].array))
 
     def gap(count):
         split, coupled = (
-            last_velocity(f"time.step=1/{count}", f"time.scheme={each}") for each in ("splitting", "coupled")
+            last_velocity(f"time.step=1/{count}", f"time.scheme={each}")
+            for each in ("splitting", "coupled")
         )
         return np.linalg.norm(split - coupled)
 
@@ -130,7 +133,7 @@ def test_presets_and_options_give_one_answer(scheme):
 
 
 def test_options_reach_petsc():
-    with pytest.raises(SolveError, match="step 1 .*temperature stage.*MAX_IT"):
+    with pytest.raises(SolveError, match=r"step 1 .*temperature stage.*MAX_IT"):
         last_quantities(PINWHEEL, *SMALL, HEATED, "solver.options.temperature.ksp_max_it=1")
     with pytest.raises(InputError, match=r"solver\.options: .*nonsense"):
         last_quantities(PINWHEEL, *SMALL, HEATED, "solver.options.ksp_type=nonsense")

@@ -1,8 +1,8 @@
-"""The commands and their flags. Anything slow to import is imported by the command that needs it."""
+"""The commands and their flags. What is slow to import is imported where it is needed."""
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated

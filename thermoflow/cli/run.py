@@ -44,8 +44,9 @@ class Run:
         directory = source.case.checkpointing.directory
         self.problem.sweeps.directory = source.resolve(directory) if directory else self.folder.path
 
-        on_root(self.comm, self.folder.lock)
-        on_root(self.comm, lambda: self.folder.check(request.resume, request.overwrite))
+        self._locked = from_root(self.comm, self.folder.path.exists)
+        if self._locked:
+            on_root(self.comm, lambda: self.folder.lock(request.resume, request.overwrite))
         self.checkpoint = self._checkpoints.latest(console.warn) if request.resume else None
         self._seconds = {"setup": 0.0, "total": 0.0}
         if self.checkpoint:
@@ -78,6 +79,8 @@ class Run:
         `on_stop` writes what results there are after an interruption or a failure.
         """
         problem, folder = self.problem, self.folder
+        if not self._locked:
+            on_root(self.comm, lambda: folder.lock(False, self.request.overwrite))
         on_root(self.comm, lambda: folder.clear(everything=self.checkpoint is None))
         on_root(self.comm, lambda: folder.write_case(problem.source))
         self.console.log_to(folder.log)

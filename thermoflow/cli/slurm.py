@@ -27,7 +27,7 @@ class Job:
     launcher: str | None
 
     def directives(self, name: str) -> list[str]:
-        """The #SBATCH lines, which SLURM reads by rules of its own, so they get plain words only."""
+        """The #SBATCH lines. SLURM reads them by rules of its own, so they get plain words."""
         for flag, value in (("--partition", self.partition), ("--account", self.account)):
             if value is not None and not re.fullmatch(r"[\w.,@+:-]+", value):
                 raise InputError(f"{flag} {value}: a name is letters, digits and any of _.,@+:-")
@@ -58,7 +58,7 @@ class Job:
         return 60 * self.minutes - min(max(6 * self.minutes, MARGIN[0]), MARGIN[1])
 
     def launch_words(self) -> list[str]:
-        """srun if it can start Open MPI's ranks, since SLURM can then signal and account for them."""
+        """srun if it can start the ranks, since SLURM can then signal and account for them."""
         try:
             if self.launcher:
                 return shlex.split(self.launcher)

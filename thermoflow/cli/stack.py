@@ -50,7 +50,7 @@ def _unwritable_caches() -> list[Path]:
 def _writable(folder: Path) -> bool:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()  # noqa: SIM115
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return False
     return True

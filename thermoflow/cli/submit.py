@@ -33,8 +33,7 @@ def submit(request: Request, job: slurm.Job, dry_run: bool) -> None:
         print(script, end="")
         return
 
-    folder.lock()
-    folder.check(request.resume, request.overwrite)
+    folder.lock(request.resume, request.overwrite)
     for path, text in ((folder.submitted, portable_text(source)), (folder.job, script)):
         with replacing(path) as partial:
             partial.write_text(text, encoding="utf-8")
@@ -44,9 +43,7 @@ def submit(request: Request, job: slurm.Job, dry_run: bool) -> None:
         folder.clear(everything=True)
     folder.unlock()
     slurm.release(number)
-    print(
-        f"Submitted job {number}. It writes to {folder.path}; follow {folder.path}/slurm-{number}.out"
-    )
+    print(f"Submitted job {number}. Its output goes to {folder.path}/slurm-{number}.out")
 
 
 def _check(request: Request) -> None:

@@ -46,8 +46,8 @@ def verify(run: Run, directions: list[str]) -> None:
         else:
             run.conclude(
                 "failed",
-                f"The remainders' orders are {orders}, not 2 and 3. Look for a kink (abs, min, max, "
-                "where) near this control, or tighten solver.tolerance.",
+                f"The remainders' orders are {orders}, not 2 and 3. Look for a kink (abs, min, "
+                "max, where) near this control, or tighten solver.tolerance.",
             )
 
 

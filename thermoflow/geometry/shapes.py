@@ -3,7 +3,7 @@
 from itertools import pairwise, permutations
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from thermoflow.case.checks import MAX_CELLS
@@ -65,7 +65,7 @@ def _grid_lines(edges: Array, spacing: float, grading: float, with_middle: bool)
     edges = edges[np.append(True, np.diff(edges) > 1e-9 * np.ptp(edges))]
     middle = (edges[0] + edges[-1]) / 2
     strength = (grading - 1) / (grading + 1)
-    lines = [edges[:1]]
+    lines: list[ArrayLike] = [edges[:1]]
     for low, high in pairwise(edges):
         count = max(1, round((high - low) / spacing + 1e-6))
         if with_middle and np.isclose(middle - low, high - middle):

@@ -16,7 +16,7 @@ class Iteration:
 
 @dataclass(frozen=True)
 class OptimizerState:
-    """The next iteration is a function of this alone, which is why a resumed run is the same run."""
+    """The next iteration is a function of this alone, so a resumed run is the same run."""
 
     control: Array
     gradient: Array

@@ -12,8 +12,7 @@ from firedrake.petsc import PETSc
 from thermoflow.adjoint.stepper import Array
 from thermoflow.optimize.directions import feed, search_direction
 from thermoflow.optimize.local_problem import LocalProblem
-from thermoflow.schemes.options import temporary_options
-from thermoflow.schemes.options import Options
+from thermoflow.schemes.options import Options, temporary_options
 from thermoflow.schemes.variables import wrap
 
 
@@ -86,6 +85,13 @@ def _solver(local: LocalProblem, step: Array, options: Options) -> Iterator[PETS
         tao.setFromOptions()
         if comm.allreduce(bool(np.isfinite([local.lower, local.upper]).any())):
             tao.setVariableBounds(limits)
-        yield tao
+        try:
+            yield tao
+        except PETSc.Error as error:
+            # petsc4py wraps what a callback raises, such as a request to stop.
+            cause: BaseException = error
+            while isinstance(cause, PETSc.Error) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
     for each in (tao, solution, *limits):
         each.destroy()

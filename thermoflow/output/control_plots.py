@@ -12,6 +12,7 @@ from thermoflow.output.plots import BLUE, colour_bar, colours, finish, panels
 from thermoflow.output.stored_control import StoredControl
 
 MOST_CURVES = 6
+MOST_TIMES = 400
 # A quadratic triangle as four linear ones.
 _QUARTERS = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]])
 
@@ -44,7 +45,8 @@ def _along_curves(control: StoredControl, values: Array, label: str) -> Figure:
     rows = -(-len(curves) // columns)
     figure, grid = panels(rows, columns, 3.2 * rows)
     scale = colours(values)
-    timed = control.times is not None and len(control.times) > 1
+    times = np.zeros(1) if control.times is None else control.times
+    timed = len(times) > 1
     for axes, nodes in zip(grid.flat, curves, strict=False):
         points = control.points[nodes]
         position = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
@@ -56,7 +58,8 @@ def _along_curves(control: StoredControl, values: Array, label: str) -> Figure:
         axes.set_title(f"from ({start}) to ({end})", fontsize=10)
         if timed:
             style = {"norm": scale.norm, "cmap": scale.cmap, "shading": "gouraud"}
-            axes.pcolormesh(control.times, position, values[:, nodes].T, **style)
+            shown = np.unique(np.linspace(0, len(values) - 1, MOST_TIMES, dtype=int))
+            axes.pcolormesh(times[shown], position, values[shown][:, nodes].T, **style)
             axes.set(xlabel="time", ylabel=along)
         else:
             axes.plot(position, values[0, nodes], color=BLUE)

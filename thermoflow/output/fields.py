@@ -13,7 +13,7 @@ MOST_FRAMES = 50
 
 class FieldWriter:
     def __init__(self, model: Model, folder: Path, first_step: int) -> None:
-        """Frames from `first_step` on, which a run that is now resumed may have left, are dropped."""
+        """Frames from `first_step` on, which an earlier attempt may have left, are dropped."""
         self._model, self._time = model, model.case.time
         self._every = model.case.output.every or -(-self._time.steps // MOST_FRAMES)
         index = folder / "fields.pvd"

@@ -58,9 +58,10 @@ class RunFolder:
                 "replace them, or choose another --out"
             )
 
-    def lock(self) -> None:
-        """Hold the folder until this process ends, however it ends."""
+    def lock(self, resume: bool, overwrite: bool) -> None:
+        """Hold the folder until this process ends, however it ends, and check it once more."""
         self._lock = self._open_lock()
+        self.check(resume, overwrite)
 
     def unlock(self) -> None:
         if self._lock:

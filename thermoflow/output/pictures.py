@@ -1,4 +1,4 @@
-"""pictures.nc: what the report shows besides results.nc, so that it can be redrawn without a mesh."""
+"""pictures.nc: what the report shows besides results.nc, so that it needs no mesh."""
 
 from dataclasses import dataclass
 from pathlib import Path

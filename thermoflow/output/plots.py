@@ -41,7 +41,8 @@ def colours(values: Array, sequential: str = "viridis") -> ScalarMappable:
 def colour_bar(
     figure: Figure, axes: np.ndarray, scale: ScalarMappable, values: Array, label: str
 ) -> None:
-    below, above = (values < scale.norm.vmin).any(), (values > scale.norm.vmax).any()
+    low, high = scale.get_clim()
+    below, above = (values < low).any(), (values > high).any()
     extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
     figure.colorbar(scale, ax=axes, label=label, extend=extend, aspect=12 + 8 * len(axes))
 
@@ -118,7 +119,7 @@ def field(name: str, runs: list[Pictures], steady: bool) -> Figure:
 def _streamlines(axes: Axes, run: Pictures, frame: int, fastest: float, light: bool) -> None:
     u, v = (np.ma.masked_invalid(run.fields["velocity"][frame, ..., axis]) for axis in (0, 1))
     # The streamlines of round-off would look like a flow.
-    if np.hypot(u, v).filled(0).max() > max(1e-5 * fastest, 1e-12):
+    if np.ma.filled(np.hypot(u, v), 0).max() > max(1e-5 * fastest, 1e-12):
         colour = (1, 1, 1, 0.7) if light else (0, 0, 0, 0.55)
         axes.streamplot(
             run.x, run.y, u, v, color=colour, linewidth=0.55, density=0.9, arrowsize=0.6

@@ -60,8 +60,8 @@ def read_controls(problem: Problem, folder: Path) -> tuple[Array, list[str]]:
         missing = [control.name for control in parts if control.name not in stored]
         if len(missing) == len(parts):
             raise InputError(
-                f"--control {folder}: its controls ({', '.join(stored) or 'none'}) are not those of "
-                f"the case ({', '.join(missing) or 'none'}); give them the same names"
+                f"--control {folder}: its controls ({', '.join(stored) or 'none'}) are not those "
+                f"of the case ({', '.join(missing) or 'none'}); give them the same names"
             )
         for control in parts:
             if control.name in stored:

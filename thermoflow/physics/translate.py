@@ -131,8 +131,8 @@ def _operations(dimension: int) -> dict[str, Callable[..., Any]]:
 
         return checked
 
-    functions = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
-    functions += ("exp", "sqrt", "sign", "erf")
+    functions = ["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"]
+    functions += ["exp", "sqrt", "sign", "erf"]
     comparisons = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
     algebra = ("dot", "inner", "outer", "cross", "sym", "tr", "transpose")
     return {

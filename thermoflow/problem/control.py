@@ -29,6 +29,7 @@ class Control:
         self.vector = bool(self.variable.function.ufl_shape)
         self._model, self._comm, self._time = model, model.domain.comm, model.case.time
         self._basis = "constant" if self._time.steady else self.settings.time
+        self._knots = self._basis if isinstance(self._basis, int) else 0
         self.times, durations = self._levels()
         self.nodes, sizes = self._nodes()
         self.shape = (len(durations), len(self.nodes), self.variable.space.value_size)
@@ -41,8 +42,8 @@ class Control:
             return ((0, 1.0),)
         if self._basis == "steps":
             return ((max(step, 1) - 1, 1.0),)
-        position = step * (self._basis - 1) / self._time.steps
-        left = min(int(position), self._basis - 2)
+        position = step * (self._knots - 1) / self._time.steps
+        left = min(int(position), self._knots - 2)
         return (left, left + 1 - position), (left + 1, position - left)
 
     def sample(self, expression: Expression) -> Array:
@@ -105,10 +106,10 @@ class Control:
         if self._basis == "constant":
             return None, np.array([steps * step])
         if self._basis == "steps":
-            return step * np.arange(1, steps + 1), np.full(steps, step)
-        durations = np.full(self._basis, steps * step / (self._basis - 1))
+            return step * np.arange(1.0, steps + 1), np.full(steps, step)
+        durations = np.full(self._knots, steps * step / (self._knots - 1))
         durations[[0, -1]] /= 2
-        return np.linspace(0, steps * step, self._basis), durations
+        return np.linspace(0, steps * step, self._knots), durations
 
     def _nodes(self) -> tuple[NDArray[np.int64], Array]:
         """The owned nodes, and the length, area or volume for which each stands.
@@ -119,7 +120,10 @@ class Control:
         if self.uniform:
             count = int(self._comm.rank == 0)
             return np.arange(count), np.ones(count)
-        space, measure = self._model.space((), self.settings.element), self._model.domain.measure(self.settings.on, 4)
+        space, measure = (
+            self._model.space((), self.settings.element),
+            self._model.domain.measure(self.settings.on, 4),
+        )
         mass = fd.TrialFunction(space) * fd.TestFunction(space) * measure
         diagonal = fd.assemble(mass, diagonal=True).dat.data_ro
         largest = self._comm.allreduce(diagonal.max(initial=0), op=max)

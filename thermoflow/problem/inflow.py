@@ -42,7 +42,7 @@ def net_inflow(model: Model, load_controls: Callable[[int], None]) -> str | None
         if abs(net) > allowance.value() + 3 * abs(net - rough.value()):
             when = f" at t = {case.time.at(step):g}" if count > 1 else ""
             return (
-                f"{', '.join(moving)}: the domain is closed, yet has a net inflow of {net:.3g}{when}; "
+                f"{', '.join(moving)}: a closed domain has a net inflow of {net:.3g}{when}; "
                 "balance the flows, or give an outlet velocity = { traction = 0 }"
             )
     return None

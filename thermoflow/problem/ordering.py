@@ -1,4 +1,4 @@
-"""An order for distributed values that no partition changes: by x, then y, then z of their nodes."""
+"""An order for distributed values that no partition changes: by their nodes' x, y and z."""
 
 from collections.abc import Sequence
 
@@ -34,7 +34,7 @@ def number_nodes(domain: Domain, coordinates: Array) -> Numbers:
     ends = np.cumsum(np.bincount(sorters, minlength=comm.size))
     received = comm.alltoall(np.split(keys[order], ends[:-1]))
     places = np.argsort(np.argsort(np.concatenate(received), kind="stable"))
-    places += comm.exscan(len(places)) or 0
+    places += sum(comm.allgather(len(places))[: comm.rank])
     answers = comm.alltoall(np.split(places, np.cumsum([len(each) for each in received])[:-1]))
     numbers = np.empty(len(keys), dtype=np.int64)
     numbers[order] = np.concatenate(answers)

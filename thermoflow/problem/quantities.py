@@ -33,7 +33,7 @@ class Integral(Functional):
         for each, form in self.gradient.items():
             gradient = np.zeros_like(each.array)
             form.add_to(gradient)
-            total += gradient @ each.tangent.array
+            total += float(gradient @ each.tangent.array)
         return total
 
 

@@ -37,6 +37,9 @@ class Krylov:
         self._matrix, self._pressure_size, self._count = matrix, pressure_size, count
         self._rhs, self._solution = np.zeros((2, matrix.getLocalSize()[0]))
         self._vecs = wrap(self._rhs, matrix.comm), wrap(self._solution, matrix.comm)
+        # Whether the preconditioner is that of the present matrix, the iterations that it took
+        # when it was, and those that have been spent beyond that since.
+        self._fresh, self._expected, self._excess = True, 1, 0.0
         self._use(preset)
 
     def matrix_changed(self) -> None:

@@ -48,7 +48,9 @@ class Model:
 
     def space(self, shape: tuple[int, ...] = (), element: str | None = None) -> fd.FunctionSpace:
         """A space on the given element, or on that of velocity and scalars."""
-        family, degree, variant = ELEMENTS[element or ("linear" if self._split_cells else "quadratic")]
+        family, degree, variant = ELEMENTS[
+            element or ("linear" if self._split_cells else "quadratic")
+        ]
         mesh = self.domain.mesh
         if shape:
             return fd.VectorFunctionSpace(mesh, family, degree, dim=shape[0], variant=variant)

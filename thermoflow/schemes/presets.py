@@ -6,7 +6,6 @@ from thermoflow.case.schema import Solver
 from thermoflow.schemes.options import Options
 from thermoflow.schemes.stage import Stage
 
-
 # Up to this many unknowns, by dimension, factors are cheaper than iterations.
 DIRECT_LIMIT = {2: 500_000, 3: 50_000}
 

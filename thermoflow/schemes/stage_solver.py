@@ -161,10 +161,9 @@ class StageSolver:
             (multiplier.tangent if second else multiplier).set(solution[part])
         if self._controlled and self._jacobian:
             load += self._jacobian.multiply(solution, transpose=True)
-        for each in self._controlled:
-            (each.multiplier.tangent if second else each.multiplier).set(
-                each.scale * load[each.part]
-            )
+        for constraint in self._controlled:
+            multiplier = constraint.multiplier.tangent if second else constraint.multiplier
+            multiplier.set(constraint.scale * load[constraint.part])
 
     def _solve(
         self, kind: str, step: int, load: Array, prescribed: Array | None, otherwise: Array

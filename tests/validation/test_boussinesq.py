@@ -1,0 +1,112 @@
+"""The bundled cases against published values, at sizes too slow for every commit."""
+
+import numpy as np
+import pytest
+from support import (
+    HEATED_CAVITY,
+    PINWHEEL,
+    QUIET,
+    REACTOR,
+    last_quantities,
+    results,
+    summary,
+    thermoflow,
+)
+
+from thermoflow.output.pictures import read_pictures
+
+pytestmark = pytest.mark.validation
+
+COARSE_REACTOR = ("mesh.cells=18", "time.step=1/8")
+
+
+def run(command, case, folder, *sets, ranks=2):
+    thermoflow(command, case, "--out", folder, sets=sets, ranks=ranks, timeout=None)
+    return summary(folder)
+
+
+@pytest.mark.parametrize(
+    ("rayleigh", "nusselt", "u", "y", "v", "x"),
+    [
+        (1e3, 1.1178, 3.649, 0.813, 3.697, 0.178),
+        (1e4, 2.2448, 16.178, 0.823, 19.617, 0.119),
+        (1e5, 4.5216, 34.73, 0.855, 68.59, 0.066),
+        (1e6, 8.8252, 64.63, 0.850, 219.36, 0.038),
+    ],
+)
+def test_heated_cavity(rayleigh, nusselt, u, y, v, x):
+    """The greatest speeds on the middle lines are sought around where de Vahl Davis has them."""
+    shifts = list(enumerate([-0.004, -0.002, 0, 0.002, 0.004]))
+    probes = [f"quantities.u{i}={{value='velocity[0]', at=[0.5, {y + d}]}}" for i, d in shifts]
+    probes += [f"quantities.v{i}={{value='velocity[1]', at=[{x + d}, 0.5]}}" for i, d in shifts]
+    found = last_quantities(HEATED_CAVITY, f"parameters.rayleigh={rayleigh}", *probes)
+    speeds = [max(found[f"{name}{i}"] for i, _ in shifts) for name in "uv"]
+    print(f"\nRa {rayleigh:.0e}: Nu {found['nusselt']:.4f}, u {speeds[0]:.3f}, v {speeds[1]:.3f}")
+    assert [found["nusselt"], found["wall_nusselt"]] == pytest.approx([nusselt] * 2, rel=5e-3)
+    assert speeds == pytest.approx([u, v], rel=2e-2)
+
+
+@pytest.mark.parametrize("rule", ["line_search", "gauss_newton"])
+def test_pinwheel_optimum(tmp_path, rule):
+    found = run("optimize", PINWHEEL, tmp_path, *QUIET, f"optimizer.step_rule={rule}")
+    print(
+        f"\n{rule}: J {found['objective']:.4f}, {found['iterations']} iterations, {found['sweeps']}"
+    )
+    assert found["status"] == "converged"
+    assert found["sweeps"]["adjoint"] <= 40
+    assert found["objective"] <= 0.36
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton_cg"])
+def test_iteration_counts_do_not_depend_on_the_mesh(tmp_path, method):
+    sets = (*QUIET, "time.step=1/16", f"optimizer.method={method}")
+    runs = [
+        run("optimize", PINWHEEL, tmp_path / str(n), *sets, f"mesh.cells={n}") for n in (8, 16, 32)
+    ]
+    for name in ("iterations", "cg_iterations"):
+        counts = [each[name] for each in runs]
+        print(f"\n{method} {name} at 8, 16 and 32 cells: {counts}")
+        assert max(counts) < 1.3 * min(counts) or not any(counts)
+
+
+def test_reactor_optimum(tmp_path):
+    """No heating removes the inflow's own vorticity: the yardstick is flow without buoyancy."""
+    found = run("optimize", REACTOR, tmp_path / "best", *COARSE_REACTOR, "output.fields=false")
+    cold = run("simulate", REACTOR, tmp_path / "cold", *COARSE_REACTOR, *QUIET, "flow.force=0")
+    first, last, floor = found["initial_objective"], found["objective"], cold["objective"]
+    left, right = np.split(results(tmp_path / "best").outside_temperature.values, 2, axis=1)
+    asymmetry = np.linalg.norm(left - right) / np.linalg.norm(left)
+    pictures = read_pictures(tmp_path / "best" / "pictures.nc")
+    rising = [np.nanmax(each.fields["velocity"][-1, each.y < 0.7, :, 1]) for each in pictures]
+    print(f"\nJ {first:.4f} to {last:.4f} in {found['iterations']}; without buoyancy {floor:.4f}")
+    print(f"asymmetry {asymmetry:.1e}; fastest rise at the end {rising[0]:.4f} to {rising[1]:.4f}")
+    assert last - floor < (first - floor) / 10
+    assert asymmetry < 1e-3
+    assert rising[1] < rising[0] / 10
+
+
+def test_reactor_without_inflow(tmp_path):
+    sets = (*QUIET, "mesh.cells=12", "time.step=1/4", "parameters.ramp=0")
+    found = run("optimize", REACTOR, tmp_path, *sets)
+    print(f"\nJ {found['initial_objective']:.4f} to {found['objective']:.4f}")
+    assert found["objective"] < found["initial_objective"] / 10
+
+
+@pytest.mark.parametrize(
+    ("case", "sets"),
+    [
+        (PINWHEEL, ["controls.heat_flux.initial=0.03*(2*x-1)*(1+y)"]),
+        (REACTOR, [*COARSE_REACTOR, "controls.outside_temperature.initial=0.5*(1-y)"]),
+    ],
+    ids=["pinwheel", "reactor"],
+)
+def test_derivatives_at_size(tmp_path, case, sets):
+    found = run("verify", case, tmp_path / "verify", *sets)
+    print(f"\nTaylor orders {found['gradient_order']:.2f} and {found['hessian_order']:.2f}")
+    assert found["gradient_order"] >= 1.9 and found["hessian_order"] >= 2.8
+    once = (*sets, *QUIET, "optimizer.max_iterations=0", "checkpointing.snapshots=20")
+    for schedule in ("all", "revolve", "mixed", "disk"):
+        setting = f"checkpointing.schedule={schedule}"
+        other = run("optimize", case, tmp_path / schedule, *once, setting, ranks=1)
+        for name in ("objective", "gradient_norm"):
+            assert other[name] == pytest.approx(found[name], rel=1e-7)
