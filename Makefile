@@ -12,7 +12,7 @@ demo:
 # Tests marked `mpi` run twice: with the rest on one rank, then on two.
 test: lint test-packages
 	$(STACK) pytest --numprocesses 2 --dist loadgroup
-	$(STACK) mpiexec -n 2 pytest --quiet --exitfirst -m 'mpi and not validation'
+	$(STACK) mpiexec -n 2 pytest --quiet -m 'mpi and not validation'
 
 lint:
 	$(STACK) ruff check

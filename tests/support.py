@@ -6,6 +6,8 @@ import subprocess
 import tomllib
 from pathlib import Path
 
+import numpy as np
+
 from thermoflow.case.expression import parse
 from thermoflow.case.loader import apply_override, from_table
 
@@ -45,6 +47,19 @@ def sample(problem, expression):
     return problem.controls.join(
         {each: each.sample(parse(expression)) for each in problem.controls}
     )
+
+
+def whole(ordering, vector):
+    """All of a vector in sorted order. Two problems are not partitioned alike, even of one case."""
+    from mpi4py import MPI
+
+    return np.concatenate(MPI.COMM_WORLD.allgather(ordering.sort(vector)))
+
+
+def carried(vector, source, target):
+    """A control vector of one problem as one of another."""
+    ordering = target.controls.ordering
+    return ordering.unsort(whole(source.controls.ordering, vector)[ordering.stretch])
 
 
 def relative_error(problem, found, expected):

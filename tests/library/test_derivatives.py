@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from support import CASES, PINWHEEL, SMALL, make_problem, relative_error
+from support import CASES, PINWHEEL, SMALL, carried, load_case, make_problem, relative_error
 from tape import Tape
 
+from thermoflow.adjoint.plan import choose_plan
 from thermoflow.problem.taylor import random_direction, run_taylor_test
 
 pytestmark = pytest.mark.mpi
@@ -46,8 +47,11 @@ def test_derivatives_equal_the_tape_under_every_schedule_at_three_controls(case)
     expected = [tape.evaluate(control, direction) for control in controls]
 
     problem = make_problem(*case)
+    direction, *controls = (carried(each, taped, problem) for each in (direction, *controls))
+    expected = [(j, carried(g, taped, problem), carried(h, taped, problem)) for j, g, h in expected]
     for schedule in SCHEDULES:
-        problem.sweeps.plan = make_problem(*case, f"checkpointing={schedule}").sweeps.plan
+        settings = load_case(*case, f"checkpointing={schedule}").case.checkpointing
+        problem.sweeps.plan = choose_plan(settings, problem.stepper.steps, 1, free_bytes=1000)
         for control, (objective, gradient, product) in zip(controls, expected, strict=True):
             assert problem.objective(control) == pytest.approx(objective, rel=1e-9)
             assert relative_error(problem, problem.gradient(control), gradient) < 1e-7

@@ -7,6 +7,7 @@ from support import (
     HEATED_CAVITY,
     PINWHEEL,
     SMALL,
+    carried,
     last_quantities,
     make_problem,
     relative_error,
@@ -14,6 +15,7 @@ from support import (
 )
 
 from thermoflow.errors import InputError, SolveError
+from thermoflow.output.sampler import Sampler
 
 pytestmark = pytest.mark.mpi
 
@@ -88,7 +90,7 @@ def test_splitting_and_coupled_approach_each_other_at_first_order():
         )
         for _ in problem.simulate(problem.controls.initial):
             pass
-        return np.concatenate(problem.comm.allgather(problem.model.fields["velocity"].array))
+        return Sampler(problem.domain)(problem.model.fields["velocity"])
 
     def gap(count):
         split, coupled = (
@@ -129,7 +131,8 @@ def test_presets_and_options_give_one_answer(scheme):
     problem, expected = gradient("solver.preset=direct")
     customised = "solver.options={ksp_gmres_restart=50, temperature={pc_type='jacobi'}}"
     for setting in ("solver.preset=auto", "solver.preset=fieldsplit", customised):
-        assert relative_error(problem, gradient(setting)[1], expected) < 1e-7
+        other, found = gradient(setting)
+        assert relative_error(problem, carried(found, other, problem), expected) < 1e-7
 
 
 def test_options_reach_petsc():
