@@ -5,8 +5,8 @@ PETSC_VERSION=3.26.0
 FIREDRAKE_VERSION=2026.10.0
 ARCH_FLAGS=${THERMOFLOW_ARCH_FLAGS--march=native}
 STACK_PACKAGES=(
-    build-essential python3-dev python3-venv gfortran bison flex pkg-config ninja-build zlib1g-dev
-    libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-dev
+    build-essential python3-dev python3-venv gfortran bison flex pkg-config cmake ninja-build
+    zlib1g-dev libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-dev
     libscalapack-openmpi-dev libptscotch-dev libsuitesparse-dev
     libglu1-mesa libxrender1 libxcursor1 libxft2 libxinerama1
 )

@@ -72,7 +72,7 @@ def optimise(problem):
     from thermoflow.optimize.minimize import minimize
     from thermoflow.optimize.state import OptimizerState
 
-    start = problem.controls.clip(problem.controls.initial)
+    start = problem.controls.initial
     *_, last = minimize(problem, OptimizerState(start, 0 * start))
     return last
 

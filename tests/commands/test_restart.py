@@ -7,6 +7,7 @@ import shutil
 import signal
 import sys
 import time
+from contextlib import suppress
 from xml.etree import ElementTree
 
 import numpy as np
@@ -178,6 +179,20 @@ def test_with_stack_keeps_mpiexec_from_killing_the_ranks(tmp_path, name):
     process = endless(tmp_path, 2, [ROOT / "scripts" / "with-stack"], start_new_session=True)
     os.killpg(process.pid, getattr(signal, name))
     assert_stopped(process, tmp_path, "SIGUSR1")
+
+
+def test_ctrl_c_while_a_kernel_compiles(tmp_path):
+    command = command_line("simulate", TANK, "--out", tmp_path / "run", sets=QUIET)
+    process = start(command, {"PYOP2_CACHE_DIR": str(tmp_path / "cache")}, start_new_session=True)
+
+    def compiling():
+        with suppress(psutil.Error):
+            return any(each.name() == "cc1" for each in psutil.Process(process.pid).children(True))
+
+    while not compiling():
+        assert process.poll() is None
+    os.killpg(process.pid, signal.SIGINT)
+    assert "Stopped by SIGINT" in finish(process, status=75)
 
 
 def test_a_limit_that_ends_before_the_first_step_still_leaves_a_checkpoint(tmp_path):

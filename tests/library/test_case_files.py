@@ -134,6 +134,13 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encode):
     assert case.model_copy(update={"title": ""}) == load_case(PINWHEEL, "title=''").case
 
 
+@pytest.mark.parametrize("title", ["Реактор".encode("cp1251"), "é".encode() + b" \xe9"])
+def test_an_encoding_that_cannot_be_told_is_not_guessed(tmp_path, title):
+    (tmp_path / "case.toml").write_bytes(b'version = 1\ntitle = "' + title + b'"\n')
+    with pytest.raises(InputError, match=r"case\.toml: line 2 .*UTF-8"):
+        load(tmp_path / "case.toml")
+
+
 @pytest.mark.parametrize(
     ("line", "cure"),
     [("title = \u201ca\u201d", "typographic"), ("end = 0,5", "point"), ("step = 1/64", "quotes")],

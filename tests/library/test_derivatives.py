@@ -81,7 +81,7 @@ def test_taylor_orders_and_symmetry(case):
     problem = make_problem(*case)
     control, dot = problem.controls.initial, problem.controls.dot
     first = random_direction(problem, control)
-    *_, test = run_taylor_test(problem, control, first)
+    test = run_taylor_test(problem, control, first)
     assert test.order(1) >= 1.9
     assert test.order(2) >= 2.8
 
@@ -98,12 +98,19 @@ def test_the_taylor_test_catches_wrong_derivatives(monkeypatch):
     gradient, product = problem.gradient, problem.hessian_product
 
     monkeypatch.setattr(problem, "hessian_product", lambda *given: 1.01 * product(*given))
-    *_, test = run_taylor_test(problem, control, direction)
+    test = run_taylor_test(problem, control, direction)
     assert test.passes(1) and not test.passes(2)
 
     monkeypatch.setattr(problem, "gradient", lambda given: 1.001 * gradient(given))
-    *_, test = run_taylor_test(problem, control, direction)
+    test = run_taylor_test(problem, control, direction)
     assert not test.passes(1)
+
+
+def test_a_faint_direction_still_gets_its_orders():
+    problem = make_problem(PINWHEEL, *STIRRED)
+    control = problem.controls.initial
+    test = run_taylor_test(problem, control, 1e-3 * random_direction(problem, control))
+    assert [test.order(1), test.order(2)] == pytest.approx([2, 3], abs=0.1)
 
 
 def test_gauss_newton_curvature_is_the_squared_norm_of_the_flows_derivative():

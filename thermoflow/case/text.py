@@ -1,6 +1,7 @@
 """Text files as editors on any system save them."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -24,20 +25,29 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: larger than {MAX_BYTES // 2**20} MB; is it the right file?")
-    text = _decode(data)
-    if text is None or "\0" in text:
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}: line {line} is in an unknown encoding; save it as UTF-8"
+        ) from None
+    if "\0" in text:
         raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return unicodedata.normalize("NFC", text.replace("\N{NO-BREAK SPACE}", " "))
 
 
-def _decode(data: bytes) -> str | None:
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and 0 in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8-sig", "cp1252"]:
-        try:
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
             return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return None
+    if 0 in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # Western text has few accents in a row, and none that happen to spell UTF-8.
+        if re.search(rb"[\x80-\xff]{4}", data) or not data.decode("utf-8", "ignore").isascii():
+            raise
+        return data.decode("cp1252")

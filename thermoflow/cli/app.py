@@ -1,5 +1,6 @@
 """The commands and their flags. What is slow to import is imported where it is needed."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from typer import Argument, Option
 
 from thermoflow import __version__
 from thermoflow.cli import launch
+from thermoflow.cli.stopping import Interrupted, StopRequest
 from thermoflow.errors import CaseError, ThermoflowError
 
 if TYPE_CHECKING:
@@ -201,8 +203,6 @@ def _run(
     control: Path | None,
     time_limit: str | None,
 ) -> Iterator["Run"]:
-    from thermoflow.cli.stopping import StopRequest
-
     stop = StopRequest(time_limit)  # First of all, so that an early signal is not fatal.
     from thermoflow.cli.console import Console
     from thermoflow.cli.request import Request
@@ -215,7 +215,8 @@ def _run(
         start_stack(console.warn)
         from thermoflow.cli.run import Run
 
-        run = Run(request, source, console, stop)
+        with stop.excusing_errors():
+            run = Run(request, source, console, stop)
         yield run
     raise typer.Exit(run.exit_status)
 
@@ -229,12 +230,17 @@ def _naming(case: Path) -> Iterator[None]:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A batch job's locale may be ASCII.
     if launch.launcher_rank():
         sys.stdout = sys.stderr = Path(os.devnull).open("w")  # noqa: SIM115
     try:
         app(prog_name="thermoflow")
     except SystemExit as finished:
         launch.leave(int(finished.code or 0))
+    except Interrupted as reason:
+        print(f"Stopped by {reason} before the run began; nothing has changed.")
+        launch.leave(reason.exit_status)
     except ThermoflowError as error:
         for message in error.args:
             print(f"error: {message}", file=sys.stderr, flush=True)

@@ -29,6 +29,9 @@ class Request:
     def load(self) -> CaseFile:
         source = load(self.case, self.overrides)
         case = source.case
+        if self.command == "verify" and "tolerance" not in case.solver.model_fields_set:
+            # Third-order remainders would soon drown in the usual solver error.
+            source = load(self.case, [*self.overrides, "solver.tolerance=1e-12"])
         if self.command in ("optimize", "verify"):
             if not case.controls:
                 raise CaseError(

@@ -22,7 +22,7 @@ from thermoflow.problem.memory import peak_megabytes
 from thermoflow.problem.ordering import Ordering
 from thermoflow.problem.problem import Problem
 
-EXIT_STATUS = {"failed": 1, "interrupted": 75}
+EXIT_STATUS = {"failed": 1, "interrupted": Interrupted.exit_status}
 
 
 class Run:
@@ -88,8 +88,11 @@ class Run:
             f"{problem.case.title or self.request.case.name}: {problem.unknowns:,} unknowns, "
             f"{problem.stepper.steps:,} step(s), {self.comm.size} rank(s)"
         )
+        if self.request.command != "simulate" and problem.sweeps.plan.schedule != "all":
+            self.console.say(f"Schedule: {problem.sweeps.plan.describe()}")
         try:
-            yield
+            with self._stop.excusing_errors():
+                yield
         except Interrupted as reason:
             self.conclude(
                 "interrupted", f"Stopped by {reason}; run again with --resume to continue."

@@ -4,9 +4,12 @@ import math
 import re
 import signal
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
-from thermoflow.errors import InputError
+from thermoflow.cli.launch import launcher_rank
+from thermoflow.errors import InputError, ThermoflowError
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -14,6 +17,8 @@ _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 class Interrupted(Exception):
     """Raised on every rank at the same step."""
+
+    exit_status = 75
 
 
 class StopRequest:
@@ -29,6 +34,16 @@ class StopRequest:
     def reason(self) -> str | None:
         overdue = time.monotonic() - self.started > self._limit
         return self.signal or ("the time limit" if overdue else None)
+
+    @contextmanager
+    def excusing_errors(self) -> Iterator[None]:
+        """A signal to a lone process's group also kills any compiler at work, which is no fault."""
+        try:
+            yield
+        except Exception as error:
+            if self.signal and launcher_rank() is None and not isinstance(error, ThermoflowError):
+                raise Interrupted(self.signal) from None
+            raise
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         if self.signal == "SIGINT" and number == signal.SIGINT:

@@ -31,9 +31,10 @@ def verify(run: Run, directions: list[str]) -> None:
         run.summary |= {"objective": objective, "initial_objective": objective}
         run.summary |= {"gradient_norm": norm, "initial_gradient_norm": norm}
         run.summary["terms"] = problem.terms(control)
+        test = run_taylor_test(problem, control, direction)
         run.console.say(f"{'size':>10}  {'remainder 1':>12}  {'remainder 2':>12}")
-        for test in run_taylor_test(problem, control, direction):
-            run.console.say("{:10.3e}  {:12.4e}  {:12.4e}".format(*test.rows[-1]))
+        for row in test.rows:
+            run.console.say("{:10.3e}  {:12.4e}  {:12.4e}".format(*row))
         run.summary |= {"derivative": test.derivative, "curvature": test.curvature}
         run.summary |= {"gradient_order": test.order(1), "hessian_order": test.order(2)}
         for name in ("objective", "derivative", "curvature"):

@@ -1,6 +1,7 @@
 """The run folder: who may write to it, and how files get there whole."""
 
 import fcntl
+import json
 import os
 import shutil
 import sys
@@ -52,7 +53,7 @@ class RunFolder:
                 f"{self.path} already holds results; add --resume to continue them or --overwrite "
                 "to replace them, or choose another --out"
             )
-        if resume and self.results.exists() and not any(self.checkpoint.glob("[0-9]*")):
+        if resume and self._finished() and not any(self.checkpoint.glob("[0-9]*")):
             raise InputError(
                 f"{self.path} holds results but no checkpoint to resume; use --overwrite to "
                 "replace them, or choose another --out"
@@ -79,6 +80,13 @@ class RunFolder:
     def write_case(self, source: CaseFile) -> None:
         with replacing(self.case) as path:
             path.write_text(CASE_HEADER + portable_text(source), encoding="utf-8")
+
+    def _finished(self) -> bool:
+        """Whether there are results, and they are not merely the remains of a failure."""
+        with suppress(OSError, ValueError, KeyError):
+            if json.loads(self.summary.read_bytes())["status"] == "failed":
+                return False
+        return self.results.exists()
 
     def _open_lock(self) -> IO[str]:
         try:

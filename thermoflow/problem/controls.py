@@ -23,7 +23,8 @@ class Controls:
         self._controls = [Control(model, name) for name in sorted(model.controls)]
         self.mass = self.join({each: each.mass for each in self})
         self.size: int = self.comm.allreduce(self.mass.size)
-        self.initial, self.lower, self.upper = self._sample_settings()
+        initial, self.lower, self.upper = self._sample_settings()
+        self.initial = self.clip(initial)
         self._values: dict[bool, dict[Control, Array]] = {}
         self._sums: dict[bool, dict[Control, Array]] = {}
         self._loaded: dict[tuple[Control, bool], object] = {}

@@ -1,6 +1,5 @@
 """Taylor tests: how fast the remainders of the first- and second-order expansions fall."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +9,7 @@ from thermoflow.errors import SolveError
 from thermoflow.problem.problem import Problem
 
 GRADIENT_ORDER, HESSIAN_ORDER = 1.9, 2.8
-MAX_HALVINGS = 14
+MAX_HALVINGS, MAX_DOUBLINGS = 14, 8
 SEED = 1995
 
 
@@ -23,6 +22,11 @@ class TaylorTest:
     curvature: float
     precision: float
     rows: list[tuple[float, float, float]] = field(default_factory=list)
+
+    def add(self, size: float, objective: float) -> None:
+        first = objective - self.objective - size * self.derivative
+        row = (size, abs(first), abs(first - size**2 * self.curvature / 2))
+        self.rows = sorted([*self.rows, row], reverse=True)
 
     def order(self, degree: int) -> float | None:
         """The order at the smallest sizes whose remainders stand clear of the solver's error.
@@ -78,8 +82,7 @@ def random_direction(problem: Problem, control: Array) -> Array:
     return problem.controls.join(parts)
 
 
-def run_taylor_test(problem: Problem, control: Array, direction: Array) -> Iterator[TaylorTest]:
-    """The test after each new row."""
+def run_taylor_test(problem: Problem, control: Array, direction: Array) -> TaylorTest:
     dot = problem.controls.dot
     test = TaylorTest(
         problem.objective(control),
@@ -87,17 +90,23 @@ def run_taylor_test(problem: Problem, control: Array, direction: Array) -> Itera
         dot(problem.hessian_product(control, direction), direction),
         precision=max(30 * problem.case.solver.tolerance, 1e-12),
     )
-    failure = None
-    for size in 0.5 ** np.arange(1, MAX_HALVINGS + 1):
+    failures = []
+
+    def try_size(size: float) -> None:
         try:
-            change = problem.objective(control + size * direction) - test.objective
+            test.add(size, problem.objective(control + size * direction))
         except SolveError as error:
-            failure = error
-            continue
-        first = change - size * test.derivative
-        test.rows.append((float(size), abs(first), abs(first - size**2 * test.curvature / 2)))
-        yield test
+            failures.append(error)
+
+    for power in range(1, MAX_HALVINGS + 1):
+        try_size(0.5**power)
         if test.settled(1) and test.settled(2):
-            return
-    if failure and len(test.rows) < 4:
-        raise SolveError(f"the solver fails along this direction: {failure}")
+            break
+    if len(test.rows) < 4:
+        raise SolveError(f"the solver fails along this direction {failures[-1]}")
+    # Along a faint direction, the remainders show only at larger sizes.
+    for power in range(MAX_DOUBLINGS):
+        if failures or None not in (test.order(1), test.order(2)):
+            break
+        try_size(2.0**power)
+    return test
