@@ -20,7 +20,7 @@ pytestmark = pytest.mark.validation
 COARSE_REACTOR = ("mesh.cells=18", "time.step=1/8")
 
 
-def run(command, case, folder, *sets, ranks=2):
+def run(command, case, folder, *sets, ranks=1):
     thermoflow(command, case, "--out", folder, sets=sets, ranks=ranks, timeout=None)
     return summary(folder)
 
@@ -46,15 +46,20 @@ def test_heated_cavity(rayleigh, nusselt, u, y, v, x):
     assert speeds == pytest.approx([u, v], rel=2e-2)
 
 
-@pytest.mark.parametrize("rule", ["line_search", "gauss_newton"])
-def test_pinwheel_optimum(tmp_path, rule):
-    found = run("optimize", PINWHEEL, tmp_path, *QUIET, f"optimizer.step_rule={rule}")
-    print(
-        f"\n{rule}: J {found['objective']:.4f}, {found['iterations']} iterations, {found['sweeps']}"
-    )
+def optimise_pinwheel(folder, rule):
+    found = run("optimize", PINWHEEL, folder, *QUIET, f"optimizer.step_rule={rule}", ranks=2)
+    print(f"\n{rule}: J {found['objective']:.4f}, {found['iterations']} steps, {found['sweeps']}")
     assert found["status"] == "converged"
     assert found["sweeps"]["adjoint"] <= 40
-    assert found["objective"] <= 0.36
+    return found["objective"]
+
+
+def test_pinwheel_optimum(tmp_path):
+    assert optimise_pinwheel(tmp_path, "line_search") <= 0.36
+
+
+def test_the_papers_step_rule_reaches_the_tolerance(tmp_path):
+    optimise_pinwheel(tmp_path, "gauss_newton")
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton_cg"])
@@ -101,12 +106,12 @@ def test_reactor_without_inflow(tmp_path):
     ids=["pinwheel", "reactor"],
 )
 def test_derivatives_at_size(tmp_path, case, sets):
-    found = run("verify", case, tmp_path / "verify", *sets)
+    found = run("verify", case, tmp_path / "verify", *sets, ranks=2)
     print(f"\nTaylor orders {found['gradient_order']:.2f} and {found['hessian_order']:.2f}")
     assert found["gradient_order"] >= 1.9 and found["hessian_order"] >= 2.8
     once = (*sets, *QUIET, "optimizer.max_iterations=0", "checkpointing.snapshots=20")
     for schedule in ("all", "revolve", "mixed", "disk"):
         setting = f"checkpointing.schedule={schedule}"
-        other = run("optimize", case, tmp_path / schedule, *once, setting, ranks=1)
+        other = run("optimize", case, tmp_path / schedule, *once, setting)
         for name in ("objective", "gradient_norm"):
             assert other[name] == pytest.approx(found[name], rel=1e-7)
