@@ -8,7 +8,9 @@ from support import (
     QUIET,
     REACTOR,
     last_quantities,
+    make_problem,
     results,
+    sample,
     summary,
     thermoflow,
 )
@@ -17,7 +19,7 @@ from thermoflow.output.pictures import read_pictures
 
 pytestmark = pytest.mark.validation
 
-COARSE_REACTOR = ("mesh.cells=18", "time.step=1/8")
+COARSE_REACTOR = ("mesh.cells=12", "time.step=1/4")
 
 
 def run(command, case, folder, *sets, ranks=1):
@@ -74,24 +76,52 @@ def test_iteration_counts_do_not_depend_on_the_mesh(tmp_path, method):
         assert max(counts) < 1.3 * min(counts) or not any(counts)
 
 
+def asymmetry(folder):
+    left, right = np.split(results(folder).outside_temperature.values, 2, axis=1)
+    return np.linalg.norm(left - right) / np.linalg.norm(left)
+
+
 def test_reactor_optimum(tmp_path):
     """No heating removes the inflow's own vorticity: the yardstick is flow without buoyancy."""
-    found = run("optimize", REACTOR, tmp_path / "best", *COARSE_REACTOR, "output.fields=false")
+    best = tmp_path / "best"
+    found = run("optimize", REACTOR, best, *COARSE_REACTOR, "output.fields=false")
     cold = run("simulate", REACTOR, tmp_path / "cold", *COARSE_REACTOR, *QUIET, "flow.force=0")
     first, last, floor = found["initial_objective"], found["objective"], cold["objective"]
-    left, right = np.split(results(tmp_path / "best").outside_temperature.values, 2, axis=1)
-    asymmetry = np.linalg.norm(left - right) / np.linalg.norm(left)
-    pictures = read_pictures(tmp_path / "best" / "pictures.nc")
+    pictures = read_pictures(best / "pictures.nc")
     rising = [np.nanmax(each.fields["velocity"][-1, each.y < 0.7, :, 1]) for each in pictures]
     print(f"\nJ {first:.4f} to {last:.4f} in {found['iterations']}; without buoyancy {floor:.4f}")
-    print(f"asymmetry {asymmetry:.1e}; fastest rise at the end {rising[0]:.4f} to {rising[1]:.4f}")
+    print(f"fastest rise at the end {rising[0]:.4f} to {rising[1]:.4f}")
+    print(f"asymmetry {asymmetry(best):.1e}")
     assert last - floor < (first - floor) / 10
-    assert asymmetry < 1e-3
     assert rising[1] < rising[0] / 10
+
+    further = "optimizer={method='newton_cg', tolerance=1e-4, max_iterations=300}"
+    thermoflow(
+        "optimize", REACTOR, "--out", best, "--resume", sets=(*COARSE_REACTOR, *QUIET, further)
+    )
+    print(f"asymmetry at a tolerance of 1e-4: {asymmetry(best):.1e}")
+    assert asymmetry(best) < 1e-3
+
+
+def test_the_reactors_symmetric_flow_is_unstable():
+    """An odd nudge in the first second grows, where an even one dies away."""
+    problem = make_problem(REACTOR, *COARSE_REACTOR)
+    velocity, rest = problem.model.fields["velocity"].array, problem.controls.initial
+
+    def flow(control):
+        return np.array([velocity.copy() for _ in problem.simulate(control)])
+
+    growth = {}
+    for name, shape in (("even", "1"), ("odd", "2 * x - 1")):
+        nudged = flow(sample(problem, f"1e-6 * ({shape}) * (1 - y) * (t <= 1)"))
+        sizes = np.linalg.norm(nudged - flow(rest), axis=1)
+        growth[name] = sizes[-1] / sizes[8]
+    print(f"\ngrowth from t = 2 to 15: {growth}")
+    assert growth["odd"] > 10 * max(growth["even"], 1)
 
 
 def test_reactor_without_inflow(tmp_path):
-    sets = (*QUIET, "mesh.cells=12", "time.step=1/4", "parameters.ramp=0")
+    sets = (*QUIET, *COARSE_REACTOR, "parameters.ramp=0")
     found = run("optimize", REACTOR, tmp_path, *sets)
     print(f"\nJ {found['initial_objective']:.4f} to {found['objective']:.4f}")
     assert found["objective"] < found["initial_objective"] / 10
