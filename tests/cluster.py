@@ -77,6 +77,7 @@ def running_cluster():
         host = socket.gethostname().partition(".")[0]
         text = CONFIGURATION.format(host=host, ports=ports, folder=folder, user=getpass.getuser())
         (folder / "slurm.conf").write_text(text)
+        (folder / "spool").mkdir()
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
         cluster = Cluster(folder / "slurm.conf")
@@ -84,6 +85,7 @@ def running_cluster():
         def daemon(*command):
             log = stack.enter_context((folder / f"{command[0]}.log").open("w"))
             process = start(command, cluster.env, stdout=log, cwd=folder)
+            stack.callback(lambda: print(Path(log.name).read_text()))  # shown if a test fails
             stack.callback(process.wait)
             stack.callback(process.terminate)
 
