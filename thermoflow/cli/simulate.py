@@ -54,9 +54,8 @@ def simulate(run: Run) -> None:
         objective = sum(terms.values())
         run.summary |= {"objective": objective, "initial_objective": objective, "terms": terms}
         write_results(run, Results(), control, recorder, [recorder.pictures("simulation")])
-        for name, value in (
-            run.summary["quantities"] | ({"objective": objective} if terms else {})
-        ).items():
+        shown = run.summary["quantities"] | ({"objective": objective} if terms else {})
+        for name, value in shown.items():
             run.console.say(f"{name} = {value:.7g}")
         run.conclude("done", "The simulation is complete.")
         run.report()
