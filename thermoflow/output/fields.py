@@ -29,10 +29,11 @@ class FieldWriter:
         index.with_suffix("").mkdir(parents=True, exist_ok=True)
         if not index.exists():
             return
-        frames = re.finditer(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n', index.read_text())
+        text = index.read_text()
+        frames = re.finditer(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n', text)
         kept = [each[0] for each in frames if float(each[1]) < self._time.at(first_step)]
         if self._time.steady or not kept:
             index.unlink()
         else:
-            head = index.read_text().partition("<DataSet")[0]
+            head = text.partition("<DataSet")[0]
             index.write_text(f"{head}{''.join(kept)}</Collection>\n</VTKFile>\n")
