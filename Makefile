@@ -24,7 +24,8 @@ test-packages:
 	@bash -c 'source scripts/stack.sh && apt_install "$${TEST_PACKAGES[@]}"'
 
 validate:
-	$(STACK) pytest -m validation --capture no --timeout 0
+	$(STACK) pytest -m validation --numprocesses 2 --dist loadgroup -rP --timeout 0
 
 bench:
 	$(STACK) python benchmarks/pinwheel.py
+	$(STACK) python benchmarks/pump.py

@@ -6,11 +6,12 @@ Each measurement is a process of its own on one rank. The exit status is 1 if a 
 import json
 import resource
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+from ratios import compare, python
 
 HERE = Path(__file__).resolve().parent
 CASE = HERE.parent / "cases" / "boussinesq" / "pinwheel.toml"
@@ -52,11 +53,6 @@ def measure_thermoflow() -> dict[str, float]:
     }
 
 
-def python(*arguments: object) -> str:
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-
-
 def peak_with_ten_snapshots(steps: int) -> float:
     """The whole command's, for one objective and gradient, fields and report included."""
     overrides = [CONTROL, f"time.step=5/{steps}", "checkpointing.snapshots=10"]
@@ -88,14 +84,7 @@ def main() -> int:
         ("peak memory, 3200 / 320 steps", long, short, "MB", None, 1.15),
         ("peak memory, 30 / 2 gradients", ours["last peak"], ours["second peak"], "MB", None, 1.01),
     ]
-    missed = False
-    for name, first, second, unit, least, most in rows:
-        ratio = first / second
-        met = ratio >= least if least else ratio <= most
-        target = f"at least {least}" if least else f"at most {most}"
-        figures = f"{first:7.2f} / {second:6.2f} {unit:<2} = {ratio:6.3f}"
-        print(f"{name:<42}{figures}  ({target}){'' if met else '  MISSED'}")
-        missed |= not met
+    missed = [compare(*row) for row in rows].count(False) > 0
     for name in ("objective", "derivative", "curvature"):
         print(f"{name:<11} ours {ours[name]:.7e}, tape {tape[name]:.7e}")
         missed |= abs(ours[name] / tape[name] - 1) > 1e-4

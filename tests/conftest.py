@@ -11,3 +11,11 @@ def pytest_runtest_logreport(report):
     if report.failed and mpi and mpi.COMM_WORLD.size > 1:
         print(f"\nFAILED {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
         mpi.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_mesh_cache(tmp_path_factory):
+    """Only rank 0 reads the variable, so it does no harm that each rank has another folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("THERMOFLOW_MESH_CACHE", str(tmp_path_factory.mktemp("meshes")))
+        yield

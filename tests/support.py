@@ -16,7 +16,12 @@ CASES = ROOT / "tests" / "cases"
 PINWHEEL = ROOT / "cases" / "boussinesq" / "pinwheel.toml"
 REACTOR = PINWHEEL.with_name("reactor.toml")
 HEATED_CAVITY = PINWHEEL.with_name("heated_cavity.toml")
+PUMP_2D = ROOT / "cases" / "heart" / "pump_2d.toml"
+PUMP_3D = PUMP_2D.with_name("pump_3d.toml")
+INITIAL_VELOCITY = PUMP_2D.with_name("initial_velocity.toml")
+NOZZLE = PUMP_2D.with_name("nozzle.toml")
 SMALL = ("mesh.cells=4", "time.end=1", "time.step=1/4")
+SMALL_PUMP = ("mesh.spacing=0.15", "parameters.steps=4")
 QUIET = ("output.report=false", "output.fields=false")
 
 
@@ -35,11 +40,23 @@ def make_problem(case, *overrides, **options):
     return Problem(load_case(case, *overrides), **options)
 
 
-def last_quantities(case, *overrides):
+def solved(case, *overrides):
+    """A problem whose fields are those at the end of a run at its initial control."""
     problem = make_problem(case, *overrides)
     for _ in problem.simulate(problem.controls.initial):
         pass
-    return problem.quantities.values()
+    return problem
+
+
+def last_quantities(case, *overrides):
+    return solved(case, *overrides).quantities.values()
+
+
+def series(problem, control=None):
+    """Each quantity at steps 1 to N."""
+    steps = problem.simulate(problem.controls.initial if control is None else control)
+    rows = [problem.quantities.values() for step, _ in steps if step]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def sample(problem, expression):
@@ -104,6 +121,13 @@ def finish(process, status=0, timeout=600):
 def thermoflow(*arguments, ranks=1, sets=(), status=0, timeout=600, **options):
     process = start(command_line(*arguments, ranks=ranks, sets=sets), **options)
     return finish(process, status, timeout)
+
+
+def run(command, case, folder, *sets, ranks=1, control=None):
+    """The summary of a command that may take any time."""
+    flags = ["--out", folder, *(["--control", control] if control else [])]
+    thermoflow(command, case, *flags, sets=sets, ranks=ranks, timeout=None)
+    return summary(folder)
 
 
 def wait_for(process, text):

@@ -69,7 +69,7 @@ class Tape:
             values |= {old.function: values[new.function] for old, new in scheme.history.items()}
             values |= {c.variable.function: self._inputs[step, c] for c in problem.controls}
             values[problem.model.workspace.clock.constant] = fd.Constant(problem.case.time.at(step))
-            for stage in scheme.programs[min(step, len(scheme.programs) - 1)]:
+            for stage in scheme.stages(step):
                 values |= self._solve(stage, values)
             objective += self._cost(step, values)
         return objective

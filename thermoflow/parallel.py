@@ -26,6 +26,14 @@ def together(comm: MPI.Comm, task: Callable[[], T]) -> T:
     return result
 
 
+def on_any(comm: MPI.Comm, condition: object) -> bool:
+    return comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def on_all(comm: MPI.Comm, condition: object) -> bool:
+    return not on_any(comm, not condition)
+
+
 def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T | None:
     """Run a task on rank 0, which alone gets its result. Its errors are raised on every rank."""
     return together(comm, task if comm.rank == 0 else lambda: None)

@@ -14,12 +14,15 @@ import vtk
 from support import (
     CASES,
     PINWHEEL,
+    PUMP_2D,
     QUIET,
     ROOT,
     SMALL,
+    SMALL_PUMP,
     command_line,
     finish,
     results,
+    run,
     start,
     summary,
     thermoflow,
@@ -235,6 +238,26 @@ def test_every_bundled_case_can_be_copied_and_checked(tmp_path):
     (tmp_path / "pinwheel.toml").write_text("edited")
     thermoflow("init", "pinwheel", cwd=tmp_path, status=2)
     assert (tmp_path / "pinwheel.toml").read_text() == "edited"
+
+
+def test_check_lists_the_boundaries_even_when_conditions_are_missing():
+    output = thermoflow(
+        "check", PINWHEEL, sets=["mesh={file='../../tests/cases/channel.geo'}"], status=2
+    )
+    assert re.search(r"inlet +length 1 +centre \(0, 0.5\)", output)
+    assert re.search(r"far half +area 1 +centre \(1.5, 0.5\)", output)
+    assert re.search(r"quality +0.9\d on average", output)
+
+
+def test_a_saved_mesh_gives_the_same_run_on_two_ranks(tmp_path):
+    sets = (*SMALL_PUMP, *QUIET, "controls.drive.initial=['waveform', 'y']")
+    thermoflow("mesh", PUMP_2D, sets=sets, cwd=tmp_path)
+    assert "--overwrite" in thermoflow("mesh", PUMP_2D, cwd=tmp_path, status=2)
+    one = run("simulate", PUMP_2D, tmp_path / "one", *sets)
+    saved = f"mesh={{file='{tmp_path / 'pump_2d.h5'}'}}"
+    two = run("simulate", PUMP_2D, tmp_path / "two", *sets, saved, ranks=2)
+    assert two["totals"] == pytest.approx(one["totals"], rel=1e-8)
+    assert one["totals"]["delivered_fraction"] == pytest.approx(1, abs=0.05)
 
 
 def test_check_gives_sizes_and_the_cost_of_a_schedule():

@@ -9,7 +9,7 @@ from matplotlib.image import imread
 from playwright.sync_api import sync_playwright
 from support import CASES, HEATED_CAVITY, PINWHEEL, SMALL, summary, thermoflow
 
-from thermoflow.output import plots
+from thermoflow.output import field_plots
 from thermoflow.output.control_plots import control_figures
 from thermoflow.output.pictures import read_pictures
 from thermoflow.output.results import Results
@@ -77,7 +77,7 @@ def test_the_report_can_be_redrawn_from_a_moved_folder(optimised, tmp_path):
 def test_figures_have_labels_and_colour_bars(optimised):
     runs = read_pictures(optimised / "pictures.nc")
     assert [run.label for run in runs] == ["without control", "with control"]
-    *panels, bar = plots.field("temperature", runs, steady=False).axes
+    *panels, bar = field_plots.field("temperature", runs, steady=False).axes
     assert (len(panels), bar.get_ylabel()) == (6, "temperature")
     assert (panels[3].get_xlabel(), panels[3].get_ylabel()) == ("x", "y")
     ((_, figure),) = control_figures(Results.read(optimised / "results.nc").controls["heat_flux"])
@@ -89,22 +89,46 @@ def test_pictures_hold_the_fields_at_their_points(tmp_path):
     sets = ("controls.supply.initial=x^2 + 2 * y", "mesh.size=[2, 1]", "output={report=false}")
     thermoflow("simulate", CASES / "tank.toml", "--out", tmp_path, sets=sets, ranks=2)
     (run,) = read_pictures(tmp_path / "pictures.nc")
-    exact = run.times[:, None, None] * (run.x**2 + 2 * run.y[:, None])
-    assert np.abs(run.fields["level"][..., 0] - exact).max() < 1e-5
+    (plane,) = run.slices
+    exact = run.times[:, None, None] * (plane.x**2 + 2 * plane.y[:, None])
+    assert np.abs(plane.fields["level"][..., 0] - exact).max() < 1e-5
+
+
+def test_a_3d_report_has_slices_the_wall_shear_and_a_comparison(show, tmp_path):
+    """Shear flow, u = 2 z, rubs the walls across z with twice the viscosity and the others not."""
+    sets = (
+        "parameters.u=['2 * z', 0, 0]",
+        "flow={viscosity=0.05, initial='u'}",
+        "boundaries.walls={on=['bottom', 'top', 'front', 'back'], velocity='u'}",
+        "boundaries.inlet={on='left', velocity='u'}",
+        "boundaries.outlet={on='right', velocity={traction=0}}",
+        "quantities={wanted={value=1}, got={integrand='outflow', on='right', compare='wanted'}}",
+        "controls.warmth={on='domain', initial='x'}",
+        "scalars.temperature.source=warmth",
+        "output={slices={z=0.25}, times=[0.5]}",
+        "mesh.cells=4",
+    )
+    thermoflow("simulate", CASES / "box.toml", "--out", tmp_path, sets=sets, ranks=2)
+    captions = show(tmp_path).locator("figcaption").all_inner_texts()
+    for part in ("z = 0.25", "y = 0.5", "x = 0.5", "walls", "got against wanted", "warmth"):
+        assert any(part in each for each in captions), part
+    (run,) = read_pictures(tmp_path / "pictures.nc")
+    across_z, across_y, _ = (each.fields["velocity"][0, ..., 0] for each in run.slices)
+    assert np.abs(across_z - 0.5).max() < 1e-6
+    assert np.abs(across_y - 2 * run.slices[1].y[:, None]).max() < 1e-6
+    # The first view has the wall z = 1 above, y = 0 below on the left, and the outlet on the right.
+    image = run.wall.shear[0, 0]
+    assert [image[240, 160], image[120, 110]] == pytest.approx([0.1, 0], abs=1e-6)
+    assert np.isnan(image[130, 250]) and run.wall.light[0, 130, 250] > 0
 
 
 @pytest.mark.parametrize(
     ("case", "sets", "images"),
     [
         (CASES / "every_control.toml", [], 12),
-        (
-            CASES / "box.toml",
-            ["controls.warmth={on='domain', initial='x'}", "scalars.temperature.source=warmth"],
-            4,
-        ),
         (HEATED_CAVITY, ["mesh.cells=6", "parameters.rayleigh=1e3"], 2),
     ],
-    ids=["every control", "3D", "steady"],
+    ids=["every control", "steady"],
 )
 def test_other_kinds_of_run(show, tmp_path, case, sets, images):
     thermoflow("simulate", case, "--out", tmp_path, sets=sets)

@@ -1,7 +1,7 @@
 import codecs
 
 import pytest
-from support import HEATED_CAVITY, PINWHEEL, REACTOR, SMALL, load_case, make_problem
+from support import HEATED_CAVITY, PINWHEEL, PUMP_2D, REACTOR, SMALL, load_case, make_problem
 
 from thermoflow.case.identity import differences, identity
 from thermoflow.case.loader import load
@@ -58,6 +58,35 @@ def test_a_mistake_gets_one_message_with_its_key(override, message):
     with pytest.raises(InputError, match=message) as caught:
         load_case(PINWHEEL, override)
     assert len({each.partition(":")[0] for each in caught.value.args}) <= 1 + ("stream" in override)
+
+
+MISTAKES_IN_A_PUMP = {
+    "boundaries.inlet_open.during=diastol": "inlet_open.during: .*'diastole'",
+    "boundaries.inlet_open.during=['systole', 'diastole']": "already sets velocity on 'inlet'",
+    "cycle.phases.systole=0.3": "cycle.phases: .*add up to 0.95",
+    "parameters.steps=2": "cycle.phases.systole: it is shorter than a step",
+    "flow.backflow=2": "flow.backflow: ",
+    "flow.density=0": "flow.density: must be greater than 0",
+    "boundaries.wall.velocity={flow_rate='x'}": "flow_rate: 'x' cannot be used",
+    "boundaries.wall.velocity={value=0, profile='flat'}": "profile: it shapes a `flow_rate`",
+    "controls.drive.divergence_free=true": "controls.drive.divergence_free: ",
+    "controls.drive.zero_on=wal": "controls.drive.zero_on: .*'wall'",
+    "quantities.enstrophy.integrand=wall_shear": "'wall_shear' needs the normal",
+    "quantities.flow_rate.compare=wantd": "compare: .*'wanted'",
+    "totals.S=enstrophy": r"totals.S: .*integral\(\)",
+    "data.pulse.file=absent.csv": "data.pulse.file: there is no file",
+    "mesh.parts.chamber.radius=1": "mesh.parts.chamber: ",
+    "output.times=[1]": "output.times: 1 is not in the run",
+    "output.slices.z=0": "output.slices: a 2D mesh",
+}
+
+
+@pytest.mark.parametrize(
+    ("override", "message"), MISTAKES_IN_A_PUMP.items(), ids=list(MISTAKES_IN_A_PUMP)
+)
+def test_a_mistake_in_a_pump_is_named(override, message):
+    with pytest.raises(InputError, match=message):
+        load_case(PUMP_2D, override)
 
 
 MISTAKES_ON_THE_MESH = {

@@ -2,7 +2,18 @@
 
 import numpy as np
 import pytest
-from support import CASES, PINWHEEL, SMALL, carried, load_case, make_problem, relative_error
+from support import (
+    CASES,
+    INITIAL_VELOCITY,
+    PINWHEEL,
+    PUMP_2D,
+    SMALL,
+    SMALL_PUMP,
+    carried,
+    load_case,
+    make_problem,
+    relative_error,
+)
 from tape import Tape
 
 from thermoflow.adjoint.plan import choose_plan
@@ -13,6 +24,22 @@ pytestmark = pytest.mark.mpi
 EVERY_CONTROL = CASES / "every_control.toml"
 STIRRED = (*SMALL, "controls.heat_flux.initial=0.3*(2*x-1)*(1+y)", "solver.tolerance=1e-13")
 COUPLED, BDF2, STEADY = "time.scheme=coupled", "time.order=2", "time.scheme=steady"
+TWO_BEATS = (
+    *SMALL_PUMP,
+    "parameters.beats=2",
+    "controls.drive.initial=['3 * waveform * y', 'y^2']",
+    "controls.drive.gradient_penalty=1e-3",
+    "controls.drive.rate_penalty=1e-5",
+    "flow.stabilisation=lps",
+    "checkpointing.snapshots=2",
+    "solver={preset='fieldsplit', tolerance=1e-13}",
+)
+LAUNCHED = (
+    "mesh.spacing=0.15",
+    "parameters.weight=0.01",
+    "parameters.start=1",
+    "solver.tolerance=1e-13",
+)
 SCHEDULES = [
     '{schedule="all"}',
     '{schedule="revolve", snapshots=1}',
@@ -75,6 +102,9 @@ def test_derivatives_equal_the_tape_under_every_schedule_at_three_controls(case)
         box=(CASES / "box.toml",),
         fieldsplit=(PINWHEEL, *STIRRED, COUPLED, "solver.preset=fieldsplit"),
         split_fieldsplit=(PINWHEEL, *STIRRED, "solver.preset=fieldsplit"),
+        valves=(PUMP_2D, *TWO_BEATS),
+        initial_velocity=(INITIAL_VELOCITY, *LAUNCHED),
+        axisymmetric=(CASES / "syringe.toml",),
     ),
 )
 def test_taylor_orders_and_symmetry(case):

@@ -12,6 +12,7 @@ from support import (
     make_problem,
     relative_error,
     sample,
+    solved,
 )
 
 from thermoflow.errors import InputError, SolveError
@@ -85,11 +86,7 @@ def test_shear_flow_in_three_dimensions_is_kept_by_splitting(elements):
 
 def test_splitting_and_coupled_approach_each_other_at_first_order():
     def last_velocity(*settings):
-        problem = make_problem(
-            PINWHEEL, *SMALL, "controls.heat_flux.initial=x * (1 + y)", *settings
-        )
-        for _ in problem.simulate(problem.controls.initial):
-            pass
+        problem = solved(PINWHEEL, *SMALL, "controls.heat_flux.initial=x * (1 + y)", *settings)
         return Sampler(problem.domain)(problem.model.fields["velocity"])
 
     def gap(count):

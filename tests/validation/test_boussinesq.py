@@ -10,8 +10,8 @@ from support import (
     last_quantities,
     make_problem,
     results,
+    run,
     sample,
-    summary,
     thermoflow,
 )
 
@@ -20,11 +20,6 @@ from thermoflow.output.pictures import read_pictures
 pytestmark = pytest.mark.validation
 
 COARSE_REACTOR = ("mesh.cells=12", "time.step=1/4")
-
-
-def run(command, case, folder, *sets, ranks=1):
-    thermoflow(command, case, "--out", folder, sets=sets, ranks=ranks, timeout=None)
-    return summary(folder)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +82,7 @@ def test_reactor_optimum(tmp_path):
     found = run("optimize", REACTOR, best, *COARSE_REACTOR, "output.fields=false")
     cold = run("simulate", REACTOR, tmp_path / "cold", *COARSE_REACTOR, *QUIET, "flow.force=0")
     first, last, floor = found["initial_objective"], found["objective"], cold["objective"]
-    pictures = read_pictures(best / "pictures.nc")
+    pictures = [each.slices[0] for each in read_pictures(best / "pictures.nc")]
     rising = [np.nanmax(each.fields["velocity"][-1, each.y < 0.7, :, 1]) for each in pictures]
     print(f"\nJ {first:.4f} to {last:.4f} in {found['iterations']}; without buoyancy {floor:.4f}")
     print(f"fastest rise at the end {rising[0]:.4f} to {rising[1]:.4f}")

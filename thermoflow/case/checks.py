@@ -6,22 +6,26 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from thermoflow.case import numeric, places
 from thermoflow.case.expression import LOGIC, NAME, ExpressionError
-from thermoflow.case.references import BUILT_IN, measured, names_used, uses, with_derived_quantities
+from thermoflow.case.mesh_checks import mesh_problems
+from thermoflow.case.references import (
+    BUILT_IN,
+    definitions,
+    measured,
+    names_used,
+    uses,
+    with_derived_quantities,
+)
 from thermoflow.case.schema import Case
+from thermoflow.case.totals import total
 from thermoflow.errors import suggest
 
 MAX_STEPS = 10_000_000
-MAX_CELLS = 200_000_000
 # Variables of results.nc, beside which quantities and controls are stored.
 _RESULT_NAMES = ("time", "iteration", "objective", "gradient_norm")
-_MESH_KEYS = {
-    "rectangle": {"size", "origin", "cells", "spacing", "diagonal", "grading"},
-    "box": {"size", "origin", "cells", "spacing", "grading"},
-    "blocks": {"blocks", "cells", "spacing", "diagonal", "grading"},
-    None: {"file", "spacing"},
-}
 
 
 def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, ...]]) -> list[str]:
@@ -30,20 +34,31 @@ def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, .
     lost_names = {str(location[1]) for location in dropped if len(location) == 2}
     lost_names |= {"velocity", "pressure"} if "flow" in broken else set()
     problems = [*_names(case), *_coefficients(case), *_cycles(case), *_solver_options(case)]
+    lost_names |= {
+        str(location[2])
+        for location in dropped
+        if location[:2] == ("cycle", "phases") and location[2:]
+    }
     if not any(len(location) == 1 and location[0] != "flow" for location in dropped):
         problems += [*_references(case, lost_names), *_conditions(case, lost_names)]
     if "mesh" not in broken:
-        problems += _mesh(case, folder)
+        problems += mesh_problems(case, folder)
         if expected := places.expected_places(case.mesh):
             problems += places.unknown_places(case, expected)
             problems += places.clashing_conditions(case, expected)
             # A name in [mesh.boundaries] can use up a side, which then needs no condition.
-            if not (problems or dropped or case.mesh.boundaries):
+            if not (problems or dropped or case.mesh.boundaries or case.mesh.axisymmetric):
                 problems += places.missing_conditions(case, expected)
     if "time" not in broken:
-        problems += _time(case)
+        problems += [*_time(case)] or ([] if "cycle" in broken else _phases(case))
+    if "data" not in broken:
+        problems += _data(case, folder)
+    if "controls" not in broken:
+        problems += _controls(case)
     if not broken & {"quantities", "objective"}:
         problems += _measured(case)
+    if not problems and not dropped:
+        problems += _totals(case)
     if not dropped:
         problems += _completeness(case, others_sound=not problems)
     return problems
@@ -51,8 +66,12 @@ def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, .
 
 def _names(case: Case) -> Iterator[str]:
     taken = dict.fromkeys((*BUILT_IN, *LOGIC, "velocity", "pressure"), "a built-in name")
-    for section in ("parameters", "scalars", "controls", "quantities"):
-        for name in getattr(case, section):
+    sections = {s: getattr(case, s) for s in ("parameters", "scalars", "data", "controls")}
+    if case.cycle:
+        taken["cycle_time"] = "a built-in name"
+        sections["cycle.phases"] = case.cycle.phases
+    for section, names in (sections | {"quantities": case.quantities}).items():
+        for name in names:
             key = f"{section}.{name}"
             if not re.fullmatch(NAME, name):
                 yield f"{key}: a name is letters, digits and _, with no digit first; rename it"
@@ -60,39 +79,44 @@ def _names(case: Case) -> Iterator[str]:
                 yield f"{key}: '{name}' is already {taken[name]}; rename it"
             elif section in ("controls", "quantities") and name in _RESULT_NAMES:
                 yield f"{key}: results.nc has its own '{name}'; rename it"
-            elif section == "scalars" and name == "on":
-                yield f"{key}: 'on' is a key of boundary conditions; rename it"
+            elif section == "scalars" and name in ("on", "during"):
+                yield f"{key}: '{name}' is a key of boundary conditions; rename it"
             taken.setdefault(name, f"in [{section}]")
     for name, control in case.controls.items():
         for suffix in (*"xyz", "time", "node", "component", "cell", "cells", "corner"):
             if (clash := f"{name}_{suffix}") in (*case.controls, *case.quantities):
                 yield f"controls.{name}: results.nc needs '{clash}' for its coordinates; rename one"
-        if control.penalty and f"{name}_penalty" in case.objective:
-            yield f"objective.{name}_penalty: controls.{name}.penalty has that name; rename it"
+        for kind in control.penalties:
+            if f"{name}_{kind}" in case.objective:
+                yield f"objective.{name}_{kind}: controls.{name}.{kind} has that name; rename it"
 
 
 def _references(case: Case, lost_names: set[str]) -> Iterator[str]:
-    defined = [*BUILT_IN, *case.parameters, *case.fields, *case.controls, *case.quantities]
+    defined = [*BUILT_IN, *definitions(case), *case.fields, *case.controls, *case.quantities]
+    defined += [*case.data, *case.signals]
     written = {f"parameters.{name}": each for name, each in case.parameters.items()}
     for key, expression in (written | {use.key: use.expression for use in uses(case)}).items():
         for name in expression.names:
             if name not in defined and name not in lost_names:
                 yield f"{key}: unknown name '{name}'; {suggest(name, defined)}"
     for use in uses(case):
-        misplaced = names_used(case, use.expression) - use.scope.names - set(case.parameters)
+        composed = case.parameters if use.scope.of_quantities else definitions(case)
+        misplaced = use.names - use.scope.names - set(composed)
         for name in sorted(misplaced & set(defined)):
             yield f"{use.key}: '{name}' cannot be used here; {use.scope.rule}"
 
 
 def _cycles(case: Case) -> Iterator[str]:
-    definitions = with_derived_quantities(case)
-    for name, expression in definitions.parameters.items():
-        if name in names_used(definitions, expression):
+    derived = with_derived_quantities(case)
+    for name, expression in derived.parameters.items():
+        if name in names_used(derived, expression):
             section = "parameters" if name in case.parameters else "quantities"
             yield f"{section}.{name}: it is defined in terms of itself; break the circle"
 
 
 def _coefficients(case: Case) -> Iterator[str]:
+    if case.flow and case.flow.stabilisation == "lps" and case.flow.elements != "taylor_hood":
+        yield 'flow.stabilisation: it needs elements = "taylor_hood"; change one of the two'
     for use in uses(case):
         if re.fullmatch(r"flow\.viscosity|scalars\..*\.diffusivity", use.key):
             with suppress(ExpressionError):
@@ -119,44 +143,18 @@ def _conditions(case: Case, lost_names: set[str]) -> Iterator[str]:
     for name, boundary in case.boundaries.items():
         for field, condition in boundary.conditions.items():
             key = f"boundaries.{name}.{field}"
-            natural = "traction" if field == "velocity" else "flux"
+            others = ["traction", "flow_rate"] if field == "velocity" else ["flux"]
             if field == "pressure":
                 yield f'{key}: set a pressure p as velocity = {{ traction = "-p * n" }}'
             elif field not in fields and field not in lost_names:
-                yield f"{key}: unknown key; {suggest(field, ['on', *fields])}"
-            elif set(condition.given) - {"value", natural} or len(condition.given) > 1:
-                yield f"{key}: give either a value or {{ {natural} = ... }}"
-
-
-def _mesh(case: Case, folder: Path) -> Iterator[str]:
-    mesh = case.mesh
-    if (mesh.shape is None) == (mesh.file is None):
-        yield 'mesh: give either `shape` or `file`, as in shape = "rectangle"'
-        return
-    for key in sorted(mesh.model_fields_set - _MESH_KEYS[mesh.shape] - {"shape", "boundaries"}):
-        yield f"mesh.{key}: has no meaning for a {mesh.shape or 'mesh from a file'}; remove it"
-    if places.DOMAIN in mesh.boundaries:
-        yield f"mesh.boundaries.{places.DOMAIN}: that name means the whole mesh; rename it"
-    if mesh.file is not None:
-        if not (path := folder / Path(mesh.file).expanduser()).is_file():
-            yield f"mesh.file: there is no file {path}; paths are relative to the case file"
-        return
-    if (mesh.cells is None) == (mesh.spacing is None):
-        yield "mesh.cells: give either `cells` or `spacing`"
-    if (dimension := mesh.dimension) is None:
-        yield "mesh.blocks: missing; list each block as [lower corner, upper corner]"
-        return
-    for key in ("size", "origin", "cells"):
-        given = getattr(mesh, key)
-        if given is not None and len(given) != dimension and (key == "origin" or len(given) != 1):
-            yield f"mesh.{key}: give {dimension} numbers, not {len(given)}"
-    for index, (lower, upper) in enumerate(mesh.blocks or ()):
-        if {len(lower), len(upper)} != {dimension} or min(map(float.__sub__, upper, lower)) <= 0:
-            yield f"mesh.blocks[{index}]: give the lower corner, then the upper, in {dimension}D"
-    if mesh.diagonal and dimension == 3:
-        yield "mesh.diagonal: applies to 2D shapes only; remove it"
-    if mesh.cells and math.prod((mesh.cells * dimension)[:dimension]) > MAX_CELLS:
-        yield f"mesh.cells: that is more than {MAX_CELLS:,} cells; use fewer"
+                yield f"{key}: unknown key; {suggest(field, ['on', 'during', *fields])}"
+            elif set(condition.given) - {"value", *others} or len(condition.given) > 1:
+                choices = " or ".join(f"{{ {kind} = ... }}" for kind in others)
+                yield f"{key}: give either a value or {choices}"
+            elif "profile" in condition.model_fields_set and not condition.flow_rate:
+                yield f"{key}.profile: it shapes a `flow_rate`; give one, or remove it"
+            elif condition.period and condition.profile != "womersley":
+                yield f'{key}.period: it belongs to profile = "womersley"; remove it'
 
 
 def _time(case: Case) -> Iterator[str]:
@@ -176,6 +174,9 @@ def _time(case: Case) -> Iterator[str]:
         cure = f'try step = "{time.end:g}/{math.ceil(count)}"'
         yield f"time.step: {time.step:g} does not divide time.end = {time.end:g}; {cure}"
         return
+    for moment in case.output.times or ():
+        if not 0 <= moment <= time.end * (1 + 1e-9):
+            yield f"output.times: {moment:g} is not in the run; give times from 0 to {time.end:g}"
     for name, term in case.objective.items():
         for moment in term.when if isinstance(term.when, list) else ():
             step = moment / time.step
@@ -186,7 +187,64 @@ def _time(case: Case) -> Iterator[str]:
                 )
 
 
+def _phases(case: Case) -> Iterator[str]:
+    cycle, time = case.cycle, case.time
+    for name, boundary in case.boundaries.items():
+        for phase in boundary.during or ():
+            if not cycle or phase not in cycle.phases:
+                cure = suggest(phase, cycle.phases) if cycle else "name it in [cycle.phases]"
+                yield f"boundaries.{name}.during: there is no phase '{phase}'; {cure}"
+    if not cycle or not cycle.phases:
+        return
+    if abs((total := sum(cycle.phases.values())) - 1) > 1e-6:
+        yield f"cycle.phases: these shares of the period add up to {total:g}; make that 1"
+    elif not time.steady:
+        for name, share in cycle.phases.items():
+            if share * cycle.period < time.weight * (1 - 1e-6):
+                yield f"cycle.phases.{name}: it is shorter than a step; shorten time.step"
+
+
+def _data(case: Case, folder: Path) -> Iterator[str]:
+    for name, data in case.data.items():
+        key = f"data.{name}"
+        if (data.file is None) == (data.field is None):
+            yield f"{key}: give either `file` for a table, or `field` for another run's"
+            continue
+        of_fields = {"field", "changes", "at"}
+        for each in sorted(data.model_fields_set):
+            if (each in of_fields) != bool(data.field):
+                kind = "field" if data.field else "file"
+                yield f"{key}.{each}: has no meaning with `{kind}`; remove it"
+        if data.file is not None and not (path := folder / Path(data.file).expanduser()).is_file():
+            yield f"{key}.file: there is no file {path}; paths are relative to the case file"
+        if data.field is not None and data.field not in case.fields:
+            cure = suggest(data.field, case.fields)
+            yield f"{key}.field: there is no field '{data.field}'; {cure}"
+        if data.at and data.at > (end := case.time.at(case.time.steps)) * (1 + 1e-9):
+            yield f"{key}.at: the run ends at {end:g}; give an earlier time"
+
+
+def _controls(case: Case) -> Iterator[str]:
+    for name, control in case.controls.items():
+        key = f"controls.{name}"
+        for each in ("zero_on", "gradient_penalty"):
+            if getattr(control, each) and not control.on:
+                yield f"{key}.{each}: the control is uniform in space; give it `on`"
+        if control.rate_penalty and (control.time == "constant" or case.time.steady):
+            yield f"{key}.rate_penalty: the control is constant in time; remove it"
+        if control.divergence_free and (control.on != [places.DOMAIN] or not case.flow):
+            yield f'{key}.divergence_free: it needs [flow], and on = "domain"'
+        if control.divergence_free and (control.lower or control.upper):
+            yield f"{key}.divergence_free: it cannot hold together with bounds; remove those"
+
+
 def _measured(case: Case) -> Iterator[str]:
+    for name, each in case.quantities.items():
+        if each.compare is not None and each.compare not in (
+            others := case.quantities.keys() - {name}
+        ):
+            cure = suggest(each.compare, sorted(others))
+            yield f"quantities.{name}.compare: there is no other quantity '{each.compare}'; {cure}"
     for key, quantity in measured(case).items():
         if (quantity.integrand is None) == (quantity.value is None):
             yield f"{key}: give either `integrand` or `value`"
@@ -196,10 +254,19 @@ def _measured(case: Case) -> Iterator[str]:
             yield f"{key}.on: an integral takes `integrand`, not `value`"
 
 
+def _totals(case: Case) -> Iterator[str]:
+    series = {name: np.ones(3) for name in case.quantities}
+    for name in case.totals:
+        try:
+            total(case, name, series)
+        except ExpressionError as error:
+            yield f"totals.{name}: {error}"
+
+
 def _completeness(case: Case, others_sound: bool) -> Iterator[str]:
     if not case.fields:
         yield "flow: there is nothing to solve; add [flow] or [scalars.NAME]"
-    used = {name for use in uses(case) for name in names_used(case, use.expression)}
+    used = {name for use in uses(case) for name in use.names}
     for name in case.controls:
         if name not in used:
             yield f"controls.{name}: unused; use it in an expression, or remove it"

@@ -18,9 +18,10 @@ from thermoflow.errors import suggest
 FUNCTIONS: dict[str, tuple[int, float]] = {
     **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"), (1, 1)),
     **dict.fromkeys(("exp", "log", "ln", "sqrt", "abs", "sign", "erf"), (1, 1)),
-    **dict.fromkeys(("grad", "div", "curl", "sym", "tr", "transpose"), (1, 1)),
+    **dict.fromkeys(("grad", "div", "curl", "sym", "tr", "transpose", "offdiag"), (1, 1)),
     **dict.fromkeys(("atan2", "dot", "inner", "outer", "cross"), (2, 2)),
     **dict.fromkeys(("min", "max"), (2, math.inf)),
+    **dict.fromkeys(("integral", "largest"), (1, 1)),
     "where": (3, 3),
 }
 COMPARISONS: dict[type, str] = {

@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Iterator
+from fnmatch import fnmatch
 from typing import Any
 
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.references import names_used, with_derived_quantities
 
-_SETTINGS = {"version", "title", "optimizer", "checkpointing", "solver", "output"}
+_SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver", "output"}
 
 
 def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
@@ -22,9 +23,16 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         values = [term.value for term in case.objective.values() if term.value]
         used = {name for value in values for name in names_used(definitions, value)}
         table["quantities"] = {n: q for n, q in table.get("quantities", {}).items() if n in used}
-    keys = dict(_flatten(table, ""))
+    keys = {k: v for k, v in _flatten(table, "") if not fnmatch(k, "quantities.*.compare")}
     keys["scalars"] = list(case.scalars)  # Their order is that of the solves.
     keys["solver.quadrature_degree"] = case.solver.quadrature_degree
+    if case.cycle:
+        keys["cycle.phases"] = list(case.cycle.phases)
+    if case.mesh.parts:
+        keys["mesh.parts"] = list(case.mesh.parts)
+    for name, waveform in source.waveforms.items():
+        samples = waveform.times.tobytes() + waveform.values.tobytes()
+        keys[f"data.{name}.file"] = hashlib.sha256(samples).hexdigest()
     if case.mesh.file:
         with source.resolve(case.mesh.file).open("rb") as file:
             keys["mesh.file"] = hashlib.file_digest(file, "sha256").hexdigest()

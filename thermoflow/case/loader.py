@@ -15,7 +15,8 @@ from pydantic_core import ErrorDetails
 
 from thermoflow.case import checks
 from thermoflow.case.expression import Expression, ExpressionError, parse
-from thermoflow.case.schema import FORMAT_VERSION, Case
+from thermoflow.case.schema import FORMAT_VERSION, Case, Condition
+from thermoflow.case.signals import Waveform, read_waveform
 from thermoflow.case.text import read_text
 from thermoflow.errors import CaseError, InputError, nearest, suggest
 
@@ -30,6 +31,7 @@ class CaseFile:
     path: Path
     table: Table
     case: Case
+    waveforms: dict[str, Waveform]
 
     def resolve(self, name: str) -> Path:
         """Paths in a case file are relative to it."""
@@ -48,7 +50,7 @@ def load(path: Path, overrides: Sequence[str] = ()) -> CaseFile:
     return from_table(table, path)
 
 
-def from_table(table: Table, path: Path) -> CaseFile:
+def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
     """Validate a case given as nested dictionaries, as if it had been read from `path`."""
     version = table.get("version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
@@ -57,11 +59,19 @@ def from_table(table: Table, path: Path) -> CaseFile:
             "correct it, or upgrade thermoflow"
         )
     case, problems, dropped = _validate(table)
-    if case is not None:
+    waveforms = {}
+    if case is not None and cross_check:
         problems += checks.find_problems(case, path.parent, dropped)
+        for name, data in case.data.items():
+            if data.file and not any(each.startswith(f"data.{name}") for each in problems):
+                try:
+                    file = path.parent / Path(data.file).expanduser()
+                    waveforms[name] = read_waveform(name, data, file, case)
+                except InputError as error:
+                    problems.append(f"data.{name}.file: {error}")
     if case is None or problems:
         raise CaseError(*dict.fromkeys(problems))
-    return CaseFile(path, {"version": FORMAT_VERSION, **table}, case)
+    return CaseFile(path, {"version": FORMAT_VERSION, **table}, case, waveforms)
 
 
 def apply_override(table: Table, override: str) -> None:
@@ -163,7 +173,7 @@ def _keys_at(location: Location) -> list[str]:
         elif part in kind.model_fields:
             kind = kind.model_fields[part].annotation
         else:
-            return ["value", "flux", "traction"]
+            return list(Condition.model_fields)
         if type(None) in typing.get_args(kind):
             kind = typing.get_args(kind)[0]
     return list(kind.model_fields) if issubclass(kind, BaseModel) else []

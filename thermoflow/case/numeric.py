@@ -16,10 +16,11 @@ def evaluate(
     parameters: Mapping[str, Expression],
     variables: Mapping[str, Any] | None = None,
     tolerance: float = 0.0,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
 ) -> Any:
     """The value as a number or array; a vector is a list. `==` allows for the `tolerance`."""
     values = {"pi": math.pi, **(variables or {})}
-    operations = _operations(tolerance)
+    operations = {**_operations(tolerance), **(functions or {})}
     pending: set[str] = set()
 
     def resolve(name: str) -> Any:

@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
+from thermoflow.case.cycle import phases
+from thermoflow.case.expression import parse
 from thermoflow.case.references import measured, names_used, uses
 from thermoflow.case.schema import Case, Mesh
 from thermoflow.errors import suggest
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
 DOMAIN = "domain"
+WALL = "wall"
+AXIS = "axis"
 
 
 @dataclass(frozen=True)
@@ -31,35 +36,43 @@ def expected_places(mesh: Mesh) -> Places | None:
     """The names that a built-in shape can have, which are known without meshing it."""
     if mesh.file or mesh.dimension is None:
         return None
-    names = [*SIDES[: 2 * mesh.dimension], *mesh.boundaries]
+    names = [WALL] if mesh.shape == "parts" else [*SIDES[: 2 * mesh.dimension]]
+    names += [*[AXIS] * mesh.axisymmetric, *mesh.boundaries]
     return Places(mesh.dimension, {name: frozenset({i}) for i, name in enumerate(names)}, {})
 
 
 def unknown_places(case: Case, places: Places) -> Iterator[str]:
     """Names that are not on the mesh, or not of the kind that their key needs."""
     regions = [DOMAIN, *places.regions]
-    lists = {f"boundaries.{name}": each.on for name, each in case.boundaries.items()}
-    lists |= {f"controls.{name}": each.on for name, each in case.controls.items() if each.on}
-    lists |= {key: each.on for key, each in measured(case).items() if each.on}
+    lists = {f"boundaries.{name}.on": each.on for name, each in case.boundaries.items()}
+    for name, control in case.controls.items():
+        lists[f"controls.{name}.on"] = control.on or []
+        lists[f"controls.{name}.zero_on"] = control.zero_on or []
+    lists |= {f"{key}.on": each.on for key, each in measured(case).items() if each.on}
     for key, on in lists.items():
         known = [*places.boundaries, *(() if key.startswith("boundaries.") else regions)]
         for name in on:
             if name not in known:
-                yield f"{key}.on: the mesh has no boundary '{name}'; {suggest(name, known)}"
+                yield f"{key}: the mesh has no boundary '{name}'; {suggest(name, known)}"
         if set(on) & set(places.boundaries) and set(on) & (set(known) - set(places.boundaries)):
-            yield f"{key}.on: it mixes boundaries with regions; use one kind"
+            yield f"{key}: it mixes boundaries with regions; use one kind"
     for key, quantity in measured(case).items():
         if quantity.at and len(quantity.at) != places.dimension:
             yield f"{key}.at: give {places.dimension} coordinates, as the mesh has"
+    if case.output.slices and places.dimension == 2:
+        yield "output.slices: a 2D mesh is shown whole; remove it"
     for use in uses(case):
         if use.on and not all(name in [*places.boundaries, *regions] for name in use.on):
             continue
-        names = names_used(case, use.expression) & use.scope.names
+        names = use.names & use.scope.names
         on_boundary = places.is_boundary(use.on)
         if "z" in names and places.dimension == 2:
             yield f"{use.key}: 'z' has no value on a 2D mesh; use x and y"
         if "n" in names and not on_boundary:
-            yield f"{use.key}: the normal 'n' exists on boundaries only; name them in `on`"
+            uses_n = (n for n in use.expression.names if "n" in names_used(case, parse(n)))
+            what = next(uses_n)
+            what = "the normal 'n'" if what == "n" else f"'{what}' needs the normal 'n', which"
+            yield f"{use.key}: {what} exists on boundaries only; name them in `on`"
         for name in sorted(names & set(case.controls)):
             on = case.controls[name].on or []
             meets = on_boundary and places.patches(on) & places.patches(use.on)
@@ -70,25 +83,42 @@ def unknown_places(case: Case, places: Places) -> Iterator[str]:
                 )
 
 
+def misplaced_slices(case: Case, bounds: Sequence[Sequence[float]]) -> Iterator[str]:
+    for axis, position in case.output.slices.items():
+        low, high = (each["xyz".index(axis)] for each in bounds)
+        if not low <= position <= high:
+            yield f"output.slices.{axis}: it misses the mesh; give one from {low:g} to {high:g}"
+
+
 def missing_conditions(case: Case, places: Places) -> Iterator[str]:
-    if case.flow:
-        given = [each for each in case.boundaries.values() if "velocity" in each.conditions]
-        covered = places.patches([name for each in given for name in each.on])
+    if not case.flow:
+        return
+    gaps: dict[str, list[str | None]] = {}
+    for phase in phases(case):
+        given = [b for b in case.boundaries_during(phase).values() if "velocity" in b.conditions]
+        names = [*[AXIS] * case.mesh.axisymmetric, *(name for each in given for name in each.on)]
+        covered = places.patches(names)
         if bare := [name for name, patches in places.boundaries.items() if patches - covered]:
-            yield (
-                f"boundaries: no velocity condition on {', '.join(bare)}; add velocity = "
-                f"{[0] * places.dimension} for a wall, or a traction for an opening"
-            )
+            gaps.setdefault(", ".join(bare), []).append(phase)
+    for bare_names, during in gaps.items():
+        when = "" if during == phases(case) else f" during {', '.join(map(str, during))}"
+        yield (
+            f"boundaries: no velocity condition on {bare_names}{when}; add velocity = "
+            f"{[0] * places.dimension} for a wall, or a traction for an opening"
+        )
 
 
 def clashing_conditions(case: Case, places: Places) -> Iterator[str]:
-    owners: dict[tuple[str, int], str] = {}
-    for name, boundary in case.boundaries.items():
-        for field in boundary.conditions:
-            for place in boundary.on:
+    for phase in phases(case):
+        owners: dict[tuple[str, int], str] = {}
+        for name, boundary in case.boundaries_during(phase).items():
+            for field, place in product(boundary.conditions, boundary.on):
+                if case.mesh.axisymmetric and (field, place) == ("velocity", AXIS):
+                    yield f"boundaries.{name}.on: the axis takes no velocity condition; remove it"
                 for patch in places.patches([place]):
                     if (owner := owners.setdefault((field, patch), name)) != name:
+                        cure = ", or give them different phases in `during`" * bool(phase)
                         yield (
                             f"boundaries.{name}.{field}: boundaries.{owner} already sets {field} "
-                            f"on '{place}'; keep one of the two"
+                            f"on '{place}'; keep one of the two{cure}"
                         )

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from thermoflow.case.expression import Expression
-from thermoflow.case.schema import Case, Quantity
+from thermoflow.case.flow_names import flow_names
+from thermoflow.case.schema import Case, Measured
 
 BUILT_IN = (*"xyz", "t", "n", "pi")
 
@@ -15,6 +16,7 @@ class Scope:
 
     names: frozenset[str]
     rule: str
+    of_quantities: bool = False
 
 
 @dataclass(frozen=True)
@@ -24,26 +26,38 @@ class Use:
     key: str
     expression: Expression
     scope: Scope
-    vector: bool | None = False
-    on: tuple[str, ...] = ()
+    names: set[str]
+    vector: bool | None
+    on: tuple[str, ...]
+
+
+def definitions(case: Case) -> dict[str, Expression]:
+    """The parameters, and those names for stress and shear that the case has no use of its own for.
+
+    A quantity hides none, since an integrand cannot mean a quantity.
+    """
+    given = flow_names(case.flow.viscosity, case.mesh.axisymmetric) if case.flow else {}
+    taken = {*case.scalars, *case.controls, *case.data, *case.signals}
+    return {name: each for name, each in given.items() if name not in taken} | case.parameters
 
 
 def names_used(case: Case, expression: Expression) -> set[str]:
-    """All names that an expression uses, directly or through parameters."""
+    """All names that an expression uses, directly or through others. Data and phases use `t`."""
     found: set[str] = set()
-    pending = expression.names
+    pending, defined = expression.names, definitions(case)
     while pending:
         name = pending.pop()
         if name not in found:
             found.add(name)
-            pending += case.parameters[name].names if name in case.parameters else []
-    return found
+            pending += defined[name].names if name in defined else []
+    timed = {*case.signals, *(name for name, each in case.data.items() if each.at is None)}
+    return found | {"t"} if found & timed else found
 
 
 def with_derived_quantities(case: Case) -> Case:
-    """The case with each quantity that is a function of others also defined as a parameter."""
+    """The case as a function of quantities sees it: those that are such count as parameters."""
     derived = {name: q.value for name, q in case.quantities.items() if q.value and not q.at}
-    return case.model_copy(update={"parameters": case.parameters | derived})
+    return case.model_copy(update={"parameters": case.parameters | derived, "flow": None})
 
 
 def uses(case: Case) -> Iterator[Use]:
@@ -56,12 +70,17 @@ def uses(case: Case) -> Iterator[Use]:
         vector: bool | None = False,
         on: list[str] | None = None,
     ) -> list[Use]:
-        return [Use(key, given, scope, vector, tuple(on or ()))] if given else []
+        if not given:
+            return []
+        names = names_used(flowless if scope.of_quantities else case, given)
+        return [Use(key, given, scope, names, vector, tuple(on or ()))]
 
-    known = frozenset(BUILT_IN)
+    flowless = case.model_copy(update={"flow": None})
+    known = frozenset({*BUILT_IN, *case.signals, *case.data})
     uniform = [name for name, control in case.controls.items() if not control.on]
-    position = Scope(frozenset({*"xyz", "pi"}), "it can use position only")
-    time = Scope(frozenset({"t", "pi"}), "a control without `on` is uniform in space")
+    time = Scope(
+        frozenset({"t", "pi", *case.signals}), "a control without `on` is uniform in space"
+    )
     fixed = Scope(known, "it can use position and time")
     initial = Scope(known | {*case.controls}, "an initial value can use position and controls")
     prescribed = Scope(initial.names, "a value cannot depend on fields, but a flux or traction can")
@@ -69,10 +88,12 @@ def uses(case: Case) -> Iterator[Use]:
     derived = Scope(
         time.names | {*case.quantities, *uniform},
         "a value without `at` can use quantities, time and uniform controls",
+        of_quantities=True,
     )
+    rate = Scope(time.names | {*uniform}, "a flow rate can use time and uniform controls")
+    harmonic = Scope(time.names, "the flow rate of a Womersley profile can use time only")
+    total = Scope(frozenset({"pi", *case.quantities}), "a total can use quantities", True)
 
-    for name, test in case.mesh.boundaries.items():
-        yield from use(f"mesh.boundaries.{name}", test, position)
     if case.flow:
         yield from use("flow.viscosity", case.flow.viscosity, state)
         yield from use("flow.force", case.flow.force, state, True)
@@ -87,6 +108,8 @@ def uses(case: Case) -> Iterator[Use]:
             yield from use(key, condition.value, prescribed, field == "velocity", on)
             yield from use(f"{key}.flux", condition.flux, state, False, on)
             yield from use(f"{key}.traction", condition.traction, state, True, on)
+            scope = harmonic if condition.profile == "womersley" else rate
+            yield from use(f"{key}.flow_rate", condition.flow_rate, scope, False, on)
     for name, control in case.controls.items():
         for part in ("initial", "lower", "upper"):
             scope = fixed if control.on else time
@@ -96,9 +119,11 @@ def uses(case: Case) -> Iterator[Use]:
     for key, quantity in measured(case).items():
         yield from use(f"{key}.integrand", quantity.integrand, state, False, quantity.on)
         yield from use(f"{key}.value", quantity.value, state if quantity.at else derived)
+    for name, formula in case.totals.items():
+        yield from use(f"totals.{name}", formula, total)
 
 
-def measured(case: Case) -> dict[str, Quantity]:
+def measured(case: Case) -> dict[str, Measured]:
     """Quantities and objective terms by their keys."""
     return {
         **{f"quantities.{name}": quantity for name, quantity in case.quantities.items()},

@@ -4,9 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
-from thermoflow.case.expression import parse
+from thermoflow.case.expression import Expression, parse
 from thermoflow.case.values import (
     Bytes,
+    Column,
     Count,
     CountOrZero,
     Counts,
@@ -14,8 +15,11 @@ from thermoflow.case.values import (
     Lengths,
     Names,
     NonNegative,
+    Number,
+    Numbers,
     Point,
     Positive,
+    Share,
     TimeBasis,
     Tolerance,
     When,
@@ -29,16 +33,36 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
+class Part(Section):
+    box: tuple[Point, Point] | None = None
+    polygon: Annotated[list[Point], Field(min_length=3)] | None = None
+    cylinder: tuple[Point, Point] | None = None
+    ball: Point | None = None
+    radius: Lengths | None = None
+    remove: StrictBool = False
+
+    @property
+    def kinds(self) -> list[str]:
+        return [kind for kind in ("box", "polygon", "cylinder", "ball") if getattr(self, kind)]
+
+    @property
+    def points(self) -> list[list[float]]:
+        return [self.ball] if self.ball else [*(self.box or self.polygon or self.cylinder or ())]
+
+
 class Mesh(Section):
-    shape: Literal["rectangle", "box", "blocks"] | None = None
+    shape: Literal["rectangle", "box", "blocks", "parts"] | None = None
     size: Lengths | None = None
     origin: Point | None = None
     blocks: Annotated[list[tuple[Point, Point]], Field(min_length=1)] | None = None
+    parts: dict[str, Part] = {}
     cells: Counts | None = None
     spacing: Positive | None = None
     diagonal: Literal["left", "right", "mirrored"] | None = None
     grading: Annotated[Positive, Field(ge=1)] | None = None
     file: str | None = None
+    scale: Positive = 1.0
+    axisymmetric: StrictBool = False
     boundaries: dict[str, Formula] = {}
 
     @property
@@ -46,6 +70,8 @@ class Mesh(Section):
         """That of a built-in shape; a file's is not known until it is read."""
         if self.shape == "blocks":
             return len(self.blocks[0][0]) if self.blocks else None
+        if self.shape == "parts":
+            return next((len(point) for part in self.parts.values() for point in part.points), None)
         return {"rectangle": 2, "box": 3, None: None}[self.shape]
 
 
@@ -54,6 +80,7 @@ class Time(Section):
     step: Positive | None = None
     scheme: Literal["splitting", "coupled", "steady"] = "splitting"
     order: Annotated[Count, Field(le=2)] = 1
+    convection: Literal["implicit", "linearly_implicit"] = "implicit"
 
     @property
     def steady(self) -> bool:
@@ -73,27 +100,53 @@ class Time(Section):
         return 0.0 if self.steady else step * self.weight
 
 
+class Cycle(Section):
+    period: Positive
+    phases: dict[str, Positive] = {}
+
+
+class Data(Section):
+    file: str | None = None
+    column: Column | None = None
+    time_column: Column | None = None
+    scale: Number = 1.0
+    time_scale: Positive = 1.0
+    period: Positive | None = None
+    field: str | None = None
+    changes: dict[str, Any] = {}
+    at: NonNegative | None = None
+
+
 class Flow(Section):
     viscosity: Formula
+    density: Positive = 1.0
     force: Formula | None = None
     initial: Formula | None = None
     elements: Literal["taylor_hood", "p1_iso_p2"] = "taylor_hood"
+    model: Literal["navier_stokes", "stokes"] = "navier_stokes"
+    stress: Literal["laplacian", "symmetric"] = "laplacian"
+    backflow: Share = 0.0
+    stabilisation: Literal["none", "lps"] = "none"
 
 
 class Scalar(Section):
     diffusivity: Formula
     source: Formula | None = None
     initial: Formula = ZERO
+    stabilisation: Literal["none", "supg"] = "none"
 
 
 class Condition(Section):
     value: Formula | None = None
     flux: Formula | None = None
     traction: Formula | None = None
+    flow_rate: Formula | None = None
+    profile: Literal["developed", "womersley", "flat"] = "developed"
+    period: Positive | None = None
 
     @property
     def given(self) -> dict[str, Formula]:
-        return {kind: formula for kind, formula in self if formula is not None}
+        return {kind: formula for kind, formula in self if isinstance(formula, Expression)}
 
 
 def _bare_value(given: object) -> object:
@@ -101,12 +154,13 @@ def _bare_value(given: object) -> object:
 
 
 class Boundary(Section):
-    """Besides `on`, each key is the name of a field."""
+    """Besides `on` and `during`, each key is the name of a field."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Annotated[Condition, BeforeValidator(_bare_value)]]
 
     on: Names
+    during: Names | None = None
 
     @property
     def conditions(self) -> dict[str, Condition]:
@@ -120,17 +174,30 @@ class Control(Section):
     initial: Formula = ZERO
     lower: Formula | None = None
     upper: Formula | None = None
+    zero_on: Names | None = None
+    divergence_free: StrictBool = False
     penalty: NonNegative = 0.0
+    gradient_penalty: NonNegative = 0.0
+    rate_penalty: NonNegative = 0.0
+
+    @property
+    def penalties(self) -> dict[str, float]:
+        kinds = ("penalty", "gradient_penalty", "rate_penalty")
+        return {kind: getattr(self, kind) for kind in kinds if getattr(self, kind)}
 
 
-class Quantity(Section):
+class Measured(Section):
     integrand: Formula | None = None
     on: Names | None = None
     value: Formula | None = None
     at: Point | None = None
 
 
-class Term(Quantity):
+class Quantity(Measured):
+    compare: str | None = None
+
+
+class Term(Measured):
     when: When = "steps"
 
 
@@ -164,6 +231,8 @@ class Output(Section):
     fields: StrictBool = True
     report: StrictBool = True
     every: Count | None = None
+    times: Annotated[Numbers, Field(max_length=6)] | None = None
+    slices: dict[Literal["x", "y", "z"], Number] = {}
     checkpoint_seconds: NonNegative = 300.0
 
 
@@ -173,11 +242,14 @@ class Case(Section):
     parameters: dict[str, Formula] = {}
     mesh: Mesh
     time: Time
+    cycle: Cycle | None = None
+    data: dict[str, Data] = {}
     flow: Flow | None = None
     scalars: dict[str, Scalar] = {}
     boundaries: dict[str, Boundary] = {}
     controls: dict[str, Control] = {}
     quantities: dict[str, Quantity] = {}
+    totals: dict[str, Formula] = {}
     objective: dict[str, Term] = {}
     optimizer: Optimizer = Optimizer()
     checkpointing: Checkpointing = Checkpointing()
@@ -187,3 +259,16 @@ class Case(Section):
     @property
     def fields(self) -> list[str]:
         return [*(("velocity", "pressure") if self.flow else ()), *self.scalars]
+
+    @property
+    def signals(self) -> list[str]:
+        """The names that stand for functions of time alone."""
+        tables = [name for name, each in self.data.items() if not each.field]
+        return [*tables, *(("cycle_time", *self.cycle.phases) if self.cycle else ())]
+
+    @property
+    def has_objective(self) -> bool:
+        return bool(self.objective) or any(each.penalties for each in self.controls.values())
+
+    def boundaries_during(self, phase: str | None) -> dict[str, Boundary]:
+        return {n: b for n, b in self.boundaries.items() if not b.during or phase in b.during}

@@ -50,6 +50,8 @@ Formula = Annotated[Expression, PlainValidator(parse), PlainSerializer(lambda ea
 Number = Annotated[float, BeforeValidator(_constant)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_constant)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_constant)]
+Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_constant)]
+Numbers = Annotated[list[Number], Field(min_length=1), BeforeValidator(_numbers)]
 Tolerance = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_constant)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 CountOrZero = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
@@ -58,6 +60,15 @@ Point = Annotated[list[Number], Field(min_length=2, max_length=3), BeforeValidat
 Lengths = Annotated[list[Positive], BeforeValidator(_numbers)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(_names)]
 Bytes = Annotated[int, BeforeValidator(_size_in_bytes)]
+
+
+def _column(value: object) -> str | int:
+    if isinstance(value, str) or (type(value) is int and value >= 1):
+        return value
+    raise ValueError(f"expected a heading in quotes, or a column's number from 1, not {value!r}")
+
+
+Column = Annotated[Any, PlainValidator(_column)]
 
 
 def word_or(words: tuple[str, ...], alternative: str, convert: Any) -> PlainValidator:

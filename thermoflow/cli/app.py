@@ -77,7 +77,7 @@ def check(
     resume: Annotated[bool, Option("--resume", hidden=True)] = False,
     overwrite: Annotated[bool, Option("--overwrite", hidden=True)] = False,
 ) -> None:
-    """Validate a case, and print its size, memory and checkpoint schedule."""
+    """Validate a case, and print its boundaries, size, memory and checkpoint schedule."""
     # The flags of a run are accepted, so that any run's command line can be checked as it stands.
     from thermoflow.case.loader import load
     from thermoflow.cli.console import Console
@@ -90,6 +90,29 @@ def check(
         from thermoflow.cli import check
 
         check.check(source, console)
+
+
+@app.command()
+def mesh(
+    case: Case,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Where to save it; <case name>.h5 if left out.")
+    ] = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Save a case's mesh in a file that all ranks of a job read at once."""
+    from thermoflow.case.loader import load
+    from thermoflow.cli.console import Console
+    from thermoflow.cli.stack import start_stack
+
+    console, target = Console(), out or Path(f"{case.stem}.h5")
+    with _naming(case):
+        source = launch.once(lambda: load(case, overrides or []))
+        start_stack(console.warn)
+        from thermoflow.cli.mesh import save_mesh
+
+        launch.once(lambda: save_mesh(source, target, overwrite, console))
 
 
 @app.command()

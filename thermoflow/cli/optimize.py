@@ -9,10 +9,17 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.cli.run import Run
 from thermoflow.cli.simulate import recorded_steps, write_results
 from thermoflow.errors import SolveError
-from thermoflow.optimize.minimize import StalledError, has_converged, minimize, target_norm
+from thermoflow.optimize.minimize import (
+    StalledError,
+    has_converged,
+    is_at_solver_error,
+    minimize,
+    target_norm,
+)
 from thermoflow.optimize.state import OptimizerState
 from thermoflow.output.recorder import Recorder
 from thermoflow.output.results import Results
+from thermoflow.parallel import on_any
 
 
 def optimize(run: Run) -> None:
@@ -29,7 +36,7 @@ class Optimisation:
             # The bounds were sampled anew, perhaps with other round-off.
             self._state.control[:] = controls.snap(self._state.control)
         else:
-            control = controls.clip(run.starting_control())
+            control = controls.admissible(run.starting_control())
             self._state = OptimizerState(control, np.zeros_like(control))
         self._moments: list[float] = []
 
@@ -56,9 +63,7 @@ class Optimisation:
                 self._summarise()
                 self._announce()
         except StalledError as error:
-            first, last = (self._state.history[index].gradient_norm for index in (0, -1))
-            # The objective changes by the gradient squared, which is then below the solver's error.
-            if (last / first) ** 2 > 100 * self._problem.case.solver.tolerance:
+            if not is_at_solver_error(self._problem.case, self._state.history):
                 return "failed", f"Failed: {error}."
             return "converged", "Converged as far as solver.tolerance allows."
         count = len(self._state.history) - 1
@@ -71,21 +76,21 @@ class Optimisation:
         problem.sweeps.watch = lambda kind, done: run.check_stop()
         if complaint := problem.net_inflow(control):
             run.console.warn(f"at this control, {complaint}")
-        recorder = self._record(control, with_fields=True)
+        recorder = self._record(control, Recorder(problem), with_fields=True)
         pictures = [recorder.pictures("with control")]
         initial = problem.controls.initial
-        if problem.case.output.report and any(run.comm.allgather((control != initial).any())):
-            label = (
-                "initial control" if any(run.comm.allgather(initial.any())) else "without control"
-            )
+        if problem.case.output.report and on_any(run.comm, (control != initial).any()):
+            label = "initial control" if on_any(run.comm, initial.any()) else "without control"
             try:
-                pictures.insert(0, self._record(initial, with_fields=False).pictures(label))
+                before = self._record(initial, recorder.anew(), with_fields=False)
+                pictures.insert(0, before.pictures(label))
             except SolveError as error:
                 run.console.warn(f"the report has no run to compare with, since it fails {error}")
         write_results(run, self._history(), control, recorder, pictures)
+        for name, value in run.summary["totals"].items():
+            run.console.say(f"{name} = {value:.7g}")
 
-    def _record(self, control: Array, with_fields: bool) -> Recorder:
-        recorder = Recorder(self._problem)
+    def _record(self, control: Array, recorder: Recorder, with_fields: bool) -> Recorder:
         for _ in recorded_steps(self._run, control, recorder, with_fields):
             pass
         return recorder

@@ -6,6 +6,7 @@ from typing import Any
 
 from thermoflow.case.identity import differences
 from thermoflow.case.loader import CaseFile, load
+from thermoflow.case.twin import twin_case
 from thermoflow.errors import CaseError, InputError
 from thermoflow.output.folder import RunFolder
 
@@ -37,8 +38,11 @@ class Request:
                 raise CaseError(
                     f"controls: {self.command} needs one; add [controls.NAME], or simulate"
                 )
-            if not case.objective and not any(each.penalty for each in case.controls.values()):
+            if not case.has_objective:
                 raise CaseError(f"objective: {self.command} needs one; add [objective.NAME]")
+        for name, data in case.data.items():
+            if data.field:
+                twin_case(source, name)
         self.folder.check(self.resume, self.overwrite)
         resumes = self.resume and self.folder.checkpoint.exists()
         if self.control and not resumes and not RunFolder(self.control).results.is_file():

@@ -17,7 +17,7 @@ from thermoflow.errors import ThermoflowError
 from thermoflow.optimize.checkpoints import Checkpoint, Checkpoints
 from thermoflow.output.summary import write_summary
 from thermoflow.output.transfer import read_controls
-from thermoflow.parallel import from_root, on_root
+from thermoflow.parallel import from_root, on_any, on_root
 from thermoflow.problem.memory import peak_megabytes
 from thermoflow.problem.ordering import Ordering
 from thermoflow.problem.problem import Problem
@@ -60,6 +60,7 @@ class Run:
             **dict.fromkeys(("gradient_norm", "initial_gradient_norm")),
             "iterations": 0,
             "quantities": {},
+            "totals": {},
         }
 
     def starting_control(self) -> Array:
@@ -88,6 +89,8 @@ class Run:
             f"{problem.case.title or self.request.case.name}: {problem.unknowns:,} unknowns, "
             f"{problem.stepper.steps:,} step(s), {self.comm.size} rank(s)"
         )
+        for note in problem.domain.facts.notes:
+            self.console.warn(f"mesh: {note}")
         if self.request.command != "simulate" and problem.sweeps.plan.schedule != "all":
             self.console.say(f"Schedule: {problem.sweeps.plan.describe()}")
         try:
@@ -110,7 +113,7 @@ class Run:
     def check_stop(self) -> None:
         """Collective. A signal may have reached only one rank."""
         reason = self._stop.reason()
-        if self.comm.allreduce(reason is not None, op=MPI.LOR):
+        if on_any(self.comm, reason is not None):
             raise Interrupted(next(filter(None, self.comm.allgather(reason))))
 
     def save(

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.case.totals import total
 from thermoflow.cli.run import Run
 from thermoflow.cli.stopping import Interrupted
 from thermoflow.errors import InputError
@@ -14,7 +15,7 @@ from thermoflow.output.pictures import Pictures, write_pictures
 from thermoflow.output.recorder import Recorder
 from thermoflow.output.results import Results
 from thermoflow.output.transfer import gather_controls
-from thermoflow.parallel import from_root, on_root
+from thermoflow.parallel import from_root, on_all, on_root
 
 LOG_LINES = 10
 
@@ -54,8 +55,8 @@ def simulate(run: Run) -> None:
         objective = sum(terms.values())
         run.summary |= {"objective": objective, "initial_objective": objective, "terms": terms}
         write_results(run, Results(), control, recorder, [recorder.pictures("simulation")])
-        shown = run.summary["quantities"] | ({"objective": objective} if terms else {})
-        for name, value in shown.items():
+        shown = [*run.summary["quantities"].items(), *run.summary["totals"].items()]
+        for name, value in shown + [("objective", objective)] * bool(terms):
             run.console.say(f"{name} = {value:.7g}")
         run.conclude("done", "The simulation is complete.")
         run.report()
@@ -95,10 +96,13 @@ def write_results(
     recorder: Recorder | None,
     pictures: list[Pictures] | None = None,
 ) -> None:
+    case = run.problem.case
     results.controls = gather_controls(run.problem, control)
     if recorder:
         results.times, results.quantities = recorder.times, recorder.quantities
         run.summary["quantities"] = {name: float(v[-1]) for name, v in recorder.quantities.items()}
+        run.summary["totals"] = {n: total(case, n, recorder.quantities) for n in case.totals}
+        results.compared = {n: each.compare for n, each in case.quantities.items() if each.compare}
     on_root(run.comm, lambda: results.write(run.folder.results))
     if pictures:
         on_root(run.comm, lambda: write_pictures(run.folder.pictures, pictures))
@@ -112,7 +116,7 @@ def _starting_point(run: Run) -> tuple[Array, int, Array | None, dict[str, Array
     (control,) = checkpoint.vectors("control", problem.controls.ordering)
     if run.request.control:
         same = np.allclose(control, run.starting_control(), rtol=1e-9, atol=1e-300)
-        if not all(run.comm.allgather(same)):
+        if not on_all(run.comm, same):
             raise InputError(
                 f"--control {run.request.control}: differs from the control of the run being "
                 "resumed; leave it out, or start anew with --overwrite"

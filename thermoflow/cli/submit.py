@@ -13,7 +13,7 @@ from thermoflow.output.folder import portable_text, replacing
 
 def submit(request: Request, job: slurm.Job, dry_run: bool) -> None:
     source, folder = request.load(), request.folder
-    command = "optimize" if source.case.controls and source.case.objective else "simulate"
+    command = "optimize" if source.case.controls and source.case.has_objective else "simulate"
     # The job reads a copy, so that the case can be edited while it waits in the queue.
     arguments = [command, str(folder.submitted.resolve())]
     arguments += ["--control", str(request.control.resolve())] if request.control else []

@@ -6,12 +6,16 @@ from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from thermoflow.case import numeric
 from thermoflow.case.expression import Expression, ExpressionError
 from thermoflow.errors import CaseError
 
 Indices = NDArray[np.int64]
+Points = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 UNNAMED = "unnamed"
 
@@ -20,34 +24,47 @@ UNNAMED = "unnamed"
 class MeshArrays:
     """`facets` are the exterior ones. Each boundary is a mask of them, each region one of cells."""
 
-    points: NDArray[np.float64]
+    points: Points
     cells: Indices
     facets: Indices = field(init=False)
     owners: Indices = field(init=False)
     boundaries: dict[str, Mask] = field(default_factory=dict)
     regions: dict[str, Mask] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    """What was repaired or assumed."""
+    axisymmetric: bool = False
 
     def __post_init__(self) -> None:
-        corners = self.cells.shape[1]
-        sides = np.sort(self.cells[:, list(combinations(range(corners), corners - 1))], axis=2)
-        sides = sides.reshape(-1, corners - 1)
+        corners, sides = self.cells.shape[1], sides_of(self.cells)
         _, first, counts = np.unique(as_keys(sides), return_index=True, return_counts=True)
         if counts.max() > 2:
-            centre = self.points[sides[first[counts.argmax()]]].mean(axis=0).round(6).tolist()
+            centre = describe(self.points[sides[first[counts.argmax()]]])
             raise CaseError(f"mesh: cells overlap near {centre}; mesh each part once")
         self.facets, self.owners = sides[first[counts == 1]], first[counts == 1] // corners
+
+    @property
+    def extent(self) -> float:
+        return float(np.ptp(self.points, axis=0).max())
 
     def name_by_position(
         self, tests: Mapping[str, Expression], parameters: Mapping[str, Expression]
     ) -> None:
         """Move facets whose centres pass a test to its name. The first test passed wins."""
-        centres = dict(zip("xyz", self.points[self.facets].mean(axis=1).T, strict=False))
-        tolerance = 1e-9 * float(np.ptp(self.points, axis=0).max())
+        corners = self.points[self.facets]
+        inside = self.points[self.cells[self.owners]].mean(axis=1)
+        normals = area_vectors(corners)
+        normals *= np.sign(((corners[:, 0] - inside) * normals).sum(axis=1))[:, None]
+        known = {
+            **{name: mask for name, mask in self.boundaries.items() if name not in parameters},
+            **dict(zip("xyz", corners.mean(axis=1).T, strict=False)),
+            "n": list(normals.T / np.linalg.norm(normals, axis=1)),
+        }
+        tolerance = 1e-9 * self.extent
         taken = np.zeros(len(self.facets), dtype=bool)
         named, problems = {}, []
         for name, test in tests.items():
             try:
-                passed = np.asarray(numeric.evaluate(test, parameters, centres, tolerance))
+                passed = np.asarray(numeric.evaluate(test, parameters, known, tolerance))
                 if passed.dtype != bool or passed.shape not in ((), taken.shape):
                     raise ExpressionError('expected a condition, such as "x == 0 and y < 0.5"')
                 if not (passed & ~taken).any():
@@ -64,6 +81,50 @@ class MeshArrays:
         bare = ~np.any([taken, *self.boundaries.values()], axis=0)
         self.boundaries[UNNAMED] = bare | self.boundaries.get(UNNAMED, False)
         self.boundaries = {name: mask for name, mask in self.boundaries.items() if mask.any()}
+
+
+def sides_of(cells: Indices) -> Indices:
+    """The sorted vertices of every side of every cell. Side k of a cell lacks its corner -1 - k."""
+    corners = cells.shape[1]
+    sides = np.sort(cells[:, list(combinations(range(corners), corners - 1))], axis=2)
+    return sides.reshape(-1, corners - 1)
+
+
+def area_vectors(corners: Points) -> Points:
+    """For edges in 2D or triangles in 3D, the normal times the length or area."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[1] == 2:
+        return edges[:, 0, ::-1] * [1, -1]
+    return np.cross(edges[:, 0], edges[:, 1]) / 2
+
+
+def describe(points: Points, bounds: Points | None = None) -> str:
+    """The middle of some points, for a message. What is round-off beside the bounds is 0."""
+    middle = points.mean(axis=0)
+    middle[np.abs(middle) < 1e-9 * np.abs(points if bounds is None else bounds).max()] = 0
+    return f"({', '.join(f'{each:.4g}' for each in middle)})"
+
+
+def point_tree(points: Points) -> KDTree:
+    """SciPy's balanced tree splits a median of 0 at the next number, which is subnormal.
+
+    Compiled kernels make the processor treat those as 0, and then the splitting never ends.
+    """
+    return KDTree(points, balanced_tree=False)
+
+
+def merge_coincident(points: Points, tolerance: float) -> Indices:
+    """For each point, the first of those that lie at the same place."""
+    _, first, distinct = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    pairs = point_tree(points[first]).query_pairs(tolerance, output_type="ndarray")
+    groups = connected(pairs, len(first))[distinct.ravel()]
+    return np.unique(groups, return_index=True)[1][groups]
+
+
+def connected(links: Indices, count: int) -> Indices:
+    """A number for each of `count` items, which those joined through the linked pairs share."""
+    graph = coo_array((np.ones(len(links), dtype=bool), tuple(links.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 def as_keys(rows: Indices) -> NDArray[np.void]:

@@ -1,35 +1,38 @@
 """The distributed mesh, and integration over its named parts."""
 
+import math
 from collections.abc import Sequence
-from itertools import combinations
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
-from FIAT.reference_element import ufc_simplex
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
-from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
+from ufl.classes import Expr
 
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.places import DOMAIN, Places
+from thermoflow.case.places import DOMAIN
 from thermoflow.errors import CaseError
-from thermoflow.geometry.arrays import MeshArrays, number_patches
-from thermoflow.geometry.shapes import build_shape
-from thermoflow.parallel import on_root
+from thermoflow.geometry.cache import obtain_plex
+from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
 
 On = Sequence[str] | None
 
 
-class Rule(QuadratureRule):
-    """Points and weights on the reference cell, with the signature that keys kernel caches."""
+@dataclass(frozen=True)
+class Revolved:
+    """A measure on the plane, as one on the body that the plane sweeps out about the x axis."""
 
-    def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
-        super().__init__(PointSet(np.array(points)), weights)
-        self.ufl_signature = repr((np.array(points).tolist(), self.weights.tolist()))
+    measure: ufl.Measure
+    radius: Expr
+
+    def __rmul__(self, integrand: Expr) -> ufl.Form:
+        return 2 * math.pi * self.radius * integrand * self.measure
+
+
+Measure: TypeAlias = ufl.Measure | Revolved
 
 
 class Domain:
@@ -37,36 +40,70 @@ class Domain:
 
     def __init__(self, source: CaseFile, comm: MPI.Comm) -> None:
         self.comm = comm
-        arrays = on_root(comm, lambda: _arrays(source))
-        self.dimension: int = comm.bcast(arrays.points.shape[1] if arrays else None)
-        cells, points = (arrays.cells, arrays.points) if arrays else (None, None)
-        plex = plex_from_cell_list(self.dimension, cells, points, comm)
-        plex.createLabel(FACE_SETS_LABEL)
-        plex.createLabel(CELL_SETS_LABEL)
-        self.places: Places = comm.bcast(_label(plex, arrays) if arrays else None)
-        self.bounds = comm.bcast(
-            None if points is None else np.array([points.min(0), points.max(0)])
-        )
-        self.cell_count: int = comm.bcast(None if cells is None else len(cells))
-        if self.cell_count < comm.size:
-            raise CaseError(f"mesh: {self.cell_count} cells are too few for {comm.size} ranks")
+        plex, self.facts = obtain_plex(source, comm)
+        self.places, self.bounds = self.facts.places, np.array(self.facts.bounds)
+        self.dimension = self.places.dimension
+        if (count := self.facts.cell_count) < comm.size:
+            raise CaseError(f"mesh: {count} cells are too few for {comm.size} ranks")
         self.mesh = fd.Mesh(plex, comm=comm)
-        self._arrays = arrays
-
-    def simplices(self, on: Sequence[str]) -> NDArray[np.float64]:
-        """The corners of each facet or cell of some places. Only rank 0 may ask."""
-        arrays = self._arrays
-        assert arrays
-        if DOMAIN in on:
-            return arrays.points[arrays.cells]
-        boundary = self.places.is_boundary(on)
-        items, masks = (
-            (arrays.facets, arrays.boundaries) if boundary else (arrays.cells, arrays.regions)
+        self.radius: Expr | None = None
+        if source.case.mesh.axisymmetric:
+            self.radius = fd.SpatialCoordinate(self.mesh)[1]
+        flow, controls = source.case.flow, source.case.controls.values()
+        self._split_cells = (flow is not None and flow.elements == "p1_iso_p2") or any(
+            each.element == "linear" for each in controls
         )
-        return arrays.points[items[np.any([masks[name] for name in on], axis=0)]]
 
-    def measure(self, on: On, degree: int) -> ufl.Measure:
-        return self._measure(on)(degree=degree)
+    def simplices(self, on: On) -> NDArray[np.int64]:
+        """The vertices of this rank's own facets or cells in some places, as nodes of `points`."""
+        coordinates = self.mesh.coordinates
+        cells = coordinates.cell_node_map().values
+        if not on or DOMAIN in on:
+            return cells
+        patches = tuple(sorted(self.places.patches(on)))
+        if not self.places.is_boundary(on):
+            chosen = self.mesh.cell_subset(patches).indices
+            return cells[chosen[chosen < len(cells)]]
+        facets, cells = self.mesh.exterior_facets, coordinates.exterior_facet_node_map().values
+        chosen = facets.subset(patches).indices
+        chosen = chosen[chosen < len(cells)]
+        # Facet k of a simplex is the one that lacks its vertex k.
+        lacking = facets.local_facet_dat.data_ro_with_halos.ravel()[chosen]
+        kept = np.arange(self.dimension + 1) != lacking[:, None]
+        return cells[chosen][kept].reshape(-1, self.dimension)
+
+    @property
+    def points(self) -> NDArray[np.float64]:
+        """The vertices of this rank's cells. Collective."""
+        return self.mesh.coordinates.dat.data_ro_with_halos
+
+    def measure(self, on: On, degree: int) -> Measure:
+        measure = self._measure(on)
+        if (degree, self.dimension, measure.integral_type()) == (
+            6,
+            3,
+            "cell",
+        ) and not self._split_cells:
+            return measure(scheme=symmetric_sextic_rule())
+        if self.radius is None:
+            return measure(degree=degree)
+        return Revolved(measure(degree=degree + 1), self.radius)
+
+    def size(self, on: On) -> float:
+        """The length, area or volume."""
+        corners, sizes = self._pieces(on)
+        if self.radius is not None:
+            sizes *= 2 * math.pi * corners[..., 1].mean(axis=1)
+        return float(self.comm.allreduce(sizes.sum()))
+
+    def centre(self, on: On) -> NDArray[np.float64]:
+        """The centroid; of an axisymmetric mesh, that in its plane."""
+        corners, sizes = self._pieces(on)
+        return self.comm.allreduce(sizes @ corners.mean(axis=1)) / self.comm.allreduce(sizes.sum())
+
+    def width(self, on: Sequence[str]) -> float:
+        """A length as large as some boundaries are across."""
+        return self.size(on) ** (1 if self.dimension == 2 and self.radius is None else 0.5)
 
     def nodal_measure(self, on: On) -> ufl.Measure:
         """Quadrature with equal weights at the nodes of quadratic elements.
@@ -75,13 +112,9 @@ class Domain:
         the integral of (u - g) v vanishes for all v when u equals g at the nodes. That gives
         Dirichlet data the facet normal, and derivatives from the same code as all other terms.
         """
-        cell = ufc_simplex(self.dimension - self.places.is_boundary(on))
-        vertices = np.array(cell.get_vertices())
-        points = [*vertices, *((a + b) / 2 for a, b in combinations(vertices, 2))]
-        weights = np.full(len(points), cell.volume() / len(points))
-        return self._measure(on)(scheme=Rule(points, weights))
+        return self._measure(on)(scheme=nodal_rule(self.dimension - self.places.is_boundary(on)))
 
-    def point_integral(self, value: ufl.core.expr.Expr, point: Sequence[float]) -> ufl.Form | None:
+    def point_integral(self, value: Expr, point: Sequence[float]) -> ufl.Form | None:
         """A value at a point, as a one-point quadrature on its cell; None if it is outside."""
         coordinates = self.mesh.coordinates
         owned = coordinates.cell_node_map().values
@@ -104,36 +137,16 @@ class Domain:
         rule = Rule([self.comm.bcast(reference, root=owner)], [1.0])
         return ufl.conditional(weight > 0, weight * value, 0) * self._measure(None)(scheme=rule)
 
+    def _pieces(self, on: On) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The corners and the sizes of this rank's facets or cells."""
+        corners = self.points[self.simplices(on)]
+        edges = corners[:, 1:] - corners[:, :1]
+        squares = np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))
+        return corners, np.sqrt(squares) / math.factorial(edges.shape[1])
+
     def _measure(self, on: On) -> ufl.Measure:
         if not on or DOMAIN in on:
             return ufl.Measure("dx", domain=self.mesh)
         kind = "ds" if self.places.is_boundary(on) else "dx"
         patches = tuple(sorted(self.places.patches(on)))
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=patches)
-
-
-def _arrays(source: CaseFile) -> MeshArrays:
-    settings = source.case.mesh
-    if settings.file is None:
-        arrays = build_shape(settings)
-    else:
-        from thermoflow.geometry.gmsh_files import read_gmsh  # Gmsh is slow to load.
-
-        arrays = read_gmsh(source.resolve(settings.file), settings.spacing)
-    arrays.name_by_position(settings.boundaries, source.case.parameters)
-    return arrays
-
-
-def _label(plex: fd.PETSc.DMPlex, arrays: MeshArrays) -> Places:
-    """Mark the patches on the undistributed mesh, whose cells and vertices are in array order."""
-    first_vertex, _ = plex.getDepthStratum(0)
-    patches, boundaries = number_patches(arrays.boundaries, first=1)
-    for vertices, patch in zip((arrays.facets + first_vertex).tolist(), patches, strict=True):
-        plex.setLabelValue(FACE_SETS_LABEL, plex.getFullJoin(vertices)[0], patch)
-    regions: dict[str, frozenset[int]] = {}
-    if arrays.regions:
-        patches, regions = number_patches(arrays.regions, first=patches.max() + 1)
-        for cell, patch in enumerate(patches):
-            plex.setLabelValue(CELL_SETS_LABEL, cell, patch)
-    regions = {name: each for name, each in regions.items() if name not in (DOMAIN, *boundaries)}
-    return Places(arrays.points.shape[1], boundaries, regions)

@@ -1,46 +1,67 @@
-"""Meshes from Gmsh: a .msh file of any version, or a .geo script, with their physical groups."""
+"""Files that Gmsh reads: its own meshes and scripts, and solids from CAD."""
 
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import gmsh
-import numpy as np
 
-from thermoflow.case.places import DOMAIN
+from thermoflow.case.places import WALL
 from thermoflow.case.text import read_text
-from thermoflow.errors import CaseError
-from thermoflow.geometry.arrays import Indices, MeshArrays, as_keys
+from thermoflow.geometry import mesher
+from thermoflow.geometry.arrays import MeshArrays
 
 
-def read_gmsh(path: Path, spacing: float | None) -> MeshArrays:
-    try:
-        with _session():
-            if path.suffix.lower() == ".geo":
-                _mesh_script(path, spacing)
-            elif spacing is not None:
-                raise ValueError("it is already meshed; remove mesh.spacing")
-            else:
-                _open_mesh(path)
-            return _extract()
-    except Exception as error:
-        # Gmsh raises plain Exceptions.
-        if type(error) is not Exception and not isinstance(error, ValueError | OSError):
-            raise
-        raise CaseError(f"mesh.file: cannot use {path}: {error}") from None
+def read_msh(path: Path) -> MeshArrays:
+    with mesher.session():
+        _open_mesh(path)
+        return mesher.extract()
 
 
-@contextmanager
-def _session() -> Iterator[None]:
-    gmsh.initialize([], readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        yield
-    finally:
-        gmsh.finalize()
+def mesh_script(path: Path, spacing: float | None, grading: float | None) -> MeshArrays:
+    code = re.sub(r"//.*|/\*[\s\S]*?\*/", "", read_text(path))
+    if found := re.search(r"\b(\w*SystemCall|System|OnelabRun|Exit)\b", code):
+        raise ValueError(f"it uses {found[1]}; remove that, or run it in Gmsh and give the .msh")
+    if grading and spacing is None:
+        raise ValueError("mesh.grading needs mesh.spacing; give both")
+    with mesher.session():
+        gmsh.open(str(path))
+        dimension = max(gmsh.model.getDimension(), 1)
+        if grading and spacing:
+            mesher.fill(dimension, spacing, grading)
+        else:
+            if spacing is not None:
+                gmsh.option.setNumber("Mesh.MeshSizeMax", spacing)
+            gmsh.model.mesh.generate(dimension)
+        return mesher.extract()
+
+
+def mesh_cad(path: Path, spacing: float | None, grading: float) -> MeshArrays:
+    """The solid is the fluid. All of its boundary is `wall`, and each face is also `face_N`."""
+    with mesher.session(), mesher.silence():
+        occ = gmsh.model.occ
+        try:
+            shapes = occ.importShapes(str(path))
+        except Exception:
+            raise ValueError("it is damaged, or not what its name says; export it again") from None
+        dimension = max((each for each, _ in shapes), default=0)
+        if dimension < 2:
+            raise ValueError("it holds no solid; export the fluid's volume as one")
+        if dimension == 2:
+            occ.synchronize()
+            lower, upper = (gmsh.model.getBoundingBox(-1, -1)[k::3] for k in (0, 2))
+            if upper[1] - upper[0] > 1e-5 * (lower[1] - lower[0]):
+                raise ValueError("it holds surfaces but no solid; export a solid, or an STL file")
+        if len(shapes) > 1:
+            occ.fuse(shapes[:1], shapes[1:])
+        occ.synchronize()
+        mesher.fill_solid(dimension, spacing, grading)
+        faces = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
+        mesher.name_boundary(WALL, faces, dimension)
+        for number, face in enumerate(faces, start=1):
+            mesher.name_boundary(f"face_{number}", [face], dimension)
+        return mesher.extract()
 
 
 def _open_mesh(path: Path) -> None:
@@ -49,7 +70,9 @@ def _open_mesh(path: Path) -> None:
     with path.open("rb") as source, tempfile.TemporaryDirectory() as folder:
         header = re.match(rb"(\xef\xbb\xbf)?\s*(?=\$MeshFormat)", source.read(256))
         if not header:
-            raise ValueError("it is neither a Gmsh .msh file nor a .geo script; export it as one")
+            raise ValueError(
+                "it is neither a Gmsh mesh nor named as a .geo script; export it again"
+            )
         source.seek(header.end())
         with (copy := Path(folder) / "mesh.msh").open("wb") as target:
             shutil.copyfileobj(source, target)
@@ -58,69 +81,3 @@ def _open_mesh(path: Path) -> None:
         except Exception as error:
             reason = str(error).replace(str(copy), path.name)
             raise ValueError(f"it is damaged or cut short ({reason}); export it again") from None
-
-
-def _mesh_script(path: Path, spacing: float | None) -> None:
-    code = re.sub(r"//.*|/\*[\s\S]*?\*/", "", read_text(path))
-    if found := re.search(r"\b(\w*SystemCall|System|OnelabRun|Exit)\b", code):
-        raise ValueError(f"it uses {found[1]}; remove that, or run it in Gmsh and give the .msh")
-    gmsh.open(str(path))
-    if spacing is not None:
-        gmsh.option.setNumber("Mesh.MeshSizeMax", spacing)
-    gmsh.model.mesh.generate(max(gmsh.model.getDimension(), 1))
-
-
-def _extract() -> MeshArrays:
-    dimension = 3 if len(gmsh.model.mesh.getElementTypes(3)) else 2
-    cells = _elements(dimension)
-    if not len(cells):
-        raise ValueError(
-            "it has no triangles or tetrahedra; Gmsh saves only physical groups, "
-            "so add a Physical Surface or Volume"
-        )
-    # Version 2 repeats a cell for each group that it is in.
-    cell_keys, first = np.unique(as_keys(cells), return_index=True)
-    used, renumbered = np.unique(cells[first], return_inverse=True)
-    tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    order = np.argsort(tags)
-    points = coordinates.reshape(-1, 3)[order[np.searchsorted(tags[order].astype(np.int64), used)]]
-    if dimension == 2 and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points, axis=0).max():
-        raise ValueError("its triangles leave the x-y plane; add a Physical Volume and mesh in 3D")
-    arrays = MeshArrays(points[:, :dimension], renumbered.reshape(-1, dimension + 1))
-    _refuse_flat_cells(arrays)
-
-    facet_keys = as_keys(used[arrays.facets])
-    for groups, keys, group_dimension in (
-        (arrays.boundaries, facet_keys, dimension - 1),
-        (arrays.regions, cell_keys, dimension),
-    ):
-        for _, tag in gmsh.model.getPhysicalGroups(group_dimension):
-            name = gmsh.model.getPhysicalName(group_dimension, tag) or str(tag)
-            entities = gmsh.model.getEntitiesForPhysicalGroup(group_dimension, tag)
-            members = [_elements(group_dimension, entity) for entity in entities]
-            if members and (mask := np.isin(keys, as_keys(np.concatenate(members)))).any():
-                groups[name] = mask | groups.get(name, False)
-    if DOMAIN in arrays.boundaries:
-        raise ValueError(f"a boundary is called '{DOMAIN}', which means the whole mesh; rename it")
-    return arrays
-
-
-def _elements(dimension: int, entity: int = -1) -> Indices:
-    """The sorted corner tags of each simplex. Curved ones are taken as straight."""
-    found = [np.empty((0, dimension + 1), dtype=np.int64)]
-    kinds, _, nodes = gmsh.model.mesh.getElements(dimension, entity)
-    for kind, tags in zip(kinds, nodes, strict=True):
-        name, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
-        if corners != dimension + 1:
-            raise ValueError(f"it has cells of type '{name}'; mesh with triangles or tetrahedra")
-        found.append(np.sort(tags.astype(np.int64).reshape(-1, count)[:, :corners], axis=1))
-    return np.concatenate(found)
-
-
-def _refuse_flat_cells(arrays: MeshArrays) -> None:
-    corners = arrays.points[arrays.cells]
-    edges = corners[:, 1:] - corners[:, :1]
-    flat = ~(np.abs(np.linalg.det(edges)) > 1e-12 * np.linalg.norm(edges, axis=2).prod(axis=1))
-    if flat.any():
-        centre = corners[flat][0].mean(axis=0).round(6).tolist()
-        raise ValueError(f"{flat.sum()} cells have no volume, the first near {centre}; remesh it")

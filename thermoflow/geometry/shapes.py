@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from thermoflow.case.checks import MAX_CELLS
+from thermoflow.case.mesh_checks import MAX_CELLS
 from thermoflow.case.places import SIDES
 from thermoflow.case.schema import Mesh
 from thermoflow.errors import CaseError

@@ -3,12 +3,9 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.optimize.local_problem import LocalProblem
-from thermoflow.schemes.options import temporary_options
-from thermoflow.schemes.variables import wrap
 
 Pairs = Sequence[tuple[Array, Array]]
 
@@ -21,7 +18,7 @@ def search_direction(local: LocalProblem) -> Array:
     ]
     dot = local.dot
     pairs = [(s, y) for s, y in pairs if dot(s, y) > 1e-8 * (dot(s, s) * dot(y, y)) ** 0.5]
-    direction = _METHODS[settings.method](local, pairs, slope) if pairs else -slope
+    direction = _METHODS[settings.method](local, pairs, slope) if pairs else -local.smooth(slope)
     blocked = np.where(direction > 0, local.upper <= 0, local.lower >= 0)
     direction = np.where(blocked, 0, direction)
     if not dot(direction, slope) < 0:
@@ -33,50 +30,33 @@ def search_direction(local: LocalProblem) -> Array:
     return direction
 
 
-def feed(matrix: PETSc.Mat, points: Pairs) -> None:
-    """Show a limited-memory matrix a sequence of points and their gradients."""
-    for point in points:
-        vecs = [wrap(each.copy(), matrix.comm) for each in point]
-        matrix.updateLMVM(*vecs)
-        for vec in vecs:
-            vec.destroy()
-
-
 def _lbfgs(local: LocalProblem, pairs: Pairs, slope: Array) -> Array:
-    """TAO's limited-memory matrix, rebuilt from the pairs since it cannot be saved."""
-    comm, direction = local.problem.comm, np.zeros_like(slope)
-    vecs = wrap(-slope, comm), wrap(direction, comm)
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([vecs[0].getSizes()] * 2)
-    matrix.setType("lmvmbfgs")
-    options = {"mat_lmvm_hist_size": len(pairs), "mat_lmvm_scale_type": "scalar", "mat_lmvm_eps": 0}
-    with temporary_options(options) as prefix:
-        matrix.setOptionsPrefix(prefix)
-        matrix.setFromOptions()
-    matrix.setUp()
-    # Walking back from the origin keeps the latest, smallest steps free of cancellation.
-    points = [(np.zeros_like(slope), np.zeros_like(slope))]
+    """Nocedal's two loops, around the L2 metric at the scale of the latest pair."""
+    dot, direction, weights = local.dot, -slope, []
     for step, change in reversed(pairs):
-        points.insert(0, (points[0][0] - step, points[0][1] - change))
-    feed(matrix, points)
-    matrix.solve(*vecs)
-    for each in (matrix, *vecs):
-        each.destroy()
+        weights.append(dot(step, direction) / dot(step, change))
+        direction = direction - weights[-1] * change
+    direction = _length(local, pairs) * local.smooth(direction)
+    for (step, change), weight in zip(pairs, reversed(weights), strict=True):
+        direction += (weight - dot(change, direction) / dot(step, change)) * step
     return direction
 
 
 def _steepest_descent(local: LocalProblem, pairs: Pairs, slope: Array) -> Array:
-    """The first trial has Barzilai and Borwein's length."""
-    step, change = pairs[-1]
-    return -slope * local.dot(step, change) / local.dot(change, change)
+    return -_length(local, pairs) * local.smooth(slope)
 
 
 def _nonlinear_cg(local: LocalProblem, pairs: Pairs, slope: Array) -> Array:
     """Hestenes and Stiefel's formula, restarting where its coefficient is negative."""
+    (step, change), ascent = pairs[-1], local.smooth(slope)
+    direction = max(0, local.dot(ascent, change) / local.dot(step, change)) * step - ascent
+    return _length(local, pairs) * direction
+
+
+def _length(local: LocalProblem, pairs: Pairs) -> float:
+    """Barzilai and Borwein's, for a first trial."""
     step, change = pairs[-1]
-    curvature = local.dot(step, change)
-    direction = max(0, local.dot(slope, change) / curvature) * step - slope
-    return direction * curvature / local.dot(change, change)
+    return local.dot(step, change) / local.dot(change, local.smooth(change))
 
 
 _METHODS: dict[str, Callable[[LocalProblem, Pairs, Array], Array]] = {

@@ -47,6 +47,10 @@ class LocalProblem:
         )
         return controls.clip(np.where(step <= self.lower, controls.lower, inside))
 
+    def smooth(self, slope: Array) -> Array:
+        """The direction of steepest ascent in the exact L2 metric, within the free variables."""
+        return self.free * self.problem.controls.smooth(self.free * slope)
+
     def is_step(self, step: Array) -> bool:
         return self.dot(step, step) > 0
 

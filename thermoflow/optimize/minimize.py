@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.schema import Optimizer
+from thermoflow.case.schema import Case, Optimizer
 from thermoflow.errors import SolveError
 from thermoflow.optimize.local_problem import LocalProblem
 from thermoflow.optimize.state import Iteration, OptimizerState
@@ -22,6 +22,13 @@ def target_norm(settings: Optimizer, history: list[Iteration]) -> float:
 
 def has_converged(settings: Optimizer, history: list[Iteration]) -> bool:
     return history[-1].gradient_norm <= target_norm(settings, history)
+
+
+def is_at_solver_error(case: Case, history: list[Iteration]) -> bool:
+    """Whether that explains a stall: the objective changes by the square of the gradient."""
+    return (
+        history[-1].gradient_norm / history[0].gradient_norm
+    ) ** 2 <= 100 * case.solver.tolerance
 
 
 def minimize(problem: Problem, state: OptimizerState) -> Iterator[OptimizerState]:

@@ -10,7 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.optimize.directions import feed, search_direction
+from thermoflow.optimize.directions import search_direction
 from thermoflow.optimize.local_problem import LocalProblem
 from thermoflow.schemes.options import Options, temporary_options
 from thermoflow.schemes.variables import wrap
@@ -34,7 +34,10 @@ def line_search_step(local: LocalProblem) -> Array:
         # BFGS maps the latest change in gradient to the latest step. Coming from this point, the
         # change is the free gradient and the step is -direction, so TAO searches along `direction`.
         tao.setUp()
-        feed(tao.getLMVMMat(), [(direction, local.slope * ~local.free)])
+        vecs = [wrap(each, tao.comm) for each in (direction, local.slope * ~local.free)]
+        tao.getLMVMMat().updateLMVM(*vecs)
+        for vec in vecs:
+            vec.destroy()
         tao.solve()
     return step
 

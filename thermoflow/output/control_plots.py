@@ -17,8 +17,13 @@ MOST_TIMES = 400
 _QUARTERS = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]])
 
 
-def control_figures(control: StoredControl) -> Iterator[tuple[str, Figure]]:
-    """A label and a figure for each component. One that is a single number has none."""
+def control_figures(
+    control: StoredControl, moments: Array | None = None
+) -> Iterator[tuple[str, Figure]]:
+    """A label and a figure for each component. One that is a single number has none.
+
+    One that takes a picture for each time is shown at about these `moments`.
+    """
     for index in range(control.values.shape[2]):
         label = f"{control.name}[{index}]" if control.vector else control.name
         values = control.values[..., index]
@@ -28,7 +33,7 @@ def control_figures(control: StoredControl) -> Iterator[tuple[str, Figure]]:
         elif control.corners == 2:
             yield label, _along_curves(control, values, label)
         else:
-            yield label, _on_surface(control, values, label)
+            yield label, _on_surface(control, values, label, moments)
 
 
 def _over_time(times: Array, values: Array, label: str) -> Figure:
@@ -88,15 +93,23 @@ def _curves(edges: NDArray[np.int64]) -> list[list[int]]:
     return chains
 
 
-def _on_surface(control: StoredControl, values: Array, label: str) -> Figure:
+def _on_surface(control: StoredControl, values: Array, label: str, moments: Array | None) -> Figure:
     """A region in 2D, a boundary in 3D, or the middle plane of a region in 3D, at a few times."""
     points, cells = control.points, control.cells
     assert points is not None and cells is not None
-    levels = np.unique((np.array([0.1, 0.3, 0.6, 0.9]) * len(values)).astype(int))
+    levels = np.array([0.1, 0.3, 0.6, 0.9]) * len(values)
+    if moments is not None and control.times is not None:
+        # At the very end a control has no time left to act, and so fades.
+        nearest = np.abs(control.times - moments[:, None]).argmin(axis=1)
+        levels = nearest.clip(max=levels[-1])
+    levels, extent = np.unique(levels.astype(int)), np.ptp(points, axis=0)
+    spanned = np.flatnonzero(extent > 1e-9 * extent.max())
     values, scale = values[levels], colours(values[levels])
-    in_space = control.corners == 3 and points.shape[1] == 3
+    in_space = control.corners == len(spanned) == 3
     projection = {"projection": "3d"} if in_space else {}
     figure, (row,) = panels(1, len(levels), 3.2 if len(levels) > 2 else 4.5, subplot_kw=projection)
+    if not in_space:
+        figure.set_layout_engine("compressed")
     style = {"norm": scale.norm, "cmap": scale.cmap, "shading": "gouraud"}
     triangles = cells[:, _QUARTERS].reshape(-1, 3)
     if control.corners == 4:
@@ -107,7 +120,6 @@ def _on_surface(control: StoredControl, values: Array, label: str) -> Figure:
             axes.add_collection3d(
                 Poly3DCollection(points[triangles], facecolors=faces, edgecolors=faces)
             )
-            extent = np.ptp(points, axis=0)
             axes.set_box_aspect(extent.clip(min=0.3 * extent.max()), zoom=0.8)
             axes.set(xlabel="x", ylabel="y", zlabel="z")
             axes.locator_params(nbins=2)
@@ -115,8 +127,8 @@ def _on_surface(control: StoredControl, values: Array, label: str) -> Figure:
             if control.corners == 4:
                 axes.pcolormesh(x, y, now, **style)
             else:
-                axes.tripcolor(*points.T, triangles, now, **style)
-            axes.set(aspect="equal", xlabel="x", ylabel="y")
+                axes.tripcolor(*points.T[spanned], triangles, now, **style)
+            axes.set(aspect="equal", xlabel="xyz"[spanned[0]], ylabel="xyz"[spanned[1]])
             axes.margins(0)
             axes.label_outer()
         if control.times is not None:

@@ -114,6 +114,10 @@ def portable_text(source: CaseFile) -> str:
     for section, key in (("mesh", "file"), ("checkpointing", "directory")):
         if name := table.get(section, {}).get(key):
             table[section] = {**table[section], key: str(source.resolve(name).resolve())}
+    for name, data in source.case.data.items():
+        if data.file:
+            moved = {**table["data"][name], "file": str(source.resolve(data.file).resolve())}
+            table["data"] = {**table["data"], name: moved}
     return tomli_w.dumps(table)
 
 

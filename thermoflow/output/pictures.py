@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
@@ -11,15 +12,39 @@ from thermoflow.output.stored_control import put
 
 
 @dataclass
-class Pictures:
-    """One forward run: its fields over (frame, y, x, component), and its quantities over time."""
+class Slice:
+    """Fields over (frame, y, x, component), where `x` and `y` are the axes but `normal`.
 
-    label: str
+    A 2D mesh is one slice, with no position.
+    """
+
+    normal: int
+    position: float | None
     x: Array
     y: Array
-    z: float | None
-    times: Array
     fields: dict[str, Array]
+
+    @property
+    def axes(self) -> list[int]:
+        return [axis for axis in range(3) if axis != self.normal]
+
+
+@dataclass
+class Wall:
+    """Images: how each pixel is lit, over (view, row, column), and its shear in each frame."""
+
+    light: Array
+    shear: Array
+
+
+@dataclass
+class Pictures:
+    """One forward run. The first slice is across z."""
+
+    label: str
+    times: Array
+    slices: list[Slice]
+    wall: Wall | None
     quantities: dict[str, Array]
 
 
@@ -27,12 +52,15 @@ def write_pictures(path: Path, runs: list[Pictures]) -> None:
     with writing(path) as dataset:
         for index, run in enumerate(runs):
             group = dataset.createGroup(f"run_{index}")
-            group.setncatts({"label": run.label} | ({} if run.z is None else {"z": run.z}))
-            for name, values in (("x", run.x), ("y", run.y), ("frame", run.times)):
-                put(group, name, (name,), values)
-            for name, values in run.fields.items():
-                dimensions = ("frame", "y", "x", f"component_{values.shape[3]}")
-                put(group, f"field_{name}", dimensions, values.astype(np.float32))
+            group.label = run.label
+            put(group, "frame", ("frame",), run.times)
+            for each in run.slices:
+                normal = "xyz"[each.normal]
+                _write_slice(group if normal == "z" else group.createGroup(normal + "_slice"), each)
+            if run.wall:
+                image = ("view", "row", "column")
+                put(group, "wall_light", image, run.wall.light.astype(np.float32))
+                put(group, "wall_shear", ("frame", *image), run.wall.shear.astype(np.float32))
             for name, values in run.quantities.items():
                 put(group, f"quantity_{name}", ("time",), values)
 
@@ -41,11 +69,29 @@ def read_pictures(path: Path) -> list[Pictures]:
     runs = []
     with reading(path) as dataset:
         for group in dataset.groups.values():
-            arrays = {name: each[:] for name, each in group.variables.items()}
-            fields, quantities = (
-                {name.removeprefix(kind): v for name, v in arrays.items() if name.startswith(kind)}
-                for kind in ("field_", "quantity_")
-            )
-            x, y, z, times = arrays["x"], arrays["y"], getattr(group, "z", None), arrays["frame"]
-            runs.append(Pictures(group.label, x, y, z, times, fields, quantities))
+            slices = [_read_slice(each) for each in (group, *group.groups.values())]
+            wall = Wall(**images) if (images := _named(group, "wall_")) else None
+            quantities = _named(group, "quantity_")
+            runs.append(Pictures(group.label, group["frame"][:], slices, wall, quantities))
     return runs
+
+
+def _write_slice(group: netCDF4.Group, plane: Slice) -> None:
+    if plane.position is not None:
+        group.setncattr("xyz"[plane.normal], plane.position)
+    put(group, "x", ("x",), plane.x)
+    put(group, "y", ("y",), plane.y)
+    for name, values in plane.fields.items():
+        dimensions = ("frame", "y", "x", f"component_{values.shape[3]}")
+        put(group, f"field_{name}", dimensions, values.astype(np.float32))
+
+
+def _read_slice(group: netCDF4.Group) -> Slice:
+    placed = [(k, group.getncattr(name)) for k, name in enumerate("xyz") if name in group.ncattrs()]
+    normal, position = placed[0] if placed else (2, None)
+    return Slice(normal, position, group["x"][:], group["y"][:], _named(group, "field_"))
+
+
+def _named(group: netCDF4.Group, prefix: str) -> dict[str, Array]:
+    variables = group.variables.items()
+    return {name.removeprefix(prefix): v[:] for name, v in variables if name.startswith(prefix)}

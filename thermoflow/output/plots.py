@@ -1,4 +1,4 @@
-"""The report's figures of convergence, fields and quantities."""
+"""The report's figures of convergence and quantities, and the style of them all."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +12,7 @@ from thermoflow.output.pictures import Pictures
 from thermoflow.output.results import Results
 
 WIDTH = 11.0
-BLUE, GREY = "#1f5fa8", "#8a8f98"
+BLUE, ORANGE, GREY = "#1f5fa8", "#c8620a", "#8a8f98"
 
 
 def panels(rows: int, columns: int, height: float, **options: object) -> tuple[Figure, np.ndarray]:
@@ -66,61 +66,28 @@ def convergence(results: Results) -> Figure:
     return figure
 
 
-def quantities(results: Results, others: list[Pictures], label: str) -> Figure:
-    count = len(results.quantities)
+def comparison(results: Results, name: str, other: str) -> Figure:
+    figure, ((axes,),) = panels(1, 1, 3.2)
+    axes.plot(results.times, results.quantities[other], "--", color=ORANGE, label=other)
+    style = ".-" if len(results.times) < 50 else "-"
+    axes.plot(results.times, results.quantities[name], style, color=BLUE, label=name)
+    axes.legend(frameon=False)
+    finish(axes, "time", name)
+    return figure
+
+
+def quantities(results: Results, names: list[str], others: list[Pictures], label: str) -> Figure:
+    count = len(names)
     columns = min(count, 3 if count != 4 else 2)
     rows = -(-count // columns)
     figure, grid = panels(rows, columns, 3.0 * rows)
-    for axes, (name, series) in zip(grid.flat, results.quantities.items(), strict=False):
+    for axes, name in zip(grid.flat, names, strict=False):
         for run in others:
             axes.plot(results.times, run.quantities[name], "--", color=GREY, label=run.label)
-        axes.plot(results.times, series, color=BLUE, label=label)
+        axes.plot(results.times, results.quantities[name], color=BLUE, label=label)
         finish(axes, "time", name)
     for unused in grid.flat[count:]:
         unused.remove()
     if others:
         grid[0, 0].legend(frameon=False)
     return figure
-
-
-def field(name: str, runs: list[Pictures], steady: bool) -> Figure:
-    """Each run at each time, on one colour scale, under the streamlines of the flow."""
-    first = runs[0]
-    values = np.array([run.fields[name] for run in runs])
-    values = np.linalg.norm(values, axis=-1) if name == "velocity" else values[..., 0]
-    scale = colours(values, "viridis" if name == "velocity" else "inferno")
-    aspect = np.ptp(first.y) / np.ptp(first.x)
-    # Long domains and steady cases have the runs side by side, and time going down.
-    by_column = steady or aspect < 0.4
-    rows, columns = values.shape[1::-1] if by_column else values.shape[:2]
-    height = rows * (min(aspect * (WIDTH - 2) / columns, 4.2) + 0.45) + 0.4
-    figure, grid = panels(rows, columns, height, sharex=True, sharey=True)
-    figure.set_layout_engine("compressed")
-    for (index, frame), axes in np.ndenumerate(grid.T if by_column else grid):
-        run = runs[index]
-        axes.pcolormesh(
-            run.x, run.y, values[index, frame], norm=scale.norm, cmap=scale.cmap, shading="gouraud"
-        )
-        if "velocity" in run.fields:
-            fastest = max(np.nanmax(np.abs(each.fields["velocity"]), initial=0) for each in runs)
-            _streamlines(axes, run, frame, fastest, light=scale.cmap.name != "RdBu_r")
-        if np.nanmax(np.abs(values[index, frame]), initial=0) == 0:
-            note = "at rest" if name == "velocity" else "zero"
-            axes.text(0.5, 0.5, note, color=GREY, ha="center", transform=axes.transAxes)
-        title = [run.label] * (len(runs) > 1) + [f"t = {run.times[frame]:.4g}"] * (not steady)
-        axes.set_title(", ".join(title), fontsize=10)
-        axes.set(aspect="equal", xlabel="x", ylabel="y", xlim=run.x[[0, -1]], ylim=run.y[[0, -1]])
-        axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
-        axes.label_outer()
-    colour_bar(figure, grid, scale, values, "speed" if name == "velocity" else name)
-    return figure
-
-
-def _streamlines(axes: Axes, run: Pictures, frame: int, fastest: float, light: bool) -> None:
-    u, v = (np.ma.masked_invalid(run.fields["velocity"][frame, ..., axis]) for axis in (0, 1))
-    # The streamlines of round-off would look like a flow.
-    if np.ma.filled(np.hypot(u, v), 0).max() > max(1e-5 * fastest, 1e-12):
-        colour = (1, 1, 1, 0.7) if light else (0, 0, 0, 0.55)
-        axes.streamplot(
-            run.x, run.y, u, v, color=colour, linewidth=0.55, density=0.9, arrowsize=0.6
-        )

@@ -1,12 +1,14 @@
 """What is kept of a forward run: the objective, the quantities, and a few frames for pictures."""
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.output.pictures import Pictures
-from thermoflow.output.sampler import Sampler
+from thermoflow.output.pictures import Pictures, Slice, Wall
+from thermoflow.output.sampler import Sampler, widest_cut
+from thermoflow.output.wall_camera import WallCamera
 from thermoflow.problem.problem import Problem
 
 # Shares of the run. Flows change fastest early on.
@@ -14,30 +16,33 @@ FRAMES = (0.1, 0.3, 0.6, 1.0)
 
 
 class Recorder:
-    """All that it has seen is in `arrays`, the same on every rank, so a checkpoint can hold it."""
+    """All that it has seen is in `arrays`, the same on every rank, so a checkpoint can hold it.
+
+    Given those, it goes on with their frames and planes, whatever `[output]` now says.
+    """
 
     def __init__(self, problem: Problem, arrays: Mapping[str, Array] | None = None) -> None:
         self._problem, self._time = problem, problem.case.time
-        self._sampler = Sampler(problem.domain)
         # Step 0 of a steady case is only a first guess.
         self.first_step = int(self._time.steady)
         self.times = np.array(
             [self._time.at(n) for n in range(self.first_step, self._time.steps + 1)]
         )
-        self._frames = sorted({max(1, round(share * self._time.steps)) for share in FRAMES})
+        kept, domain = dict(arrays or {}), problem.domain
+        self._frames = kept.get("frames", self._choose_frames(default=bool(kept))).tolist()
+        self._planes = kept.get("planes", domain.bounds.mean(axis=0)) if kept else self._cuts()
+        normals = (2, 1, 0) if domain.dimension == 3 else (2,)
+        self._samplers = {k: Sampler(domain, k, *self._planes[k : k + 1]) for k in normals}
         self._shown = {name: v for name, v in problem.model.fields.items() if name != "pressure"}
-        grid = (len(self._frames), len(self._sampler.y), len(self._sampler.x))
-        self.arrays = dict(arrays or {}) or {
-            "terms": np.zeros(len(problem.cost.names)),
-            **{
-                f"quantity_{name}": np.full(len(self.times), np.nan)
-                for name in problem.case.quantities
-            },
-            **{
-                f"field_{name}": np.full((*grid, each.space.value_size), np.nan, dtype=np.float32)
-                for name, each in self._shown.items()
-            },
-        }
+        has_walls = domain.dimension == 3 and problem.case.flow
+        self._camera = WallCamera(problem.model) if has_walls else None
+        self.arrays = self._blank() | kept
+
+    def anew(self) -> "Recorder":
+        """One for another run of the same problem."""
+        other = copy.copy(self)
+        other.arrays = self._blank()
+        return other
 
     def record(self, step: int) -> None:
         """Measure the fields, which must be those at the end of this step."""
@@ -45,8 +50,12 @@ class Recorder:
         for name, value in self._problem.quantities.values().items():
             self.arrays[f"quantity_{name}"][step - self.first_step] = value
         if step in self._frames:
-            for name, each in self._shown.items():
-                self.arrays[f"field_{name}"][self._frames.index(step)] = self._sampler(each)
+            frame = self._frames.index(step)
+            for normal, sampler in self._samplers.items():
+                for name, each in self._shown.items():
+                    self.arrays[_key(normal, name)][frame] = sampler(each)
+            if self._camera:
+                self.arrays["wall_shear"][frame] = self._camera()
 
     @property
     def terms(self) -> dict[str, float]:
@@ -57,6 +66,53 @@ class Recorder:
         return {name: self.arrays[f"quantity_{name}"] for name in self._problem.case.quantities}
 
     def pictures(self, label: str) -> Pictures:
-        grid, times = self._sampler, np.array([self._time.at(step) for step in self._frames])
-        fields = {name: self.arrays[f"field_{name}"] for name in self._shown}
-        return Pictures(label, grid.x, grid.y, grid.z, times, fields, self.quantities)
+        slices = [
+            Slice(
+                normal,
+                float(self._planes[normal]) if len(self._planes) == 3 else None,
+                grid.x,
+                grid.y,
+                {name: self.arrays[_key(normal, name)] for name in self._shown},
+            )
+            for normal, grid in self._samplers.items()
+        ]
+        wall = Wall(self._camera.light, self.arrays["wall_shear"]) if self._camera else None
+        times = np.array([self._time.at(step) for step in self._frames])
+        return Pictures(label, times, slices, wall, self.quantities)
+
+    def _choose_frames(self, default: bool) -> Array:
+        time, given = self._time, None if default else self._problem.case.output.times
+        steps = np.divide(given, time.weight) if given else np.multiply(FRAMES, time.steps)
+        return np.unique(steps.round().clip(self.first_step if given else 1, time.steps)).astype(
+            int
+        )
+
+    def _cuts(self) -> Array:
+        domain, given = self._problem.domain, self._problem.case.output.slices
+        if domain.dimension == 2:
+            return np.zeros(2)
+        chosen = {"xyz".index(name): position for name, position in given.items()}
+        return np.array([chosen[k] if k in chosen else widest_cut(domain, k) for k in range(3)])
+
+    def _blank(self) -> dict[str, Array]:
+        shapes = {
+            _key(normal, name): (len(grid.y), len(grid.x), each.space.value_size)
+            for normal, grid in self._samplers.items()
+            for name, each in self._shown.items()
+        }
+        if self._camera:
+            shapes["wall_shear"] = self._camera.light.shape
+        return {
+            "frames": np.array(self._frames),
+            "planes": self._planes,
+            "terms": np.zeros(len(self._problem.cost.names)),
+            **{
+                f"quantity_{n}": np.full(len(self.times), np.nan)
+                for n in self._problem.case.quantities
+            },
+            **{k: np.full((len(self._frames), *v), np.nan, np.float32) for k, v in shapes.items()},
+        }
+
+
+def _key(normal: int, name: str) -> str:
+    return f"{('x_', 'y_', '')[normal]}field_{name}"

@@ -9,11 +9,12 @@ from importlib import resources
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
 from thermoflow.case.text import read_text
 from thermoflow.errors import InputError
-from thermoflow.output import plots
+from thermoflow.output import field_plots, plots
 from thermoflow.output.control_plots import control_figures
 from thermoflow.output.folder import CASE_HEADER, RunFolder, replacing
 from thermoflow.output.pictures import Pictures, read_pictures
@@ -67,24 +68,43 @@ def _images(results: Results, runs: list[Pictures]) -> dict[str, list[Image]]:
     if len(results.objective) > 1:
         caption = "The objective and the L2 norm of its gradient at each iteration."
         images["convergence"].append(Image.of(caption, plots.convergence(results)))
+    moments = runs[0].times if runs else None
     images["controls"] = [
         Image.of(f"The control {label}.", figure)
         for control in results.controls.values()
-        for label, figure in control_figures(control)
+        for label, figure in control_figures(control, moments)
     ]
-    images["fields"] = list(_field_images(runs, steady=len(results.times) == 1))
-    if results.quantities and len(results.times) > 1:
-        figure = plots.quantities(results, runs[:-1], runs[-1].label if runs else "")
-        images["quantities"].append(Image.of("The quantities over time.", figure))
+    images["fields"] = list(_field_images(runs, steady=len(results.times) == 1)) if runs else []
+    if len(results.times) > 1:
+        images["quantities"] += _quantity_images(results, runs)
     return images
 
 
 def _field_images(runs: list[Pictures], steady: bool) -> Iterator[Image]:
-    for name in runs[0].fields if runs else ():
-        caption = "Speed" if name == "velocity" else f"The field {name}"
-        caption += " and streamlines" * ("velocity" in runs[0].fields)
-        caption += "" if runs[0].z is None else f" in the plane z = {runs[0].z:g}"
-        yield Image.of(f"{caption}.", plots.field(name, runs, steady))
+    planes = runs[0].slices
+    if len(planes) > 1 and not any(
+        (np.abs(v) > 0).any() for p in planes for v in p.fields.values()
+    ):
+        runs = runs[-1:]  # In 3D there are too many pictures to spend half on fluid at rest.
+    for name in planes[0].fields:
+        for index, plane in enumerate(planes):
+            caption = "Speed" if name == "velocity" else f"The field {name}"
+            caption += " and streamlines" * ("velocity" in plane.fields)
+            if plane.position is not None:
+                caption += f" in the plane {'xyz'[plane.normal]} = {plane.position:.4g}"
+            yield Image.of(f"{caption}.", field_plots.field(name, runs, steady, index))
+    if runs[0].wall:
+        caption = "The shear stress on the walls, from two opposite sides. Openings are grey."
+        yield Image.of(caption, field_plots.wall_shear(runs, steady))
+
+
+def _quantity_images(results: Results, runs: list[Pictures]) -> Iterator[Image]:
+    for name, other in results.compared.items():
+        yield Image.of(f"{name} against {other}.", plots.comparison(results, name, other))
+    shown = {*results.compared, *results.compared.values()}
+    if names := [name for name in results.quantities if name not in shown]:
+        figure = plots.quantities(results, names, runs[:-1], runs[-1].label if runs else "")
+        yield Image.of("The quantities over time.", figure)
 
 
 def _constants(results: Results) -> dict[str, str]:

@@ -23,6 +23,8 @@ class Results:
     times: Array = field(default_factory=lambda: np.zeros(0))
     quantities: dict[str, Array] = field(default_factory=dict)
     controls: dict[str, StoredControl] = field(default_factory=dict)
+    compared: dict[str, str] = field(default_factory=dict)
+    """Quantities that the report draws against another."""
 
     def write(self, path: Path) -> None:
         with writing(path) as dataset:
@@ -35,6 +37,8 @@ class Results:
             for name, series in self.quantities.items():
                 put(dataset, name, ("time",), series)
                 dataset[name].role = "quantity"
+            for name, other in self.compared.items():
+                dataset[name].compare = other
             for control in self.controls.values():
                 control.write(dataset)
 
@@ -53,6 +57,7 @@ class Results:
                     for n, role in roles.items()
                     if role == "control"
                 },
+                {n: v.compare for n, v in dataset.variables.items() if "compare" in v.ncattrs()},
             )
 
 

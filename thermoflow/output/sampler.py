@@ -1,4 +1,4 @@
-"""Fields on a regular grid, for pictures: the whole of a 2D mesh, the middle plane of a 3D one."""
+"""Fields on a regular grid, for pictures: the whole of a 2D mesh, or a plane through a 3D one."""
 
 import numpy as np
 from mpi4py import MPI
@@ -8,18 +8,35 @@ from thermoflow.geometry.domain import Domain
 from thermoflow.schemes.variables import Variable
 
 POINTS = 20_000
+TRIAL_PLANES = 31
+
+
+def widest_cut(domain: Domain, normal: int) -> float:
+    """Where a plane across an axis cuts the most area; the middle, if that is nearly as much."""
+    start, end = domain.bounds[:, normal]
+    positions = np.linspace(start, end, TRIAL_PLANES + 2)[1:-1]
+    corners = domain.points[domain.simplices(None)]
+    low, high = corners[..., normal].min(axis=1), corners[..., normal].max(axis=1)
+    mean_areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / (high - low)
+    areas = domain.comm.allreduce(
+        np.array([mean_areas[(low <= each) & (each < high)].sum() for each in positions])
+    )
+    wide = np.flatnonzero(areas >= 0.85 * areas.max())
+    return float(positions[wide[np.abs(wide - TRIAL_PLANES // 2).argmin()]])
 
 
 class Sampler:
-    def __init__(self, domain: Domain) -> None:
+    """`x` and `y` run along the two axes that are not `normal`."""
+
+    def __init__(self, domain: Domain, normal: int = 2, position: float = 0.0) -> None:
         self._comm = domain.comm
-        lower, upper = domain.bounds
-        extent = (upper - lower)[:2]
+        lower, upper = domain.bounds[:, [axis for axis in range(3) if axis != normal]]
+        extent = upper - lower
         counts = np.ceil(extent * np.sqrt(POINTS / extent.prod())).astype(int).clip(24, 900)
         self.x, self.y = map(np.linspace, lower, upper, counts)
-        self.z = float(lower[2] + upper[2]) / 2 if domain.dimension == 3 else None
-        plane = np.meshgrid(self.x, self.y, *([] if self.z is None else [[self.z]]))
-        points = np.column_stack([each.ravel() for each in plane])
+        points = np.column_stack([each.ravel() for each in np.meshgrid(self.x, self.y)])
+        if domain.dimension == 3:
+            points = np.insert(points, normal, position, axis=1)
         cells, reference, _ = domain.mesh.locate_cells_ref_coords_and_dists(points, tolerance=1e-6)
         self._found = cells >= 0
         self._cells, self._reference = cells[self._found], reference[self._found]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.geometry.arrays import point_tree
 
 CANDIDATE_CELLS = 12
 CHUNK = 20_000
@@ -44,14 +45,14 @@ class StoredControl:
         if self.points is None or self.cells is None or not len(points):
             return np.repeat(values[:, :1], len(points), axis=1), np.zeros(len(points))
         corners = self.points[self.cells[:, : self.corners]]
-        tree = KDTree(corners.mean(axis=1))
+        tree = point_tree(corners.mean(axis=1))
         chunks = np.array_split(points, len(points) // CHUNK + 1)
         found = zip(*(_locate(corners, tree, chunk) for chunk in chunks), strict=True)
         cells, weights, distances = map(np.concatenate, found)
         edges = combinations(weights.T, 2)
         basis = np.column_stack([weights * (2 * weights - 1), *(4 * a * b for a, b in edges)])
         # Points that are nodes take their values as they are, whatever the cells' shapes.
-        gaps, nodes = KDTree(self.points).query(points)
+        gaps, nodes = point_tree(self.points).query(points)
         same = gaps < 1e-10 * np.ptp(self.points, axis=0).max()
         result = np.array([np.einsum("pn,pnc->pc", basis, v[self.cells[cells]]) for v in values])
         result[:, same], distances[same] = values[:, nodes[same]], 0

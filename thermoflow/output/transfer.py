@@ -4,10 +4,10 @@ from itertools import combinations
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import InputError
+from thermoflow.geometry.arrays import point_tree
 from thermoflow.output.folder import RunFolder
 from thermoflow.output.results import Results
 from thermoflow.output.stored_control import StoredControl
@@ -23,20 +23,25 @@ def gather_controls(problem: Problem, vector: Array) -> dict[str, StoredControl]
     """Every control in full on rank 0; nothing on other ranks."""
     stored = {}
     for control, values in problem.controls.split(vector).items():
+        on = control.settings.on
+        simplices = problem.domain.points[problem.domain.simplices(on)] if on else np.zeros(0)
         parts = problem.comm.gather(
-            (control.node_numbers, control.coordinates, values.swapaxes(0, 1))
+            (control.node_numbers, control.coordinates, values.swapaxes(0, 1), simplices)
         )
         if parts is None:
             continue
-        numbers, points, values = map(np.concatenate, zip(*parts, strict=True))
+        numbers, points, values, simplices = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(numbers)
         points, cells = points[order], None
-        if control.settings.on:
-            corners = problem.domain.simplices(control.settings.on).swapaxes(0, 1)
+        if on:
+            # Corners and cells are sorted, since the partition decides their order.
+            tree = point_tree(points)
+            vertices = np.unique(np.sort(tree.query(simplices)[1], axis=1), axis=0)
+            corners = points[vertices].swapaxes(0, 1)
             nodes = np.stack(
                 [*corners, *((a + b) / 2 for a, b in combinations(corners, 2))], axis=1
             )
-            cells = KDTree(points).query(nodes)[1]
+            cells = tree.query(nodes)[1]
         stored[control.name] = StoredControl(
             control.name,
             values[order].swapaxes(0, 1),

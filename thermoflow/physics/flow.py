@@ -1,24 +1,51 @@
-"""The terms that turn the transport of a vector into incompressible flow of unit density."""
+"""The terms that turn the transport of a vector into incompressible flow.
 
-from ufl import div, dot, grad, inner
+`radius` is y in an axisymmetric flow, whose components are axial and radial, and otherwise None.
+"""
+
+from ufl import conditional, div, dot, grad, inner, lt
 from ufl.classes import Expr
 
 
-def pressure_term(pressure: Expr, test: Expr) -> Expr:
-    """-p div v. With the viscous term, the natural condition is on nu du/dn - p n."""
-    return -pressure * div(test)
+def divergence(velocity: Expr, radius: Expr | None) -> Expr:
+    return div(velocity) if radius is None else div(velocity) + velocity[1] / radius
 
 
-def continuity_term(velocity: Expr, test: Expr) -> Expr:
+def pressure_term(pressure: Expr, test: Expr, radius: Expr | None) -> Expr:
+    """-p div v. With the viscous term, the natural condition is on mu du/dn - p n."""
+    return -pressure * divergence(test, radius)
+
+
+def continuity_term(velocity: Expr, test: Expr, radius: Expr | None) -> Expr:
     """-q div u; the sign makes the saddle-point matrix symmetric."""
-    return -test * div(velocity)
+    return -test * divergence(velocity, radius)
 
 
 def transposed_stress_term(velocity: Expr, test: Expr, viscosity: Expr) -> Expr:
-    """nu (grad u)^T : grad v, the half of the viscous stress that matters only if nu varies."""
+    """mu (grad u)^T : grad v, the rest of the stress. For constant mu it acts at openings only."""
     return viscosity * inner(grad(velocity).T, grad(test))
 
 
 def transposed_traction_term(velocity: Expr, test: Expr, viscosity: Expr, normal: Expr) -> Expr:
-    """-nu ((grad u)^T n) . v on open boundaries, which keeps the traction nu du/dn - p n."""
+    """-mu ((grad u)^T n) . v on open boundaries, which keeps the traction mu du/dn - p n."""
     return -viscosity * inner(dot(normal, grad(velocity)), test)
+
+
+def hoop_term(velocity: Expr, test: Expr, viscosity: Expr, radius: Expr) -> Expr:
+    """mu u_r v_r / r^2: what stretching around the axis adds to either half of the stress."""
+    return viscosity * velocity[1] * test[1] / radius**2
+
+
+def skew_term(field: Expr, test: Expr, velocity: Expr, radius: Expr | None) -> Expr:
+    """(div a) u.v / 2. Exact flow has none; with it, convection by a discrete a adds no energy."""
+    return divergence(velocity, radius) / 2 * inner(field, test)
+
+
+def backflow_term(field: Expr, test: Expr, outflow: Expr, threshold: Expr) -> Expr:
+    """-min(a.n, 0) u.v / 2, which cancels the energy that flow into an opening brings with it.
+
+    The minimum is rounded off for speeds below `threshold`, so that it has two derivatives. It
+    stays exactly zero for outflow.
+    """
+    inflow = conditional(lt(outflow, 0), -(outflow**3) / (outflow**2 + threshold**2), 0)
+    return inflow / 2 * inner(field, test)

@@ -17,12 +17,18 @@ class Translator:
     """Gives expressions their meaning, from the parameters and a UFL symbol for each other name."""
 
     def __init__(
-        self, parameters: Mapping[str, Expression], symbols: Mapping[str, Expr], dimension: int
+        self,
+        parameters: Mapping[str, Expression],
+        symbols: Mapping[str, Expr],
+        dimension: int,
+        radius: Expr | None = None,
     ) -> None:
         self._parameters = parameters
         self._symbols = {"pi": ufl.as_ufl(math.pi), **symbols}
         self._dimension = dimension
-        self._operations = {name: _guard(name, f) for name, f in _operations(dimension).items()}
+        self._operations = {
+            name: _guard(name, f) for name, f in _operations(dimension, radius).items()
+        }
 
     def __call__(self, expression: Expression, vector: bool | None = False) -> Expr:
         """A number, a vector in space, or with `vector=None` a number or a vector of any length."""
@@ -95,7 +101,7 @@ def _shape(value: Expr) -> tuple[int, ...]:
     return _as_number(value).ufl_shape
 
 
-def _operations(dimension: int) -> dict[str, Callable[..., Any]]:
+def _operations(dimension: int, radius: Expr | None) -> dict[str, Callable[..., Any]]:
     def derivative(operation: Callable[[Expr], Expr]) -> Callable[[Expr], Expr]:
         """UFL cannot differentiate what names no mesh, such as a number or the time."""
 
@@ -110,6 +116,12 @@ def _operations(dimension: int) -> dict[str, Callable[..., Any]]:
             return ufl.zero(*((*shape, dimension) if operation is ufl.grad else shape[:-1]))
 
         return differentiate
+
+    def divergence(value: Expr) -> Expr:
+        in_plane = derivative(ufl.div)(value)
+        if radius is not None and len(value.ufl_shape) != 1:
+            raise ValueError
+        return in_plane if radius is None else in_plane + value[1] / radius
 
     def power(base: Expr, exponent: Expr) -> Expr:
         # A whole exponent keeps negative bases legal, and polynomials recognisable.
@@ -139,7 +151,9 @@ def _operations(dimension: int) -> dict[str, Callable[..., Any]]:
         **{name: scalars(getattr(ufl, name)) for name in functions},
         **{symbol: scalars(getattr(ufl, name)) for symbol, name in comparisons.items()},
         **{name: getattr(ufl, name) for name in algebra},
-        **{name: derivative(getattr(ufl, name)) for name in ("grad", "div", "curl")},
+        **{name: derivative(getattr(ufl, name)) for name in ("grad", "curl")},
+        "div": divergence,
+        "offdiag": lambda tensor: tensor - ufl.diag(tensor),
         "number": float,
         "list": lambda *items: ufl.as_tensor(list(items)),
         "index": index,

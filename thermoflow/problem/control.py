@@ -1,5 +1,6 @@
 """One control: its nodes in space, its levels in time, and its L2 metric."""
 
+from collections import defaultdict
 from functools import cached_property
 
 import firedrake as fd
@@ -9,11 +10,12 @@ from numpy.typing import NDArray
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.expression import Expression, ExpressionError
 from thermoflow.case.references import names_used
+from thermoflow.parallel import on_all
+from thermoflow.physics.scalar_expression import ScalarExpression
 from thermoflow.problem.ordering import node_coordinates, number_nodes
-from thermoflow.problem.scalar_expression import ScalarExpression
 from thermoflow.schemes.model import Model
+from thermoflow.schemes.nodal import NodalValues, nodal_weights
 from thermoflow.schemes.stage import Constraint
-from thermoflow.schemes.stage_solver import NodalValues
 
 
 class Control:
@@ -35,6 +37,15 @@ class Control:
         self.shape = (len(durations), len(self.nodes), self.variable.space.value_size)
         self.node_count: int = self._comm.allreduce(len(self.nodes))
         self.mass = np.broadcast_to(durations[:, None, None] * sizes[:, None], self.shape)
+        self.sizes, self.pinned = sizes, np.zeros(len(self.nodes), dtype=bool)
+        if self.settings.zero_on:
+            measure = model.domain.nodal_measure(self.settings.zero_on)
+            self.pinned = nodal_weights(self.node_space, measure)[self.nodes] > 0
+
+    @property
+    def node_space(self) -> fd.FunctionSpace:
+        """The space of one component."""
+        return self._model.space((), self.settings.element)
 
     def levels_at(self, step: int) -> tuple[tuple[int, float], ...]:
         """The levels that make up the value at a step, with their weights."""
@@ -45,6 +56,14 @@ class Control:
         position = step * (self._knots - 1) / self._time.steps
         left = min(int(position), self._knots - 2)
         return (left, left + 1 - position), (left + 1, position - left)
+
+    def rate_levels_at(self, step: int) -> tuple[tuple[int, float], ...]:
+        """Likewise for its change over the step, per unit of time."""
+        weights: dict[int, float] = defaultdict(float)
+        for moment, sign in ((step, 1), (max(step - 1, 0), -1)):
+            for level, weight in self.levels_at(moment):
+                weights[level] += sign * weight / self._time.weight
+        return tuple(weights.items())
 
     def sample(self, expression: Expression) -> Array:
         """An expression of position and time at the nodes. A number stands for every component."""
@@ -71,7 +90,7 @@ class Control:
                 everywhere = np.zeros_like(self.variable.array)
                 nodal.add_to(everywhere, tangent=False)
                 values[level if timed else slice(None)] = self._own(everywhere)
-        if not all(self._comm.allgather(np.isfinite(values).all())):
+        if not on_all(self._comm, np.isfinite(values).all()):
             raise ExpressionError("its value is not finite at every node and time")
         return values
 
@@ -120,10 +139,7 @@ class Control:
         if self.uniform:
             count = int(self._comm.rank == 0)
             return np.arange(count), np.ones(count)
-        space, measure = (
-            self._model.space((), self.settings.element),
-            self._model.domain.measure(self.settings.on, 4),
-        )
+        space, measure = self.node_space, self._model.domain.measure(self.settings.on, 4)
         mass = fd.TrialFunction(space) * fd.TestFunction(space) * measure
         diagonal = fd.assemble(mass, diagonal=True).dat.data_ro
         largest = self._comm.allreduce(diagonal.max(initial=0), op=max)

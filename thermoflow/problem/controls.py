@@ -1,7 +1,7 @@
 """All controls of a case as one distributed vector."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,15 @@ from numpy.typing import NDArray
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.expression import Expression, ExpressionError
 from thermoflow.errors import CaseError
+from thermoflow.parallel import on_any
 from thermoflow.problem.control import Control
+from thermoflow.problem.metric import Metric
 from thermoflow.problem.ordering import Ordering
 from thermoflow.schemes.model import Model
+from thermoflow.schemes.variables import Variable
+
+# A variable that shows a control, with the weights of the levels in it at a step.
+View = tuple[Control, Variable, Callable[[int], tuple[tuple[int, float], ...]]]
 
 
 class Controls:
@@ -23,11 +29,18 @@ class Controls:
         self._controls = [Control(model, name) for name in sorted(model.controls)]
         self.mass = self.join({each: each.mass for each in self})
         self.size: int = self.comm.allreduce(self.mass.size)
+        self._metrics = {each: Metric(model, each) for each in self}
+        self._views: list[View] = [(each, each.variable, each.levels_at) for each in self]
+        self._views += [
+            (c, model.control_rates[c.name], c.rate_levels_at)
+            for c in self
+            if c.settings.rate_penalty
+        ]
         initial, self.lower, self.upper = self._sample_settings()
-        self.initial = self.clip(initial)
+        self.initial = self.admissible(initial)
         self._values: dict[bool, dict[Control, Array]] = {}
         self._sums: dict[bool, dict[Control, Array]] = {}
-        self._loaded: dict[tuple[Control, bool], object] = {}
+        self._loaded: dict[Variable, object] = {}
 
     def __iter__(self) -> Iterator[Control]:
         return iter(self._controls)
@@ -44,6 +57,13 @@ class Controls:
 
     def clip(self, vector: Array) -> Array:
         return np.clip(vector, self.lower, self.upper)
+
+    def admissible(self, vector: Array) -> Array:
+        """The nearest vector that keeps to the bounds, and has no divergence where it must not."""
+        return self.clip(self._each(Metric.project, vector))
+
+    def smooth(self, scaled: Array) -> Array:
+        return self._each(Metric.smooth, scaled)
 
     def snap(self, vector: Array) -> Array:
         """Put values that are within round-off of a bound onto it."""
@@ -62,21 +82,21 @@ class Controls:
 
     def assign(self, vector: Array, tangent: bool = False) -> None:
         """Choose the control, or the direction, for the sweeps that follow."""
-        parts = self.split(vector.copy())
+        parts = self.split(self._each(Metric.project, vector))
         self._values[tangent] = {
             c: self.comm.bcast(v) if c.uniform else v for c, v in parts.items()
         }
         self._loaded.clear()
 
     def load(self, step: int, tangent: bool = False) -> None:
-        for control, values in self._values[tangent].items():
-            levels = control.levels_at(step)
+        for control, primal, levels_at in self._views:
+            values, levels = self._values[tangent][control], levels_at(step)
+            variable = primal.tangent if tangent else primal
             # An unchanged variable keeps the matrices that depend on it.
-            if self._loaded.get((control, tangent)) != levels:
-                variable = control.variable.tangent if tangent else control.variable
+            if self._loaded.get(variable) != levels:
                 now = sum((weight * values[level] for level, weight in levels), np.zeros(1))
                 variable.set(control.spread(now))
-                self._loaded[control, tangent] = levels
+                self._loaded[variable] = levels
 
     def begin_collecting(self) -> None:
         self._sums = {
@@ -85,11 +105,10 @@ class Controls:
         }
 
     def collect(self, step: int, second: bool = False) -> None:
-        for control, sums in self._sums[second].items():
-            variable = control.variable
+        for control, variable, levels_at in self._views:
             share = control.restrict(variable.second_adjoint if second else variable.adjoint)
-            for level, weight in control.levels_at(step):
-                sums[level] += weight * share
+            for level, weight in levels_at(step):
+                self._sums[second][control][level] += weight * share
 
     def collected(self, second: bool = False) -> Array:
         """The gradient, or the Hessian product: partial derivatives, without the metric."""
@@ -97,11 +116,14 @@ class Controls:
         for control in self:
             if control.uniform:
                 sums[control] = self.comm.allreduce(sums[control])[:, : control.shape[1]]
-        return self.join(sums)
+        return self.join({c: self._metrics[c].project_derivative(sums[c]) for c in self})
 
     @cached_property
     def ordering(self) -> Ordering:
         return Ordering(self.comm, [(c.shape[0], c.node_numbers, c.shape[2]) for c in self])
+
+    def _each(self, operation: Callable[[Metric, Array], Array], vector: Array) -> Array:
+        return self.join({c: operation(self._metrics[c], v) for c, v in self.split(vector).items()})
 
     def _sample_settings(self) -> tuple[Array, Array, Array]:
         problems = []
@@ -120,10 +142,11 @@ class Controls:
             for key, default in (("initial", 0.0), ("lower", -np.inf), ("upper", np.inf))
         )
         for each in self:
-            if any(self.comm.allgather((lower[each] > upper[each]).any())):
+            if on_any(self.comm, (lower[each] > upper[each]).any()):
                 problems.append(
                     f"controls.{each.name}.lower: it exceeds `upper`; swap or widen them"
                 )
+            lower[each][:, each.pinned] = upper[each][:, each.pinned] = 0
         if problems:
             raise CaseError(*problems)
         return self.join(initial), self.join(lower), self.join(upper)

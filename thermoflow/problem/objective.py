@@ -5,9 +5,11 @@ from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
+from ufl.classes import Expr
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.problem.quantities import Formula, Integral, Quantities
+from thermoflow.schemes.model import Model
 
 
 class Objective:
@@ -19,12 +21,12 @@ class Objective:
             for name, term in model.case.objective.items()
         }
         for name, control in model.case.controls.items():
-            if control.penalty:
-                field, measure = model.controls[name].function, model.domain.measure(control.on, 4)
+            for kind, penalty in control.penalties.items():
                 # The norm of a uniform control is over time alone.
-                weight = control.penalty / 2 / (1 if control.on else fd.assemble(1 * measure))
-                form = fd.Constant(weight) * fd.inner(field, field) * measure
-                self._terms[f"{name}_penalty"] = (Integral(model.workspace, form), None)
+                weight = fd.Constant(penalty / 2 / (1 if control.on else model.domain.size(None)))
+                value = _penalised(model, name, kind)
+                form = weight * fd.inner(value, value) * model.domain.measure(control.on, 4)
+                self._terms[f"{name}_{kind}"] = (Integral(model.workspace, form), None)
         self.names = list(self._terms)
 
     def values(self, step: int) -> Array:
@@ -53,3 +55,16 @@ class Objective:
         if isinstance(when, str):
             return Counter([self._time.steps])
         return Counter(round(moment / self._time.weight) for moment in when)
+
+
+def _penalised(model: Model, name: str, kind: str) -> Expr:
+    if kind == "rate_penalty":
+        return model.control_rates[name].function
+    field = model.controls[name].function
+    if kind == "penalty":
+        return field
+    slope = fd.grad(field)
+    if not model.domain.places.is_boundary(model.case.controls[name].on):
+        return slope
+    normal = fd.FacetNormal(model.domain.mesh)
+    return fd.dot(slope, fd.Identity(len(normal)) - fd.outer(normal, normal))

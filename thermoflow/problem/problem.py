@@ -11,8 +11,10 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.adjoint.sweeps import Sweeps
 from thermoflow.case import places
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.twin import twin_case
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.geometry.domain import Domain
+from thermoflow.parallel import on_all
 from thermoflow.problem import memory
 from thermoflow.problem.controls import Controls
 from thermoflow.problem.inflow import net_inflow
@@ -20,24 +22,32 @@ from thermoflow.problem.objective import Objective
 from thermoflow.problem.ordering import Ordering, node_coordinates, number_nodes
 from thermoflow.problem.quantities import Quantities
 from thermoflow.schemes.form_stepper import FormStepper
-from thermoflow.schemes.model import Model
+from thermoflow.schemes.model import Model, Recording
 
 
 class Problem:
     """Every method is collective. Results at the latest control are kept until it changes.
 
     With `second_order`, the checkpoint plan leaves room for a tangent beside each stored state.
+    With `dry`, the runs that `[data]` names are not made, and their fields are zero.
     """
 
     def __init__(
-        self, source: CaseFile, comm: MPI.Comm = MPI.COMM_WORLD, second_order: bool = False
+        self,
+        source: CaseFile,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        second_order: bool = False,
+        dry: bool = False,
+        domain: Domain | None = None,
     ) -> None:
         self.source, self.case, self.comm = source, source.case, comm
-        self.domain = Domain(source, comm)
+        self.domain = domain or Domain(source, comm)
         checks = (places.unknown_places, places.clashing_conditions, places.missing_conditions)
-        if problems := [each for check in checks for each in check(self.case, self.domain.places)]:
+        problems = [each for check in checks for each in check(self.case, self.domain.places)]
+        if problems := problems or [*places.misplaced_slices(self.case, self.domain.facts.bounds)]:
             raise CaseError(*dict.fromkeys(problems))
-        self.model = Model(self.case, self.domain)
+        recordings = {n: self._record(n, dry) for n, data in self.case.data.items() if data.field}
+        self.model = Model(source, self.domain, recordings)
         self.unknowns = sum(each.space.dim() for each in self.model.fields.values())
         self.controls = Controls(self.model)
         self.quantities = Quantities(self.model)
@@ -107,6 +117,28 @@ class Problem:
         numbers = {space: number_nodes(self.domain, node_coordinates(space)) for space in spaces}
         return Ordering(self.comm, [(1, numbers[v.space], v.space.value_size) for v in layout])
 
+    def _record(self, name: str, dry: bool) -> Recording:
+        data, time = self.case.data[name], self.case.time
+        assert data.field
+        source = twin_case(self.source, name)
+        if dry:
+            return Recording(data.field, lambda _: 0.0)
+
+        def step_at(moment: float) -> int:
+            return 1 if time.steady else min(round(moment / time.weight), time.steps)
+
+        frames = {}
+        try:
+            twin = Problem(source, self.comm, domain=self.domain)
+            for step, _ in twin.simulate(twin.controls.initial):
+                if data.at is None or step == step_at(data.at):
+                    frames[step] = twin.model.fields[data.field].array.copy()
+                if data.at is not None and frames:
+                    break
+        except (CaseError, SolveError) as error:
+            raise type(error)(*(f"data.{name}.changes: {each}" for each in error.args)) from None
+        return Recording(data.field, lambda t: frames[step_at(t if data.at is None else data.at)])
+
     def _prepare(self, control: Array, direction: Array) -> None:
         self._move_to(control)
         if self.sweeps.plan.schedule == "all":
@@ -115,7 +147,7 @@ class Problem:
 
     def _move_to(self, control: Array) -> None:
         same = self._control is not None and np.array_equal(control, self._control)
-        if not all(self.comm.allgather(same)):
+        if not on_all(self.comm, same):
             self._control, self._terms, self._gradient = control.copy(), None, None
             self.controls.assign(control)
             self.sweeps.forget()
@@ -124,7 +156,7 @@ class Problem:
         try:
             sweep()
             result = self.controls.collected(second)
-            if not all(self.comm.allgather(np.isfinite(result).all())):
+            if not on_all(self.comm, np.isfinite(result).all()):
                 raise SolveError("a value is not finite")
         except SolveError as error:
             cure = "look for an expression without a derivative there, such as sqrt(0)"

@@ -9,10 +9,10 @@ from ufl.classes import Expr
 
 from thermoflow.case.expression import Expression
 from thermoflow.case.references import names_used, with_derived_quantities
-from thermoflow.case.schema import Quantity
+from thermoflow.case.schema import Measured
 from thermoflow.errors import CaseError
+from thermoflow.physics.scalar_expression import ScalarExpression
 from thermoflow.physics.translate import Translator
-from thermoflow.problem.scalar_expression import ScalarExpression
 from thermoflow.schemes.forms import Functional
 from thermoflow.schemes.model import Model
 
@@ -47,7 +47,7 @@ class Formula:
         self._arguments: list[Expr] = []
         model = quantities.model
         definitions = with_derived_quantities(model.case)
-        symbols = {"t": model.workspace.clock.constant}
+        symbols = dict(model.signals)
         for name in sorted(names_used(definitions, expression)):
             if name in quantities.integrals:
                 symbols[name] = self._argument(quantities.integrals[name])
@@ -117,12 +117,12 @@ class Quantities:
     def values(self) -> dict[str, float]:
         return {name: each.value() for name, each in self._all.items()}
 
-    def build(self, key: str, settings: Quantity) -> Integral | Formula:
+    def build(self, key: str, settings: Measured) -> Integral | Formula:
         if settings.value and not settings.at:
             return Formula(self, settings.value)
         return self._integral(key, settings)
 
-    def _integral(self, key: str, settings: Quantity) -> Integral:
+    def _integral(self, key: str, settings: Measured) -> Integral:
         model = self.model
         expression = settings.integrand or settings.value
         assert expression

@@ -11,14 +11,20 @@ from firedrake.petsc import PETSc
 from tsfc.ufl_utils import extract_firedrake_constants
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.geometry.domain import Measure
 from thermoflow.schemes.symbolic import Degrees, degrees
 from thermoflow.schemes.variables import Clock, Variable
 
 
 class Workspace:
-    """The variables of one model, and the matrices that its forms share."""
+    """The variables of one model, and the matrices that its forms share.
 
-    def __init__(self) -> None:
+    Affine terms are applied as matrices unless it is `frugal`. On a large 3D mesh those would
+    fill the memory, to save a small share of the time.
+    """
+
+    def __init__(self, dx: Measure, frugal: bool) -> None:
+        self.dx, self.frugal = dx, frugal
         self.clock = Clock()
         self._variables: dict[fd.Function, Variable] = {}
         self._matrices: dict[Hashable, Matrix] = {}
@@ -33,25 +39,32 @@ class Workspace:
 
     def degrees(self, form: ufl.Form) -> Degrees:
         """Degrees in all variables together. A form that depends on time has no finite one."""
-        return degrees(form, [each.function for each in self.inputs(form)], self.clock.constant)
+        return degrees(form, [each.function for each in self.inputs(form)], self.clock.terminals)
 
-    def matrix(self, form: ufl.Form, full_pattern: bool = False) -> "Matrix":
+    def matrix(self, form: ufl.Form, full_pattern: bool = False, blocked: bool = False) -> "Matrix":
         """Equal forms get one matrix, which is how fields come to share their convection."""
         constants = tuple(extract_firedrake_constants(form))
         spaces = tuple(argument.function_space() for argument in form.arguments())
-        key = (form.signature(), form.coefficients(), constants, spaces, full_pattern)
+        key = (form.signature(), form.coefficients(), constants, spaces, full_pattern, blocked)
         if key not in self._matrices:
-            timed = any(each is self.clock.constant for each in constants)
+            given = (*constants, *form.coefficients())
+            timed = any(each is other for each in given for other in self.clock.terminals)
             inputs: list[Variable | Clock] = [*self.inputs(form), *[self.clock] * timed]
-            self._matrices[key] = Matrix(form, inputs, full_pattern)
+            self._matrices[key] = Matrix(form, inputs, full_pattern, blocked)
         return self._matrices[key]
 
 
 class Matrix:
-    """A bilinear form. All with a `full_pattern` on one space add up entry by entry."""
+    """A bilinear form. All with a `full_pattern` on one space add up entry by entry.
 
-    def __init__(self, form: ufl.Form, inputs: list[Variable | Clock], full_pattern: bool) -> None:
+    One between two vectors can be `blocked`: stored with one index for each pair of nodes.
+    """
+
+    def __init__(
+        self, form: ufl.Form, inputs: list[Variable | Clock], full_pattern: bool, blocked: bool
+    ) -> None:
         self._form, self._inputs, self._full_pattern = form, inputs, full_pattern
+        self._type = "baij" if blocked else "aij"
         self._assembled: list[int] | None = None
         self._matrix: PETSc.Mat
 
@@ -65,15 +78,18 @@ class Matrix:
                 assembler, tensor = self._persistent
                 self._matrix = assembler.assemble(tensor=tensor).petscmat
             else:
-                tensor = get_assembler(self._form, mat_type="aij").assemble()
-                self._matrix = without_zeros(tensor.petscmat)
-                tensor.petscmat.destroy()
+                self._matrix = get_assembler(self._form, mat_type=self._type).assemble().petscmat
+                if self._type == "aij":
+                    self._matrix, whole = without_zeros(self._matrix), self._matrix
+                    whole.destroy()
             self._assembled = version
         return self._matrix
 
     @cached_property
     def _persistent(self) -> tuple[ExplicitMatrixAssembler, fd.Matrix]:
-        assembler = get_assembler(self._form, mat_type="aij", allocation_integral_types=("cell",))
+        assembler = get_assembler(
+            self._form, mat_type=self._type, allocation_integral_types=("cell",)
+        )
         return assembler, assembler.allocate()
 
 

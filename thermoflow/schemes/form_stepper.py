@@ -11,7 +11,8 @@ from thermoflow.schemes.krylov import IterationCount
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.program import Program
 from thermoflow.schemes.splitting import splitting_scheme
-from thermoflow.schemes.stage_solver import consecutive
+from thermoflow.schemes.stage import Stage
+from thermoflow.schemes.variables import consecutive
 
 SCHEMES = {"splitting": splitting_scheme, "coupled": coupled_scheme, "steady": steady_scheme}
 
@@ -47,13 +48,13 @@ class FormStepper:
         self.iterations = IterationCount()
         history = self.scheme.history
         self._solved = list(
-            dict.fromkeys(v for stage in self.scheme.programs[-1] for v in stage.equations)
+            dict.fromkeys(v for stage in self.scheme.stages(self.steps) for v in stage.equations)
         )
         self.layout = consecutive(list(dict.fromkeys([*self._solved, *history.values()])))
         self.state_size = sum(each.array.size for each in self.layout)
-        self._inputs = [*history, *model.controls.values()]
+        self._inputs = [*history, *model.controls.values(), *model.control_rates.values()]
         self._variables = list(dict.fromkeys([*self._solved, *self._inputs]))
-        self._programs: dict[int, Program] = {}
+        self._programs: dict[tuple[Stage, ...], Program] = {}
 
     def advance(self, step: int, before: Array) -> Array:
         self._load(step, before, before)
@@ -136,13 +137,12 @@ class FormStepper:
         return costate
 
     def _program(self, step: int) -> Program:
-        index = min(step, len(self.scheme.programs) - 1)
-        if index not in self._programs:
-            stages, model = self.scheme.programs[index], self._model
-            self._programs[index] = Program(
+        if (stages := self.scheme.stages(step)) not in self._programs:
+            model = self._model
+            self._programs[stages] = Program(
                 model.workspace, stages, self._inputs, model.case.solver, self.iterations
             )
-        return self._programs[index]
+        return self._programs[stages]
 
     def _explain(self, step: int, error: SolveError) -> str:
         time = self._model.case.time

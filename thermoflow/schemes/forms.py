@@ -50,7 +50,7 @@ class LinearForm:
         blocks: dict[Variable, list[ufl.Form]] = {}
         for term in expanded(terms):
             lowest, highest = workspace.degrees(term)
-            if highest > 1:
+            if highest > 1 or (highest and workspace.frugal):
                 general.append(term)
                 continue
             inputs = workspace.inputs(term)
@@ -92,8 +92,8 @@ class LinearForm:
                 multiply = matrix.multTranspose if product.transposed else matrix.mult
                 multiply(product.variable.vec, vec)
                 result += scale * array
-        if self._general:
-            result += scale * self._assembler.assemble()
+        for assembler in self._assemblers:
+            result += scale * assembler.assemble()
 
     def at_zero(self, unknowns: Collection[Variable]) -> "LinearForm":
         """The form less the work that yields nothing while these variables are zero."""
@@ -145,8 +145,11 @@ class LinearForm:
         return Vector(sum(self._offsets)).assemble()
 
     @cached_property
-    def _assembler(self) -> Vector:
-        return Vector(sum(self._general))
+    def _assemblers(self) -> list[Vector]:
+        """Cells and facets apart, so that phases with other openings share the cells' kernel."""
+        integrals = [each for term in self._general for each in term.integrals()]
+        kinds = sorted({each.integral_type() for each in integrals})
+        return [Vector(ufl.Form([i for i in integrals if i.integral_type() == k])) for k in kinds]
 
     @cached_property
     def _scratch(self) -> tuple[Array, PETSc.Vec]:

@@ -1,6 +1,7 @@
 """A persistent KSP for one matrix, which keeps its preconditioner for as long as that pays."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,10 +32,14 @@ class IterationCount:
 
 class Krylov:
     def __init__(
-        self, matrix: PETSc.Mat, preset: Preset, pressure_size: int, count: IterationCount
+        self,
+        matrix: PETSc.Mat,
+        preset: Preset,
+        count: IterationCount,
+        equip: Callable[[PETSc.PC], None],
     ) -> None:
-        """The pressure, if any, is the last `pressure_size` rows on this rank."""
-        self._matrix, self._pressure_size, self._count = matrix, pressure_size, count
+        """`equip` gives the preconditioner what options cannot."""
+        self._matrix, self._equip, self._count = matrix, equip, count
         self._rhs, self._solution = np.zeros((2, matrix.getLocalSize()[0]))
         self._vecs = wrap(self._rhs, matrix.comm), wrap(self._solution, matrix.comm)
         # Whether the preconditioner is that of the present matrix, the iterations that it took
@@ -102,17 +107,11 @@ class Krylov:
         ksp.setOptionsPrefix(set_options({"ksp_divtol": 1e30, **preset.options}))
         try:
             ksp.setFromOptions()
+            self._equip(ksp.getPC())
         except PETSc.Error as error:
             raise _refused(error) from None
         self._direct = ksp.getType() == "preonly"
         ksp.setInitialGuessNonzero(not self._direct)
-        if ksp.getPC().getType() == "fieldsplit":
-            first, last = self._matrix.getOwnershipRange()
-            split = last - self._pressure_size
-            ksp.getPC().setFieldSplitIS(
-                ("fields", PETSc.IS().createStride(split - first, first, 1, ksp.comm)),
-                ("pressure", PETSc.IS().createStride(last - split, split, 1, ksp.comm)),
-            )
         self._renew()
 
 

@@ -1,8 +1,8 @@
 """Backward differences and extrapolation over earlier time levels."""
 
-import firedrake as fd
 from ufl.classes import Expr
 
+from thermoflow.schemes.equations import Rate
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.variables import Variable
 
@@ -16,10 +16,9 @@ class Levels:
 
     def __init__(self, model: Model, names: list[str]) -> None:
         time = model.case.time
-        self.orders = range(1, time.order + 1)
         self.history: dict[Variable, Variable] = {}
         self._earlier: dict[str, list[Expr]] = {name: [] for name in names}
-        self._frequency = fd.Constant(1 / time.weight)
+        self._frequency = model.frequency
         for name in names:
             newer = model.fields[name]
             for level in range(1 if name == "pressure" else time.order):
@@ -28,13 +27,10 @@ class Levels:
                 self._earlier[name].append(older.function)
                 newer = older
 
-    def rate(self, name: str, new: Expr, order: int) -> Expr:
+    def rate(self, name: str, new: Expr, order: int) -> Rate:
         """The time derivative of a field whose new value is `new`."""
-        return self._frequency * _combine(DIFFERENCE[order], [new, *self._earlier[name]])
-
-    def leading_weight(self, order: int) -> Expr:
-        """The weight of the new value in `rate`."""
-        return DIFFERENCE[order][0] * self._frequency
+        difference = _combine(DIFFERENCE[order], [new, *self._earlier[name]])
+        return Rate(self._frequency * difference, DIFFERENCE[order][0] * self._frequency)
 
     def extrapolated(self, order: int) -> dict[str, Expr]:
         return {

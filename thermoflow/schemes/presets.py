@@ -24,11 +24,26 @@ def is_direct(settings: Solver, dimension: int, unknowns: int) -> bool:
     return settings.preset == "direct" or (settings.preset == "auto" and small)
 
 
-def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) -> Preset:
-    """The preset for a stage's matrix. The user's options are merged into it key by key."""
+def solves_by_blocks(settings: Solver, stage: Stage) -> bool:
+    """Options that choose another preconditioner for the whole system need it as one matrix."""
+    own = any(key.lstrip("-").startswith("pc_") for key in user_options(settings, stage))
+    return stage.pressure is not None and not _is_small(settings, stage) and not own
+
+
+def user_options(settings: Solver, stage: Stage) -> Options:
+    shared = {key: value for key, value in settings.options.items() if not isinstance(value, dict)}
+    return shared | settings.options.get(stage.name, {})
+
+
+def _is_small(settings: Solver, stage: Stage) -> bool:
     spaces = [unknown.space for unknown in stage.equations]
     dimension = spaces[0].mesh().geometric_dimension
-    direct = is_direct(settings, dimension, sum(space.dim() for space in spaces))
+    return is_direct(settings, dimension, sum(space.dim() for space in spaces))
+
+
+def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) -> Preset:
+    """The preset for a stage's matrix. The user's options are merged into it key by key."""
+    direct = _is_small(settings, stage)
     transport = stage.pressure is None and not stage.steady
     factored = _factored(constant)
     if direct and (constant or not transport or settings.preset == "direct"):
@@ -41,13 +56,25 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) ->
         incomplete = {"pc_type": "ilu"} if ranks == 1 else {"pc_type": "bjacobi"}
         options = {"ksp_type": "bcgs", "ksp_max_it": 500, **incomplete}
         preset = Preset(options, setup_cost=4, fallback=factored if direct else None)
-    shared = {key: value for key, value in settings.options.items() if not isinstance(value, dict)}
-    given = shared | settings.options.get(stage.name, {})
-    if not given:
+    if not (given := user_options(settings, stage)):
         return preset
     # "preonly" belongs to exact factors, and would pass off a weaker method's guess as the answer.
     iterative = _GMRES if "pc_type" in given and preset is factored else {}
     return Preset(preset.options | iterative | given, preset.setup_cost, customised=True)
+
+
+def block_preset(settings: Solver, stage: Stage, inertia: float) -> Preset:
+    options = {
+        **_GMRES,
+        "ksp_type": "fgmres",
+        "pc_type": "none",
+        "fieldsplit_fields_ksp_type": "preonly",
+        "fieldsplit_fields_pc_type": "bjacobi",
+        "fieldsplit_pressure_ksp_type": "preonly",
+        "fieldsplit_pressure_pc_type": "gamg",
+    }
+    given = user_options(settings, stage)
+    return Preset(options | given, setup_cost=5, customised=bool(given))
 
 
 _GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}

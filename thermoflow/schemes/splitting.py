@@ -9,62 +9,60 @@ At second order the differences are BDF2 and u_old is extrapolated to the new ti
 """
 
 import firedrake as fd
+import ufl
+from ufl.classes import Expr
 
 from thermoflow.physics import flow, transport
+from thermoflow.schemes.equations import Equations
 from thermoflow.schemes.levels import Levels
 from thermoflow.schemes.model import Fields, Model
-from thermoflow.schemes.stage import Scheme, Stage
+from thermoflow.schemes.stage import Componentwise, Scheme, Stage
 from thermoflow.schemes.variables import Variable
 
 
 def splitting_scheme(model: Model) -> Scheme:
     levels = Levels(model, list(model.fields))
     tentative = model.like(model.fields["velocity"], "tentative") if model.case.flow else None
-    programs = [[model.initial_stage()]]
-    for order in levels.orders:
-        fields = levels.extrapolated(order)
-        stages = []
+
+    def stages(order: int, phase: str | None) -> list[Stage]:
+        given, fields, found = Equations(model, phase), levels.extrapolated(order), []
         for name in model.case.scalars:
             # A scalar sees its own new value, and those of the scalars listed before it.
             unknown = model.fields[name]
             fields[name] = unknown.function
-            terms = model.scalar_terms(name, levels.rate(name, unknown.function, order), fields)
-            stages.append(Stage(name, {unknown: terms}, model.constraints(name, unknown)))
+            terms = given.scalar(name, levels.rate(name, unknown.function, order), fields, fields)
+            found.append(Stage(name, {unknown: terms}, given.constraints(name, unknown)))
         if tentative:
-            stages.append(_momentum(model, levels, order, tentative, fields))
-            stages.append(_projection(model, levels, order, tentative, fields))
-        programs.append(stages)
-    return Scheme(programs, levels.history)
+            rate = levels.rate("velocity", tentative.function, order)
+            terms, componentwise = given.momentum(tentative, rate, fields, fields)
+            constraints = given.constraints("velocity", tentative)
+            found += [
+                Stage("momentum", {tentative: terms}, constraints, componentwise=componentwise),
+                _projection(model, given, rate.leading_weight, tentative, fields),
+            ]
+        return found
 
-
-def _momentum(model: Model, levels: Levels, order: int, unknown: Variable, fields: Fields) -> Stage:
-    assert model.case.flow
-    rate = levels.rate("velocity", unknown.function, order)
-    terms = model.momentum_terms(unknown.function, rate, fields, advecting=fields["velocity"])
-    component = None
-    if model.components_decouple:
-        stand_in = model.workspace.variable(model.space(), "component")
-        rate = levels.leading_weight(order) * stand_in.function
-        viscosity = model.case.flow.viscosity
-        component = (stand_in, model.operator_terms(stand_in.function, rate, viscosity, fields))
-    constraints = model.constraints("velocity", unknown)
-    return Stage("momentum", {unknown: terms}, constraints, component=component)
+    return Scheme(model.case, model.initial_stage(), stages, levels.history)
 
 
 def _projection(
-    model: Model, levels: Levels, order: int, tentative: Variable, fields: Fields
+    model: Model, given: Equations, weight: Expr, tentative: Variable, fields: Fields
 ) -> Stage:
     velocity, pressure = model.fields["velocity"], model.fields["pressure"]
-    test = fd.TestFunction(velocity.space)
-    rate = levels.leading_weight(order) * (velocity.function - tentative.function)
-    terms = [
-        transport.rate_term(rate, test) * model.dx,
-        flow.pressure_term(pressure.function - fields["pressure"], test) * model.dx,
-    ]
+
+    def inertia(unknown: Variable, change: Expr) -> list[ufl.Form]:
+        test = fd.TestFunction(unknown.space)
+        return [model.density * transport.rate_term(weight * change, test) * model.dx]
+
+    alike = inertia(velocity, velocity.function - tentative.function)
+    increment, test = pressure.function - fields["pressure"], fd.TestFunction(velocity.space)
+    terms = [*alike, flow.pressure_term(increment, test, model.domain.radius) * model.dx]
+    one = model.stand_in
     return Stage(
         "projection",
-        {velocity: terms, pressure: model.continuity_terms()},
-        model.constraints("velocity", velocity),
+        {velocity: terms, pressure: given.continuity()},
+        given.constraints("velocity", velocity),
         pressure=pressure,
-        floating=model.floating_pressure,
+        floating=given.floating_pressure,
+        componentwise=Componentwise(velocity, one, inertia(one, one.function), alike),
     )

@@ -2,28 +2,25 @@
 
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from ufl.classes import Zero
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.schema import Solver
 from thermoflow.errors import SolveError
-from thermoflow.schemes.assembly import Vector, Workspace
+from thermoflow.parallel import on_all
+from thermoflow.schemes.assembled_jacobian import AssembledJacobian
+from thermoflow.schemes.assembly import Workspace
+from thermoflow.schemes.block_jacobian import BlockJacobian
 from thermoflow.schemes.forms import LinearForm
 from thermoflow.schemes.jacobian import Jacobian
 from thermoflow.schemes.krylov import IterationCount
 from thermoflow.schemes.newton import Newton
-from thermoflow.schemes.stage import Constraint, Stage
+from thermoflow.schemes.nodal import NodalValues
+from thermoflow.schemes.presets import solves_by_blocks
+from thermoflow.schemes.stage import Stage
 from thermoflow.schemes.symbolic import degrees, expanded
-from thermoflow.schemes.variables import Variable
-
-
-def consecutive(variables: list[Variable]) -> dict[Variable, slice]:
-    """Where each variable lies in an array that holds them one after another."""
-    ends = np.cumsum([each.array.size for each in variables], dtype=int).tolist()
-    return {v: slice(end - v.array.size, end) for v, end in zip(variables, ends, strict=True)}
+from thermoflow.schemes.variables import Variable, consecutive
 
 
 class Predictor:
@@ -45,33 +42,6 @@ class Predictor:
     def record(self, step: int, solution: Array) -> None:
         self._recent = [solution, *self._recent[:2]]
         self._next = step + self._stride
-
-
-class NodalValues:
-    """A constraint's values: the integral of value times test function, over the nodes' weights."""
-
-    def __init__(self, workspace: Workspace, constraint: Constraint, part: slice) -> None:
-        self.unknown, self.part = constraint.unknown, part
-        test = fd.TestFunction(self.unknown.space)
-        total = sum(test[i] for i in range(len(test))) if test.ufl_shape else test
-        weights = Vector(total * constraint.measure).assemble()
-        # Other basis functions vanish at these nodes, but only to round-off.
-        largest = self.unknown.space.mesh().comm.allreduce(weights.max(initial=0), op=max)
-        self.nodes = weights > 1e-13 * largest
-        self.scale = np.divide(1, weights, where=self.nodes, out=np.zeros_like(weights))
-        terms = [] if isinstance(constraint.value, Zero) else [fd.inner(constraint.value, test)]
-        self.form = LinearForm.split(workspace, [term * constraint.measure for term in terms])
-        self.multiplier = workspace.variable(self.unknown.space, "multiplier")
-
-    def yield_to(self, other: "NodalValues") -> None:
-        if other.unknown is self.unknown:
-            self.scale[other.nodes] = 0
-
-    def add_to(self, values: Array, tangent: bool) -> None:
-        if form := self.form.tangent() if tangent else self.form:
-            integrals = np.zeros_like(self.scale)
-            form.add_to(integrals)
-            values[self.part] += np.where(self.scale, self.scale * integrals, 0)
 
 
 class StageSolver:
@@ -108,7 +78,10 @@ class StageSolver:
         self._multipliers = {
             each: workspace.variable(each.space, "multiplier") for each in self.parts
         }
-        self._jacobian = Jacobian(workspace, stage, self._fixed, settings, count) if terms else None
+        kind = BlockJacobian if solves_by_blocks(settings, stage) else AssembledJacobian
+        self._jacobian: Jacobian | None = None
+        if terms:
+            self._jacobian = kind(workspace, stage, self._fixed, settings, count)
         functions = [each.function for each in self.parts]
         self._linear = all(degrees(term, functions)[1] <= 1 for term in terms)
         self._loads = {each: form.at_zero(self._unknowns) for each, form in self._residuals.items()}
@@ -142,7 +115,7 @@ class StageSolver:
             solution = self._newton.solve(*guesses)
             self._predictors["forward"].record(step, solution)
         self._set(solution)
-        if self._jacobian is None and not self._finite(solution):
+        if self._jacobian is None and not on_all(self._comm, np.isfinite(solution).all()):
             raise SolveError("a value is not finite")
 
     def tangent(self, step: int) -> None:
@@ -195,9 +168,6 @@ class StageSolver:
     def _set(self, values: Array) -> None:
         for each, part in self.parts.items():
             each.set(values[part])
-
-    def _finite(self, values: Array) -> bool:
-        return all(self._comm.allgather(bool(np.isfinite(values).all())))
 
     @property
     def _comm(self) -> MPI.Comm:

@@ -28,17 +28,19 @@ def expanded(forms: Iterable[ufl.Form]) -> list[ufl.Form]:
     return [form for form in results if isinstance(form, ufl.Form) and not form.empty()]
 
 
-def degrees(form: ufl.Form, unknowns: Collection[object], opaque: object = None) -> Degrees:
+def degrees(
+    form: ufl.Form, unknowns: Collection[object], opaque: Collection[object] = ()
+) -> Degrees:
     """The lowest and highest degree of an expanded form, as a polynomial in the unknowns.
 
-    The highest is infinite if it is no polynomial, or if it holds the `opaque` terminal. This reads
+    The highest is infinite if it is no polynomial, or if it holds an `opaque` terminal. This reads
     the form's structure, because derivatives cannot tell a step function from a constant.
     """
     found: dict[classes.Expr, Degrees] = {}
     integrands = [integral.integrand() for integral in form.integrals()]
     for integrand in integrands:
         for node in unique_post_traversal(integrand):
-            if node is opaque:
+            if any(node is each for each in opaque):
                 found[node] = _GENERAL
             elif any(node is unknown for unknown in unknowns):
                 found[node] = (1, 1)

@@ -1,12 +1,16 @@
 """The inputs of forms that change during a run. Everything else in a form is constant."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
+
+Timed: TypeAlias = fd.Constant | fd.Function
 
 
 def wrap(array: Array, comm: object) -> PETSc.Vec:
@@ -53,15 +57,37 @@ class Variable:
         return np.zeros_like(self.array)
 
 
+def consecutive(variables: list[Variable]) -> dict[Variable, slice]:
+    """Where each variable lies in an array that holds them one after another."""
+    ends = np.cumsum([each.array.size for each in variables], dtype=int).tolist()
+    return {v: slice(end - v.array.size, end) for v, end in zip(variables, ends, strict=True)}
+
+
 class Clock:
-    """The time, which forms may depend on but which has no derivative."""
+    """The time, and what is given as a function of it. Forms may use those, but not vary them."""
 
     def __init__(self) -> None:
-        self.constant = fd.Constant(0.0)
         self.version = 0
         self._time = 0.0
+        self._followers: list[tuple[Timed, Callable[[float], None]]] = []
+        self.constant = self.signal(lambda time: time)
+
+    @property
+    def terminals(self) -> list[Timed]:
+        return [terminal for terminal, _ in self._followers]
+
+    def follow(self, terminal: Timed, update: Callable[[float], None]) -> None:
+        self._followers.append((terminal, update))
+        update(self._time)
+
+    def signal(self, value: Callable[[float], float]) -> fd.Constant:
+        constant = fd.Constant(0.0)
+        self.follow(constant, lambda time: constant.dat.data.fill(value(time)))
+        return constant
 
     def set(self, time: float) -> None:
         if time != self._time:
-            self.constant.dat.data[:] = self._time = time
+            self._time = time
             self.version += 1
+            for _, update in self._followers:
+                update(time)

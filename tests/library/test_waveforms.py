@@ -1,0 +1,77 @@
+"""Cycles, and tables as people save them."""
+
+import numpy as np
+import pytest
+from support import CASES, PUMP_2D, load_case
+
+from thermoflow.case.cycle import phase_of_step
+from thermoflow.case.identity import differences, identity
+from thermoflow.case.totals import total
+from thermoflow.errors import InputError
+
+CLEAN = "time,flow\n0,1.5\n0.5,-2\n1,0.25\n"
+SAVED = {
+    "clean": CLEAN.encode(),
+    "byte-order mark and CRLF": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "decimal commas": "Zeit;Förderung\n0;1,5\n0,5;-2\n1;0,25\n".encode("cp1252"),
+    "no header": b"0 1.5\n0.5   -2\n1 0.25",
+    "title, units and gaps": b"Pump 3\n\nTime (s),Flow [mL/s],\n0,1.5,\n,,\n.5,-2,\n1,25e-2,\n",
+    "quotes and comments": b'# bench\n"time","flow"\n"0","1.5"\n# peak\n"0.5","-2"\n"1","0.25"\n',
+    "several columns": b",FLOW,pressure,t\n0,1.5,9,0\n1,-2,9,0.5\n2,0.25,9,1\n",
+}
+
+
+def with_table(folder, content, *overrides):
+    (path := folder / "débit 1.csv").write_bytes(content)
+    sets = (f"data.flow.file={path}", "parameters.wanted=flow", *overrides)
+    return load_case(CASES / "tank.toml", *sets)
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=list(SAVED))
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
+    waveform = with_table(tmp_path, content).waveforms["flow"]
+    assert [waveform(t) for t in (0, 0.25, 0.5, 1)] == [1.5, -0.25, -2, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "no line has two numbers"),
+        (b"t,q\n0,1\n0.5,\n1,2\n", "line 3, column 2: it is empty"),
+        (b"t,q\n0,1\n0.5,n/a\n1,2\n", "line 3, column 2: 'n/a' is not a number"),
+        (b"t,q\n0,1\n0.7,1\n0.6,1\n1,2\n", "line 4: the time does not rise"),
+        (b"t,q\n0,1\n0,5,2\n1,2\n", "line 3 has 3 cells"),
+        (b"t,q\n0,1\n0.9,2\n", "run from 0 to 0.9.*period"),
+        (b"t,a,b\n0,1,2\n1,2,3\n", "several columns.*t, a, b"),
+    ],
+)
+def test_a_table_that_is_ambiguous_is_refused(tmp_path, content, cause):
+    with pytest.raises(InputError, match=f"data.flow.file: .*débit 1.csv: .*{cause}"):
+        with_table(tmp_path, content)
+
+
+def test_a_table_in_other_units_repeats_with_its_period(tmp_path):
+    sets = ("data.flow.time_scale=0.001", "data.flow.scale=2", "data.flow.period=0.3")
+    waveform = with_table(tmp_path, b"0,1\n100,3\n200,2\n", *sets).waveforms["flow"]
+    assert [waveform(t) for t in (0.25, 0.4, 0.9)] == pytest.approx([3, 6, 2])
+
+
+def test_a_resumed_run_notices_new_numbers_but_not_a_new_encoding(tmp_path):
+    first, same, other = (
+        identity(with_table(tmp_path, each), all_quantities=False)
+        for each in (SAVED["clean"], SAVED["UTF-16 with tabs"], CLEAN.replace("2", "3").encode())
+    )
+    assert not differences(first, same) and differences(first, other) == ["data.flow.file"]
+
+
+def test_the_last_systolic_step_is_the_28th_in_every_beat():
+    case = load_case(PUMP_2D, "parameters.beats=300").case
+    phases = [phase_of_step(case, step) for step in range(1, case.time.steps + 1)]
+    assert phases == (["systole"] * 28 + ["diastole"] * 52) * 300
+
+
+def test_totals_leave_out_the_start():
+    sets = ("quantities.q.integrand=1", "totals={sum='integral(q^2)', peak='largest(-q)'}")
+    case, series = load_case(CASES / "tank.toml", *sets).case, {"q": np.array([-9.0, 1, 2, -3, 4])}
+    assert [total(case, name, series) for name in ("sum", "peak")] == [7.5, 3]

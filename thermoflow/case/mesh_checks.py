@@ -1,0 +1,103 @@
+"""Checks of `[mesh]` that need no mesh."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from thermoflow.case.places import AXIS, DOMAIN
+from thermoflow.case.references import names_used
+from thermoflow.case.schema import Case, Mesh, Part
+from thermoflow.errors import suggest
+
+MAX_CELLS = 200_000_000
+_SHARED_KEYS = {"shape", "boundaries", "axisymmetric", "spacing", "grading"}
+_KEYS = {
+    "rectangle": {"size", "origin", "cells", "diagonal"},
+    "box": {"size", "origin", "cells"},
+    "blocks": {"blocks", "cells", "diagonal"},
+    "parts": {"parts"},
+    None: {"file", "scale"},
+}
+
+
+def mesh_problems(case: Case, folder: Path) -> Iterator[str]:
+    mesh = case.mesh
+    if (mesh.shape is None) == (mesh.file is None):
+        yield 'mesh: give either `shape` or `file`, as in shape = "rectangle"'
+        return
+    for key in sorted(mesh.model_fields_set - _KEYS[mesh.shape] - _SHARED_KEYS):
+        what = f'shape = "{mesh.shape}"' if mesh.shape else "a mesh from a file"
+        yield f"mesh.{key}: has no meaning for {what}; remove it"
+    yield from _boundaries(case)
+    if mesh.axisymmetric and mesh.dimension == 3:
+        yield "mesh.axisymmetric: it turns a 2D mesh about the x axis; give one, or remove it"
+    if mesh.file is not None:
+        if not (path := folder / Path(mesh.file).expanduser()).is_file():
+            yield f"mesh.file: there is no file {path}; paths are relative to the case file"
+    elif mesh.shape == "parts":
+        yield from _parts(mesh)
+    else:
+        yield from _grid(mesh)
+
+
+def _boundaries(case: Case) -> Iterator[str]:
+    if DOMAIN in case.mesh.boundaries:
+        yield f"mesh.boundaries.{DOMAIN}: that name means the whole mesh; rename it"
+    if case.mesh.axisymmetric and AXIS in case.mesh.boundaries:
+        yield f"mesh.boundaries.{AXIS}: the facets on y = 0 have that name already; remove it"
+    known = [*"xyz", "n", "pi", *case.parameters]
+    changing = {"t", *case.fields, *case.controls, *case.quantities, *case.data}
+    for name, test in case.mesh.boundaries.items():
+        for each in sorted(names_used(case, test) - set(known)):
+            if each in changing:
+                yield f"mesh.boundaries.{name}: '{each}' cannot be used here; it can use position"
+            elif case.mesh.shape:  # A file's own names are not known yet.
+                yield f"mesh.boundaries.{name}: unknown name '{each}'; {suggest(each, known)}"
+
+
+def _grid(mesh: Mesh) -> Iterator[str]:
+    if (mesh.cells is None) == (mesh.spacing is None):
+        yield "mesh.cells: give either `cells` or `spacing`"
+    if (dimension := mesh.dimension) is None:
+        yield "mesh.blocks: missing; list each block as [lower corner, upper corner]"
+        return
+    for key in ("size", "origin", "cells"):
+        given = getattr(mesh, key)
+        if given is not None and len(given) != dimension and (key == "origin" or len(given) != 1):
+            yield f"mesh.{key}: give {dimension} numbers, not {len(given)}"
+    for index, (lower, upper) in enumerate(mesh.blocks or ()):
+        if {len(lower), len(upper)} != {dimension} or min(map(float.__sub__, upper, lower)) <= 0:
+            yield f"mesh.blocks[{index}]: give the lower corner, then the upper, in {dimension}D"
+    if mesh.diagonal and dimension == 3:
+        yield "mesh.diagonal: applies to 2D shapes only; remove it"
+    if mesh.cells and math.prod((mesh.cells * dimension)[:dimension]) > MAX_CELLS:
+        yield f"mesh.cells: that is more than {MAX_CELLS:,} cells; use fewer"
+
+
+def _parts(mesh: Mesh) -> Iterator[str]:
+    if mesh.spacing is None:
+        yield "mesh.spacing: missing; give the size of a cell"
+    if not mesh.parts:
+        yield "mesh.parts: missing; add one, such as tank = { ball = [0, 0], radius = 1 }"
+    for index, (name, part) in enumerate(mesh.parts.items()):
+        if index == 0 and part.remove:
+            yield f"mesh.parts.{name}: there is nothing to remove it from yet; move it down"
+        if problem := _part(part, mesh.dimension):
+            yield f"mesh.parts.{name}: {problem}"
+
+
+def _part(part: Part, dimension: int | None) -> str | None:
+    if len(part.kinds) != 1:
+        return "give one of `box`, `polygon`, `cylinder` and `ball`"
+    (kind,) = part.kinds
+    if any(len(point) != dimension for point in part.points):
+        return f"give {dimension} coordinates for each point, as for the first"
+    if {"polygon": 2, "cylinder": 3}.get(kind, dimension) != dimension:
+        return f"there is no {kind} in {dimension}D; use another kind of part"
+    if len(part.radius or ()) not in {"cylinder": (1, 2), "ball": (1,)}.get(kind, (0,)):
+        return "give a ball one `radius`, a cylinder one or two, and other parts none"
+    if part.box and min(map(float.__sub__, part.box[1], part.box[0])) <= 0:
+        return "give the lower corner, then the upper"
+    if part.cylinder and part.cylinder[0] == part.cylinder[1]:
+        return "its two ends are the same point; move one"
+    return None

@@ -1,0 +1,29 @@
+"""`[totals]`: single numbers that sum up the quantities of a whole run."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thermoflow.case import numeric
+from thermoflow.case.expression import ExpressionError
+from thermoflow.case.schema import Case
+
+
+def total(case: Case, name: str, series: Mapping[str, NDArray[np.float64]]) -> float:
+    """The series begin at step 0, but for the single value of a steady case."""
+    stepped = {key: values[0 if case.time.steady else 1 :] for key, values in series.items()}
+
+    def integral(values: NDArray[np.float64]) -> float:
+        return case.time.weight * case.time.steps * float(np.mean(values))
+
+    functions: dict[str, Callable] = {"integral": integral, "largest": np.max}
+    try:
+        value = numeric.evaluate(case.totals[name], case.parameters, stepped, functions=functions)
+    except ExpressionError:
+        raise
+    except ValueError:
+        value = []
+    if isinstance(value, list) or (np.ndim(value) and not case.time.steady):
+        raise ExpressionError("expected one number; put quantities in integral() or largest()")
+    return float(np.ravel(value)[0])

@@ -1,0 +1,31 @@
+"""`thermoflow mesh`."""
+
+from pathlib import Path
+
+from thermoflow.case.loader import CaseFile
+from thermoflow.cli.console import Console
+from thermoflow.errors import CaseError, InputError
+from thermoflow.geometry.cache import SAVED_SUFFIX
+from thermoflow.geometry.plex import save_plex
+from thermoflow.geometry.sources import build_arrays
+from thermoflow.output.folder import replacing
+
+
+def save_mesh(source: CaseFile, target: Path, overwrite: bool, console: Console) -> None:
+    """Only one rank calls this."""
+    if target.suffix.lower() != SAVED_SUFFIX:
+        raise InputError(f"--out {target}: a saved mesh is HDF5; end its name in {SAVED_SUFFIX}")
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} exists already; add --overwrite to replace it")
+    if not target.parent.is_dir():
+        raise InputError(f"--out {target}: there is no folder {target.parent}; make it first")
+    if Path(source.case.mesh.file or "").suffix.lower() == SAVED_SUFFIX:
+        raise CaseError("mesh.file: it is a saved mesh already; use it as it is")
+    arrays = build_arrays(source)
+    for note in arrays.notes:
+        console.warn(f"mesh: {note}")
+    with replacing(target) as partial:
+        save_plex(arrays, partial)
+    axis = ", axisymmetric = true" * arrays.axisymmetric
+    console.say(f"Wrote {len(arrays.cells):,} cells. To use them, the whole of [mesh] becomes:")
+    console.say(f'mesh = {{ file = "{target.resolve()}"{axis} }}')

@@ -1,0 +1,122 @@
+"""Where a case's mesh comes from: a saved file, the cache of those, or its source."""
+
+import hashlib
+import json
+import os
+import re
+import tempfile
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from thermoflow.case.loader import CaseFile
+from thermoflow.case.references import names_used
+from thermoflow.errors import CaseError
+from thermoflow.geometry.arrays import MeshArrays
+from thermoflow.geometry.plex import Facts, load_plex, make_plex, read_facts, save_plex
+from thermoflow.geometry.sources import build_arrays, lasting_openings
+from thermoflow.parallel import from_root, on_all, on_root
+
+SAVED_SUFFIX = ".h5"
+CACHE_BYTES = 10 * 2**30
+# A smaller grid is made faster than it is read.
+LARGE_GRID = 100_000
+# These may draw on other files, whose changes the cache would miss.
+_INDIRECT = (".xdmf", ".xmf", ".node", ".ele")
+
+
+def obtain_plex(source: CaseFile, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Facts]:
+    path, facts = from_root(comm, lambda: _find(source))
+    arrays = None
+    if facts is None:
+        arrays = on_root(comm, lambda: build_arrays(source))
+        facts = from_root(comm, lambda: _store(source, arrays, path))
+    # A cache on a node's own disk is of no use to the other nodes.
+    if path and facts and on_all(comm, path.is_file()):
+        return load_plex(path, comm), facts
+    return make_plex(on_root(comm, lambda: arrays or build_arrays(source)), comm)
+
+
+def cache_folder() -> Path:
+    default = Path(os.environ.get("THERMOFLOW_STACK") or "~/.cache/thermoflow") / "meshes"
+    return Path(os.environ.get("THERMOFLOW_MESH_CACHE") or default).expanduser().absolute()
+
+
+def _find(source: CaseFile) -> tuple[Path | None, Facts | None]:
+    """Where the saved mesh is or should be, and its facts if it is there."""
+    settings = source.case.mesh
+    file = source.resolve(settings.file) if settings.file else None
+    if file and file.suffix.lower() == SAVED_SUFFIX:
+        try:
+            for key in ("spacing", "grading", "scale", "boundaries"):
+                if key in settings.model_fields_set:
+                    raise ValueError(f"it is a finished mesh; remove mesh.{key}")
+            if (facts := read_facts(file)).axisymmetric != settings.axisymmetric:
+                raise ValueError("it was saved with another mesh.axisymmetric; set that alike")
+            return file, facts
+        except ValueError as error:
+            raise CaseError(f"mesh.file: cannot use {file}: {error}") from None
+    if file and _draws_on_others(file):
+        return None, None
+    path = cache_folder() / f"{_digest(source, file)}{SAVED_SUFFIX}"
+    try:
+        facts = read_facts(path)
+    except ValueError:
+        return path, None
+    with suppress(OSError):
+        os.utime(path)
+    return path, facts
+
+
+def _draws_on_others(file: Path) -> bool:
+    suffix = file.suffix.lower()
+    if suffix in (".geo", ".inp"):
+        return bool(re.search(rb"(?i)include|merge|fromfile|getenv", file.read_bytes()))
+    return suffix in _INDIRECT
+
+
+def _digest(source: CaseFile, file: Path | None) -> str:
+    """Of all that decides the mesh, the code that makes it included."""
+    case = source.case
+    used = {name for test in case.mesh.boundaries.values() for name in names_used(case, test)}
+    settings = [
+        case.mesh.model_dump(mode="json", exclude={"file"}),
+        {name: str(each.tree) for name, each in case.parameters.items() if name in used},
+        lasting_openings(case) if case.flow else None,
+        file and file.suffix.lower(),
+        metadata.version("gmsh"),
+    ]
+    digest = hashlib.sha256(json.dumps(settings).encode())
+    for each in (*sorted(Path(__file__).parent.glob("*.py")), *([file] if file else [])):
+        with each.open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()[:32]
+
+
+def _store(source: CaseFile, arrays: MeshArrays | None, path: Path | None) -> Facts | None:
+    """None if the mesh is not to be kept, or cannot be."""
+    assert arrays
+    settings = source.case.mesh
+    if path is None or not (settings.file or settings.parts or len(arrays.cells) > LARGE_GRID):
+        return None
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            save_plex(arrays, partial := Path(folder) / path.name)
+            _make_room(path.parent)
+            partial.replace(path)
+        return read_facts(path)
+    except (OSError, ValueError):
+        return None
+
+
+def _make_room(folder: Path) -> None:
+    """Drop the meshes that have gone unused for longest."""
+    total = 0
+    ours = (each for each in folder.iterdir() if re.fullmatch(r"[0-9a-f]{32}\.h5", each.name))
+    for each in sorted(ours, key=lambda path: -path.stat().st_mtime):
+        if (total := total + each.stat().st_size) > CACHE_BYTES:
+            each.unlink()

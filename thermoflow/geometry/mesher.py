@@ -1,0 +1,143 @@
+"""Running Gmsh: a session, cell sizes, and the mesh that it holds."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import gmsh
+import numpy as np
+import psutil
+
+from thermoflow.geometry.arrays import Indices, MeshArrays
+from thermoflow.geometry.soundness import tagged_mesh
+
+# Away from a graded boundary, cells grow by this share of their distance from it.
+GROWTH = 0.5
+CELLS_AROUND_A_CIRCLE = 12
+BYTES_A_CELL = 1500
+
+
+@contextmanager
+def session() -> Iterator[None]:
+    """Gmsh's errors, which are plain Exceptions, leave it as ValueErrors."""
+    gmsh.initialize([], readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        yield
+    except Exception as error:
+        if type(error) is not Exception:
+            raise
+        raise ValueError(str(error)) from None
+    finally:
+        gmsh.finalize()
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """OpenCASCADE and VTK print their complaints from C++, past sys.stdout."""
+    kept = {number: os.dup(number) for number in (1, 2)}
+    with Path(os.devnull).open("w") as nowhere:
+        for number in kept:
+            os.dup2(nowhere.fileno(), number)
+    try:
+        yield
+    finally:
+        for number, copy in kept.items():
+            os.dup2(copy, number)
+            os.close(copy)
+
+
+def default_spacing(volume: float, area: float) -> float:
+    """A sixth of the hydraulic diameter."""
+    return 4 * volume / area / 6
+
+
+def refuse_too_many(
+    dimension: int, volume: float, area: float, spacing: float, grading: float
+) -> None:
+    """A slip in the units would otherwise mesh for hours, and then run out of memory."""
+    wall = spacing / grading
+    cells = {2: 2.3, 3: 4.6}[dimension] * (
+        volume / spacing**dimension + area / wall ** (dimension - 1) * (1 - 1 / grading)
+    )
+    if cells * BYTES_A_CELL > psutil.virtual_memory().total:
+        raise ValueError(
+            f"it would have about {cells:.1e} cells, too many for this machine's memory; "
+            "raise mesh.spacing, or check the units and mesh.scale"
+        )
+
+
+def fill(dimension: int, spacing: float, grading: float) -> None:
+    """Mesh the boundary at spacing/grading, and then the inside, where cells grow to `spacing`."""
+    option, field = gmsh.option.setNumber, gmsh.model.mesh.field
+    option("Mesh.Algorithm3D", 10)  # HXT: the fastest, and it leaves the fewest slivers.
+    option("Mesh.MeshSizeMax", spacing / grading)
+    try:
+        gmsh.model.mesh.generate(dimension - 1)
+        if grading > 1:
+            growth = field.add("Extend")
+            boundary = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
+            field.setNumbers(growth, "SurfacesList" if dimension == 3 else "CurvesList", boundary)
+            field.setNumber(growth, "DistMax", spacing * (1 - 1 / grading) / GROWTH)
+            field.setNumber(growth, "SizeMax", spacing)
+            field.setAsBackgroundMesh(growth)
+            option("Mesh.MeshSizeExtendFromBoundary", 0)
+            option("Mesh.MeshSizeMax", spacing)
+        gmsh.model.mesh.generate(dimension)
+    except Exception as error:
+        raise ValueError(f"Gmsh cannot mesh it ({error}); try a smaller mesh.spacing") from None
+
+
+def fill_solid(dimension: int, spacing: float | None, grading: float) -> None:
+    """Mesh what OpenCASCADE holds, finer where it is tightly curved."""
+    volume, area = (
+        sum(gmsh.model.occ.getMass(*each) for each in gmsh.model.getEntities(d))
+        for d in (dimension, dimension - 1)
+    )
+    spacing = spacing or default_spacing(volume, area)
+    refuse_too_many(dimension, volume, area, spacing, grading)
+    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", CELLS_AROUND_A_CIRCLE)
+    gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMin", spacing / grading / 20)
+    fill(dimension, spacing, grading)
+
+
+def name_boundary(name: str, entities: list[int], dimension: int = 3) -> None:
+    gmsh.model.addPhysicalGroup(dimension - 1, entities, name=name)
+
+
+def extract() -> MeshArrays:
+    dimension = 3 if len(gmsh.model.mesh.getElementTypes(3)) else 2
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(tags)
+    tags = tags[order].astype(np.int64)
+
+    def groups(group_dimension: int) -> dict[str, Indices]:
+        found: dict[str, list[Indices]] = {}
+        for _, tag in gmsh.model.getPhysicalGroups(group_dimension):
+            name = gmsh.model.getPhysicalName(group_dimension, tag) or str(tag)
+            for entity in gmsh.model.getEntitiesForPhysicalGroup(group_dimension, tag):
+                found.setdefault(name, []).append(_elements(group_dimension, entity))
+        return {name: np.searchsorted(tags, np.concatenate(each)) for name, each in found.items()}
+
+    cells = np.searchsorted(tags, _elements(dimension))
+    if not len(cells):
+        raise ValueError(
+            "it has no triangles or tetrahedra; Gmsh saves only physical groups, "
+            "so add a Physical Surface or Volume"
+        )
+    points = coordinates.reshape(-1, 3)[order]
+    return tagged_mesh(points, cells, groups(dimension - 1), groups(dimension))
+
+
+def _elements(dimension: int, entity: int = -1) -> Indices:
+    """The corner tags of each simplex. Curved ones are taken as straight."""
+    found = [np.empty((0, dimension + 1), dtype=np.int64)]
+    kinds, _, nodes = gmsh.model.mesh.getElements(dimension, entity)
+    for kind, tags in zip(kinds, nodes, strict=True):
+        name, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
+        if corners != dimension + 1:
+            raise ValueError(f"it has cells of type '{name}'; mesh with triangles or tetrahedra")
+        found.append(tags.astype(np.int64).reshape(-1, count)[:, :corners])
+    return np.concatenate(found)

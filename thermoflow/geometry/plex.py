@@ -1,0 +1,129 @@
+"""A mesh as PETSc's DMPlex: made from arrays, saved, and loaded by all ranks at once."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from thermoflow.case.places import DOMAIN, Places
+from thermoflow.geometry.arrays import MeshArrays, number_patches
+from thermoflow.geometry.soundness import quality
+
+FORMAT_VERSION = 1
+_NAME = "thermoflow"
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What every rank knows of the whole mesh."""
+
+    boundaries: dict[str, list[int]]
+    regions: dict[str, list[int]]
+    bounds: list[list[float]]
+    cell_count: int
+    worst_quality: float
+    mean_quality: float
+    notes: list[str]
+    axisymmetric: bool
+
+    @property
+    def places(self) -> Places:
+        named = (
+            {n: frozenset(p) for n, p in each.items()} for each in (self.boundaries, self.regions)
+        )
+        return Places(len(self.bounds[0]), *named)
+
+
+def make_plex(arrays: MeshArrays | None, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Facts]:
+    """The arrays are rank 0's, and so is all of the result until it is distributed."""
+    dimension = comm.bcast(arrays.points.shape[1] if arrays else None)
+    cells, points = (arrays.cells, arrays.points) if arrays else (None, None)
+    plex = plex_from_cell_list(dimension, cells, points, comm, name=_NAME)
+    plex.createLabel(FACE_SETS_LABEL)
+    plex.createLabel(CELL_SETS_LABEL)
+    return plex, comm.bcast(_label(plex, arrays) if arrays else None)
+
+
+def save_plex(arrays: MeshArrays, path: Path) -> None:
+    """Only one rank calls this."""
+    plex, facts = make_plex(arrays, MPI.COMM_SELF)
+    path.touch()  # PETSc's own complaint about a bad path would be a page long.
+    try:
+        with _viewer(path, "w", MPI.COMM_SELF) as viewer:
+            plex.topologyView(viewer)
+            plex.labelsView(viewer)
+            plex.coordinatesView(viewer)
+    except PETSc.Error:
+        raise OSError(None, "cannot write it; is the disk full?", str(path)) from None
+    plex.destroy()
+    with h5py.File(path, "a") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        file[_NAME] = json.dumps(asdict(facts))
+
+
+def read_facts(path: Path) -> Facts:
+    """Raises ValueError unless this is a mesh that `save_plex` wrote."""
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs["format_version"] > FORMAT_VERSION:
+                raise ValueError("it was written by a newer thermoflow; upgrade to read it")
+            return Facts(**json.loads(file[_NAME][()]))
+    except (OSError, KeyError, TypeError):
+        raise ValueError("it is damaged, or not from `thermoflow mesh`; save it again") from None
+
+
+def load_plex(path: Path, comm: MPI.Comm) -> PETSc.DMPlex:
+    """Each rank reads a stretch of the cells. Firedrake then has them partitioned in parallel."""
+    plex = PETSc.DMPlex().create(comm)
+    plex.setName(_NAME)
+    with _viewer(path, "r", comm) as viewer:
+        points = plex.topologyLoad(viewer)
+        plex.labelsLoad(viewer, points)
+        plex.coordinatesLoad(viewer, points)
+    return plex
+
+
+@contextmanager
+def _viewer(path: Path, mode: str, comm: MPI.Comm) -> Iterator[PETSc.Viewer]:
+    # Version 3 is the first of PETSc's layouts that loads in parallel.
+    options, key = PETSc.Options(), "dm_plex_view_hdf5_storage_version"
+    options[key] = "3.0.0"
+    viewer = PETSc.ViewerHDF5().create(str(path), mode, comm)
+    viewer.pushFormat(PETSc.Viewer.Format.HDF5_PETSC)
+    try:
+        yield viewer
+    finally:
+        viewer.destroy()
+        options.delValue(key)
+
+
+def _label(plex: PETSc.DMPlex, arrays: MeshArrays) -> Facts:
+    """Mark the patches on the undistributed mesh, whose cells and vertices are in array order."""
+    first_vertex, _ = plex.getDepthStratum(0)
+    patches, boundaries = number_patches(arrays.boundaries, first=1)
+    for vertices, patch in zip((arrays.facets + first_vertex).tolist(), patches, strict=True):
+        plex.setLabelValue(FACE_SETS_LABEL, plex.getFullJoin(vertices)[0], patch)
+    regions: dict[str, frozenset[int]] = {}
+    if arrays.regions:
+        patches, regions = number_patches(arrays.regions, first=patches.max() + 1)
+        for cell, patch in enumerate(patches):
+            plex.setLabelValue(CELL_SETS_LABEL, cell, patch)
+    ratios = quality(arrays)
+    return Facts(
+        {name: sorted(each) for name, each in boundaries.items()},
+        {name: sorted(each) for name, each in regions.items() if name not in (DOMAIN, *boundaries)},
+        np.array([arrays.points.min(axis=0), arrays.points.max(axis=0)]).tolist(),
+        len(arrays.cells),
+        float(ratios.min()),
+        float(ratios.mean()),
+        arrays.notes,
+        arrays.axisymmetric,
+    )

@@ -1,0 +1,90 @@
+"""A case's mesh as arrays, from whichever source it names."""
+
+from pathlib import Path
+
+from thermoflow.case.loader import CaseFile
+from thermoflow.case.places import AXIS
+from thermoflow.case.schema import Case, Mesh
+from thermoflow.errors import CaseError
+from thermoflow.geometry.arrays import UNNAMED, MeshArrays
+from thermoflow.geometry.shapes import build_shape
+from thermoflow.geometry.soundness import free_corners
+
+CAD = (".step", ".stp", ".iges", ".igs", ".brep")
+
+
+def build_arrays(source: CaseFile) -> MeshArrays:
+    """Gmsh and meshio are slow to load, so they are imported where they are needed."""
+    case, settings = source.case, source.case.mesh
+    if settings.file is not None:
+        path = source.resolve(settings.file)
+        try:
+            arrays = _read(path, settings)
+        except (ValueError, OSError) as error:
+            raise CaseError(f"mesh.file: cannot use {path}: {error}") from None
+        arrays.points = arrays.points * settings.scale
+    elif settings.shape == "parts":
+        from thermoflow.geometry.parts import build_parts
+
+        arrays = build_parts(settings)
+    else:
+        arrays = build_shape(settings)
+    arrays.name_by_position(settings.boundaries, case.parameters)
+    if settings.file and list(arrays.boundaries) == [UNNAMED]:
+        arrays.notes.append(
+            f"it has no groups, so all its boundary is '{UNNAMED}'; name parts in [mesh.boundaries]"
+        )
+    if settings.axisymmetric:
+        _name_axis(arrays)
+    return free_corners(arrays, lasting_openings(case)) if case.flow else arrays
+
+
+def lasting_openings(case: Case) -> list[str]:
+    """The boundaries on which the velocity is never prescribed."""
+    return sorted(
+        name
+        for each in case.boundaries.values()
+        if not each.during
+        and "velocity" in each.conditions
+        and each.conditions["velocity"].traction
+        for name in each.on
+    )
+
+
+def _read(path: Path, settings: Mesh) -> MeshArrays:
+    from thermoflow.geometry import gmsh_files, surface_files
+    from thermoflow.geometry.surface import clean_surface
+    from thermoflow.geometry.surface_mesher import mesh_inside
+
+    with path.open("rb") as file:
+        suffix, start = path.suffix.lower(), file.read(1024)
+    spacing = settings.spacing and settings.spacing / settings.scale
+    if suffix == ".geo":
+        return gmsh_files.mesh_script(path, spacing, settings.grading)
+    if suffix in CAD:
+        return gmsh_files.mesh_cad(path, spacing, settings.grading or 1)
+    if suffix == ".stl":
+        found: MeshArrays | tuple = surface_files.read_stl(path)
+    elif suffix == ".vtp" or (suffix == ".vtk" and b"POLYDATA" in start):
+        found = surface_files.read_polygons(path)
+    elif b"$MeshFormat" in start or (suffix == ".msh" and not start.lstrip().startswith(b"(")):
+        found = gmsh_files.read_msh(path)
+    else:
+        from thermoflow.geometry.meshio_files import read_meshio
+
+        found = read_meshio(path)
+    if isinstance(found, tuple):
+        return mesh_inside(clean_surface(*found), spacing, settings.grading or 1)
+    if spacing or settings.grading:
+        raise ValueError(f"it is already meshed; remove mesh.{'spacing' if spacing else 'grading'}")
+    return found
+
+
+def _name_axis(arrays: MeshArrays) -> None:
+    radii, tolerance = arrays.points[:, 1], 1e-9 * arrays.extent
+    if arrays.points.shape[1] != 2 or radii.min() < -tolerance:
+        raise CaseError("mesh.axisymmetric: y is the radius; give a 2D mesh with no y below 0")
+    radii[radii < tolerance], arrays.axisymmetric = 0, True
+    if (on_axis := (radii[arrays.facets] == 0).all(axis=1)).any():
+        others = {name: mask & ~on_axis for name, mask in arrays.boundaries.items()}
+        arrays.boundaries = {name: m for name, m in others.items() if m.any()} | {AXIS: on_axis}

@@ -1,0 +1,119 @@
+"""What a control's space needs beyond a diagonal mass: its exact L2 metric, and a projection."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.errors import CaseError, SolveError
+from thermoflow.physics.flow import continuity_term
+from thermoflow.problem.control import Control
+from thermoflow.schemes.model import Model
+from thermoflow.schemes.options import Options, set_options
+from thermoflow.schemes.variables import wrap
+
+
+class Metric:
+    """Methods take and give values over (level, node, component)."""
+
+    def __init__(self, model: Model, control: Control) -> None:
+        self._model, self._control, self._comm = model, control, model.domain.comm
+        self._free = ~control.pinned
+        domain, settings = model.domain, control.settings
+        # Along a line, or for linear elements, the diagonal already gives a constant its due.
+        quadratic = control.variable.space.ufl_element().degree() == 2
+        self._consistent = (
+            quadratic and domain.dimension - domain.places.is_boundary(settings.on) > 1
+        )
+        if settings.divergence_free and control.shape[2] != domain.dimension:
+            raise CaseError(
+                f"controls.{control.name}.divergence_free: the control is no velocity; "
+                f"give it initial = {[0] * domain.dimension}"
+            )
+
+    def smooth(self, scaled: Array) -> Array:
+        """The inverse mass matrix, in variables that are scaled by the root of the diagonal one.
+
+        The derivative of a plain integral is zero at the vertices of quadratic triangles. Over a
+        diagonal it would be a saw-tooth, and this makes it the constant that it should be.
+        """
+        if not self._consistent:
+            return scaled
+        roots, result = np.sqrt(self._control.sizes)[:, None], np.zeros_like(scaled)
+        for level, component in np.ndindex(len(scaled), scaled.shape[2]):
+            load = (roots * scaled[level])[self._free, component]
+            result[level, self._free, component] = _solve(self._mass, load)
+        return roots * self.project(result)
+
+    def project(self, values: Array) -> Array:
+        """The nearest divergence-free values in the diagonal metric, if the control must be so."""
+        if not self._control.settings.divergence_free:
+            return values
+        divergence, lift, laplacian = self._projection
+        result = values * self._free[:, None]
+        for level in result:
+            excess, correction = divergence.createVecLeft(), lift.createVecLeft()
+            divergence.mult(wrap(level.ravel(), self._comm), excess)
+            excess.array[:] = _solve(laplacian, excess.array_r)
+            lift.mult(excess, correction)
+            level -= correction.array_r.reshape(level.shape)
+        return result
+
+    def project_derivative(self, derivative: Array) -> Array:
+        """The transpose of `project`."""
+        if not self._control.settings.divergence_free:
+            return derivative
+        return self._control.mass * self.project(derivative / self._control.mass)
+
+    @cached_property
+    def _mass(self) -> PETSc.KSP:
+        space, control = self._control.node_space, self._control
+        measure = self._model.domain.measure(control.settings.on, 4)
+        whole = _assemble(fd.TrialFunction(space) * fd.TestFunction(space) * measure)
+        rows = whole.getOwnershipRange()[0] + control.nodes[self._free]
+        chosen = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), self._comm)
+        return _solver(whole.createSubMatrix(chosen, chosen), {"pc_type": "jacobi"})
+
+    @cached_property
+    def _projection(self) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.KSP]:
+        """B, which is the flow's own discrete divergence, D^-1 B^T, and a solver for B D^-1 B^T."""
+        model, control = self._model, self._control
+        trial = fd.TrialFunction(control.variable.space)
+        test = fd.TestFunction(model.fields["pressure"].space)
+        divergence = _assemble(continuity_term(trial, test, model.domain.radius) * model.dx)
+        lift = divergence.transpose(PETSc.Mat())
+        weights = np.repeat(self._free / control.sizes, control.shape[2])
+        lift.diagonalScale(L=wrap(weights, self._comm))
+        laplacian = divergence.matMult(lift)
+        constants = PETSc.NullSpace().create(constant=True, comm=self._comm)
+        if (laplacian.getRowSum() / laplacian.getDiagonal()).norm(PETSc.NormType.INFINITY) < 1e-9:
+            laplacian.setNullSpace(constants)
+            laplacian.setTransposeNullSpace(constants)
+        options = {"pc_type": "gamg", "mg_coarse_pc_type": "svd"}
+        return divergence, lift, _solver(laplacian, options)
+
+
+def _assemble(form: ufl.Form) -> PETSc.Mat:
+    return fd.assemble(form, mat_type="aij").petscmat
+
+
+def _solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setOptionsPrefix(set_options({"ksp_type": "cg", "ksp_rtol": 1e-13, **options}))
+    ksp.setFromOptions()
+    return ksp
+
+
+def _solve(ksp: PETSc.KSP, load: Array) -> Array:
+    solution = np.zeros_like(load)
+    vecs = wrap(load.copy(), ksp.comm), wrap(solution, ksp.comm)
+    ksp.solve(*vecs)
+    for vec in vecs:
+        vec.destroy()
+    if ksp.getConvergedReason() < 0:
+        raise SolveError("a control's values could not be projected")
+    return solution

@@ -1,0 +1,155 @@
+"""A saddle-point Jacobian as blocks, for meshes too large to factor. It is never one matrix."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.schema import Solver
+from thermoflow.schemes.assembly import Workspace
+from thermoflow.schemes.field_block import FieldBlock
+from thermoflow.schemes.jacobian import Jacobian, derivatives
+from thermoflow.schemes.krylov import IterationCount, Krylov
+from thermoflow.schemes.presets import block_preset
+from thermoflow.schemes.restricted import MatrixSum
+from thermoflow.schemes.schur import Schur
+from thermoflow.schemes.stage import Stage
+from thermoflow.schemes.variables import Variable
+
+
+class BlockJacobian(Jacobian):
+    """GMRES sees it scaled to a unit diagonal, so that its tolerance knows nothing of units."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        stage: Stage,
+        fixed: NDArray[np.bool_],
+        settings: Solver,
+        count: IterationCount,
+    ) -> None:
+        super().__init__(workspace, stage)
+        assert stage.componentwise and stage.pressure
+        alike, self._settings, self._count = stage.componentwise, settings, count
+        self._velocity, self._free, self._damping = alike.vector, (~fixed).astype(float), 0.0
+        self._fields: dict[Variable, FieldBlock] = {}
+        self._couplings: dict[tuple[Variable, Variable], MatrixSum] = {}
+        for row, terms in stage.equations.items():
+            if row is not stage.pressure:
+                own = (alike.stand_in, alike.terms) if row is alike.vector else (row, terms)
+                held = fixed[self._slices[row]]
+                self._fields[row] = FieldBlock(workspace, *own, held, row.space.value_size)
+            for column in stage.equations:
+                vectors = row is column is alike.vector
+                forms = derivatives(stage.uncovered(row) if vectors else terms, column)
+                if forms and (vectors or row is not column):
+                    self._couplings[row, column] = MatrixSum(workspace, forms, blocked=vectors)
+        # Under Newton's method the velocity's scalar matrix serves the preconditioner only.
+        self._exact = [each for each in self._fields if alike.covers or each is not alike.vector]
+        self._krylov: Krylov | None = None
+
+    def update(self, damping: float = 0.0) -> None:
+        self._damping = damping
+        changed = [block.update(damping) for block in self._fields.values()]
+        if self._krylov is None:
+            self._begin()
+        elif any(changed):
+            self._shell.stateIncrease()
+            self._krylov.matrix_changed()
+
+    def multiply(self, operand: Array, transpose: bool = False) -> Array:
+        result = self._coupled(operand, transpose)
+        for each in self._exact:
+            part = self._slices[each]
+            self._fields[each].whole.add_product(operand[part], result[part], transpose)
+        return result
+
+    def multiply_mass(self, operand: Array) -> Array:
+        result = np.zeros_like(operand)
+        for each, block in self._fields.items():
+            block.mass.add_product(operand[self._slices[each]], result[self._slices[each]])
+        return result
+
+    def typical_rate(self) -> float:
+        blocks = self._fields.values()
+        rate = sum(each.whole.diagonal_norm() for each in blocks)
+        return rate / sum(each.mass.diagonal_norm() for each in blocks) or 1.0
+
+    def _solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
+        assert self._krylov
+        solution *= self._roots
+        self._krylov.solve(rhs * self._scale, solution, tolerance, transpose)
+        solution *= self._scale
+
+    def _begin(self) -> None:
+        assert self._stage.pressure
+        velocity, part = self._fields[self._velocity], self._slices[self._velocity]
+        preset = block_preset(self._settings, self._stage, velocity.inertia())
+        (divergence,) = self._couplings[self._stage.pressure, self._velocity].parts
+        self._schur = Schur(divergence.current(), velocity, self._free[part], self._stage.floating)
+        diagonals = [*(each.diagonal() for each in self._fields.values()), self._schur.diagonal]
+        roots = np.sqrt(np.abs(np.concatenate(diagonals)))
+        roots[roots == 0] = 1
+        self._roots, self._scale = self._free * roots, self._free / roots
+
+        sizes = (self._free.size, None)
+        product = SimpleNamespace(
+            mult=_scaled(self._restricted, self._scale, False),
+            multTranspose=_scaled(self._restricted, self._scale, True),
+        )
+        self._shell = PETSc.Mat().createPython((sizes, sizes), product, self._comm)
+        self._krylov = Krylov(self._shell, preset, self._count, self._equip)
+
+    def _equip(self, pc: PETSc.PC) -> None:
+        prefix = pc.getOptionsPrefix()
+        for block in self._fields.values():
+            block.use_options(f"{prefix}fieldsplit_fields_")
+        self._schur.use_options(f"{prefix}fieldsplit_pressure_")
+        context = SimpleNamespace(
+            setUp=lambda _: self._schur.renew(),
+            apply=_scaled(self._precondition, self._roots, False),
+            applyTranspose=_scaled(self._precondition, self._roots, True),
+        )
+        pc.setType("python")
+        pc.setPythonContext(context)
+
+    def _coupled(self, operand: Array, transpose: bool) -> Array:
+        result = np.zeros_like(operand)
+        for pair, block in self._couplings.items():
+            row, column = (self._slices[each] for each in (pair[::-1] if transpose else pair))
+            block.add_product(operand[column], result[row], transpose)
+        return result
+
+    def _restricted(self, operand: Array, transpose: bool) -> Array:
+        result = self._coupled(operand, transpose)
+        for each, block in self._fields.items():
+            part = self._slices[each]
+            if each in self._exact:
+                block.add_product(operand[part], result[part], transpose)
+            elif self._damping:
+                block.mass.add_product(self._damping * operand[part], result[part])
+        return result
+
+    def _precondition(self, residual: Array, transpose: bool) -> Array:
+        """Back substitution from the pressure. Scalars come before the flow that they push."""
+        assert self._stage.pressure
+        found = {self._stage.pressure: self._schur.solve(residual[self._pressure], transpose)}
+        for each in self._fields if transpose else reversed(self._fields):
+            known = np.zeros_like(each.array)
+            for other, values in found.items():
+                if block := self._couplings.get((other, each) if transpose else (each, other)):
+                    block.add_product(values, known, transpose)
+            found[each] = self._fields[each].solve(residual[self._slices[each]] - known, transpose)
+        return np.concatenate([found[each] for each in self._slices])
+
+
+def _scaled(
+    operation: Callable[[Array, bool], Array], scale: Array, transpose: bool
+) -> Callable[[object, PETSc.Vec, PETSc.Vec], None]:
+    def method(_: object, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        np.multiply(scale, operation(scale * source.array_r, transpose), out=target.array_w)
+
+    return method

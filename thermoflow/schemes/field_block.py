@@ -1,0 +1,86 @@
+"""A field's own block of a Jacobian: one scalar matrix for all of its components."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.parallel import on_all
+from thermoflow.schemes.assembly import Workspace
+from thermoflow.schemes.jacobian import derivatives
+from thermoflow.schemes.restricted import Channel, MatrixSum, Restricted
+from thermoflow.schemes.variables import Variable
+
+
+class FieldBlock:
+    """`terms` are in `scalar`, which is the field itself or stands for one of its components."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        scalar: Variable,
+        terms: list[ufl.Form],
+        fixed: NDArray[np.bool_],
+        components: int,
+    ) -> None:
+        self._workspace, self._space = workspace, scalar.space
+        self._comm = scalar.space.mesh().comm
+        self.whole = MatrixSum(workspace, derivatives(terms, scalar), components, full_pattern=True)
+        self._columns = [slice(index, None, components) for index in range(components)]
+        # Components share a matrix unless they are fixed at different nodes, as on an axis.
+        self._restricted: list[Restricted] = []
+        for column in self._columns:
+            if self._restricted and on_all(
+                self._comm, (fixed[column] == fixed[::components]).all()
+            ):
+                self._restricted.append(self._restricted[0])
+            else:
+                diagonal = fixed[column].astype(float)
+                self._restricted.append(Restricted(self.whole, lambda: self.mass, diagonal))
+        self._solvers: dict[Restricted, PETSc.KSP] = {}
+
+    def update(self, damping: float) -> bool:
+        return any([each.update(damping) for each in self._restricted])  # noqa: C419
+
+    def add_product(self, operand: Array, result: Array, transpose: bool) -> None:
+        """With the damping, and on the free nodes only."""
+        for column, each in zip(self._columns, self._restricted, strict=True):
+            result[column] += self._channel.multiply(each.matrix, operand[column], transpose)
+
+    def use_options(self, prefix: str) -> None:
+        for each in dict.fromkeys(self._restricted):
+            self._solvers[each] = solver = PETSc.KSP().create(self._comm)
+            solver.setOperators(each.matrix)
+            solver.setOptionsPrefix(prefix)
+            solver.setFromOptions()
+
+    def solve(self, rhs: Array, transpose: bool) -> Array:
+        """As accurately as the options say, which may be one pass of a preconditioner."""
+        result = np.empty_like(rhs)
+        for column, each in zip(self._columns, self._restricted, strict=True):
+            solver = self._solvers[each]
+            solve = solver.solveTranspose if transpose else solver.solve
+            result[column] = self._channel(solve, rhs[column] * each.free) * each.free
+        return result
+
+    def diagonal(self) -> Array:
+        return np.column_stack([r.matrix.getDiagonal().array for r in self._restricted]).ravel()
+
+    def inertia(self) -> float:
+        """How much of the diagonal the rows' sums keep: about 1 for a mass, 0 for diffusion."""
+        matrices = [part.current() for part in self.whole.parts]
+        total = sum(each.getRowSum().sum() for each in matrices)
+        return total / sum(each.getDiagonal().sum() for each in matrices)
+
+    @cached_property
+    def mass(self) -> MatrixSum:
+        form = fd.TrialFunction(self._space) * fd.TestFunction(self._space) * self._workspace.dx
+        return MatrixSum(self._workspace, [form], len(self._columns), full_pattern=True)
+
+    @cached_property
+    def _channel(self) -> Channel:
+        return Channel(self._restricted[0].matrix)
