@@ -11,11 +11,11 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.case.schema import Solver
 from thermoflow.schemes.assembly import Workspace
 from thermoflow.schemes.field_block import FieldBlock
+from thermoflow.schemes.flow_block import FlowBlock
 from thermoflow.schemes.jacobian import Jacobian, derivatives
 from thermoflow.schemes.krylov import IterationCount, Krylov
 from thermoflow.schemes.presets import block_preset
 from thermoflow.schemes.restricted import MatrixSum
-from thermoflow.schemes.schur import Schur
 from thermoflow.schemes.stage import Stage
 from thermoflow.schemes.variables import Variable
 
@@ -89,9 +89,11 @@ class BlockJacobian(Jacobian):
         velocity, part = self._fields[self._velocity], self._slices[self._velocity]
         preset = block_preset(self._settings, self._stage, velocity.inertia())
         (divergence,) = self._couplings[self._stage.pressure, self._velocity].parts
-        self._schur = Schur(divergence.current(), velocity, self._free[part], self._stage.floating)
-        diagonals = [*(each.diagonal() for each in self._fields.values()), self._schur.diagonal]
-        roots = np.sqrt(np.abs(np.concatenate(diagonals)))
+        self._flow = FlowBlock(
+            divergence.current(), velocity, self._free[part], self._stage.floating
+        )
+        diagonals = [each.diagonal() for each in self._fields.values()]
+        roots = np.sqrt(np.abs(np.concatenate([*diagonals, self._flow.pressure_diagonal])))
         roots[roots == 0] = 1
         self._roots, self._scale = self._free * roots, self._free / roots
 
@@ -107,9 +109,9 @@ class BlockJacobian(Jacobian):
         prefix = pc.getOptionsPrefix()
         for block in self._fields.values():
             block.use_options(f"{prefix}fieldsplit_fields_")
-        self._schur.use_options(f"{prefix}fieldsplit_pressure_")
+        self._flow.use_options(f"{prefix}fieldsplit_pressure_")
         context = SimpleNamespace(
-            setUp=lambda _: self._schur.renew(),
+            setUp=lambda _: self._flow.renew(),
             apply=_scaled(self._precondition, self._roots, False),
             applyTranspose=_scaled(self._precondition, self._roots, True),
         )
@@ -128,21 +130,27 @@ class BlockJacobian(Jacobian):
         for each, block in self._fields.items():
             part = self._slices[each]
             if each in self._exact:
-                block.add_product(operand[part], result[part], transpose)
+                result[part] += block.multiply(operand[part], transpose)
             elif self._damping:
                 block.mass.add_product(self._damping * operand[part], result[part])
         return result
 
     def _precondition(self, residual: Array, transpose: bool) -> Array:
-        """Back substitution from the pressure. Scalars come before the flow that they push."""
+        """Block Gauss-Seidel, in which scalars come before the flow that they push."""
         assert self._stage.pressure
-        found = {self._stage.pressure: self._schur.solve(residual[self._pressure], transpose)}
+        found: dict[Variable, Array] = {}
         for each in self._fields if transpose else reversed(self._fields):
             known = np.zeros_like(each.array)
             for other, values in found.items():
                 if block := self._couplings.get((other, each) if transpose else (each, other)):
                     block.add_product(values, known, transpose)
-            found[each] = self._fields[each].solve(residual[self._slices[each]] - known, transpose)
+            load = residual[self._slices[each]] - known
+            if each is self._velocity:
+                found[each], found[self._stage.pressure] = self._flow.solve(
+                    load, residual[self._pressure], transpose
+                )
+            else:
+                found[each] = self._fields[each].solve(load, transpose)
         return np.concatenate([found[each] for each in self._slices])
 
 

@@ -46,10 +46,12 @@ class FieldBlock:
     def update(self, damping: float) -> bool:
         return any([each.update(damping) for each in self._restricted])  # noqa: C419
 
-    def add_product(self, operand: Array, result: Array, transpose: bool) -> None:
+    def multiply(self, operand: Array, transpose: bool) -> Array:
         """With the damping, and on the free nodes only."""
+        result = np.empty_like(operand)
         for column, each in zip(self._columns, self._restricted, strict=True):
-            result[column] += self._channel.multiply(each.matrix, operand[column], transpose)
+            result[column] = self._channel.multiply(each.matrix, operand[column], transpose)
+        return result
 
     def use_options(self, prefix: str) -> None:
         for each in dict.fromkeys(self._restricted):
@@ -69,6 +71,13 @@ class FieldBlock:
 
     def diagonal(self) -> Array:
         return np.column_stack([r.matrix.getDiagonal().array for r in self._restricted]).ravel()
+
+    def row_norms(self) -> Array:
+        squares = {}
+        for each in dict.fromkeys(self._restricted):
+            starts, _, values = each.matrix.getValuesCSR()
+            squares[each] = np.add.reduceat(values**2, starts[:-1])
+        return np.sqrt(np.column_stack([squares[each] for each in self._restricted]).ravel())
 
     def inertia(self) -> float:
         """How much of the diagonal the rows' sums keep: about 1 for a mass, 0 for diffusion."""

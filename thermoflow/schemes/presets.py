@@ -72,6 +72,10 @@ def block_preset(settings: Solver, stage: Stage, inertia: float) -> Preset:
         "fieldsplit_fields_pc_type": "bjacobi",
         "fieldsplit_pressure_ksp_type": "preonly",
         "fieldsplit_pressure_pc_type": "gamg",
+        "fieldsplit_pressure_pc_gamg_aggressive_coarsening": 0,
+        "fieldsplit_pressure_mg_levels_ksp_type": "richardson",
+        "fieldsplit_pressure_mg_levels_ksp_max_it": 1,
+        "fieldsplit_pressure_mg_levels_pc_type": "sor",
     }
     given = user_options(settings, stage)
     return Preset(options | given, setup_cost=5, customised=bool(given))

@@ -1,6 +1,4 @@
-"""An approximate inverse of the pressure's Schur complement, -B K^-1 B^T."""
-
-import os
+"""An approximate inverse of the block of velocity and pressure, [K B^T; B 0]."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,8 +12,11 @@ from thermoflow.schemes.variables import wrap
 SHIFT = 1e-10
 
 
-class Schur:
-    """Multigrid for L = B D^-1 B^T, where D is the diagonal of the velocity's block K."""
+class FlowBlock:
+    """It needs multigrid for L = B W B^T only, where W holds the inverse norms of K's rows.
+
+    Those weigh inertia, viscosity and convection alike, whereas K's diagonal misses convection.
+    """
 
     def __init__(
         self, divergence: PETSc.Mat, velocity: FieldBlock, free: Array, floating: bool
@@ -23,7 +24,7 @@ class Schur:
         self._divergence, self._velocity, self._free = divergence, velocity, free
         self._floating = floating
         self._matrix = self._laplacian()
-        self.diagonal: Array = self._matrix.getDiagonal().array
+        self.pressure_diagonal: Array = self._matrix.getDiagonal().array
         self._channel, self._across = Channel(self._matrix), Channel(divergence)
         self._solver = PETSc.KSP().create(divergence.comm)
         self._used = False
@@ -40,18 +41,24 @@ class Schur:
             fresh.destroy()
         self._used = True
 
-    def solve(self, rhs: Array, transpose: bool) -> Array:
-        first = self._channel(self._solver.solve, rhs)
-        if os.environ.get("LSC"):
-            lifted = self._weights * self._across.multiply(self._divergence, first, True)
-            self._velocity.add_product(lifted, moved := np.zeros_like(lifted), transpose)
-            first = self._channel(
-                self._solver.solve, self._across.multiply(self._divergence, self._weights * moved)
-            )
-        return -first
+    def solve(self, force: Array, source: Array, transpose: bool) -> tuple[Array, Array]:
+        """Meet the divergence, balance the rest by a pressure, and relax what force is then left.
+
+        Without a force, that pressure is the least-squares commutator's (Elman and others, 2006).
+        """
+        velocity = self._weights * self._gradient(self._channel(self._solver.solve, source))
+        left = force - self._velocity.multiply(velocity, transpose)
+        excess = self._across.multiply(self._divergence, self._weights * left)
+        pressure = self._channel(self._solver.solve, excess).copy()
+        left -= self._gradient(pressure)
+        velocity += self._velocity.solve(left, transpose)
+        return velocity, pressure
+
+    def _gradient(self, pressure: Array) -> Array:
+        return self._across.multiply(self._divergence, pressure, transpose=True)
 
     def _laplacian(self) -> PETSc.Mat:
-        self._weights = self._free / np.abs(self._velocity.diagonal())
+        self._weights = self._free / self._velocity.row_norms()
         lift = self._divergence.transpose(PETSc.Mat())
         lift.diagonalScale(L=wrap(self._weights, lift.comm))
         matrix = self._divergence.matMult(lift)
