@@ -56,11 +56,16 @@ def test_a_cost_on_the_diaphragms_speed_halves_the_flow_unless_a_bound_is_lower(
     control = optimise(problem).control
     wanted = series(problem, control)["wanted"]
     ((place, drive),) = problem.controls.split(control).items()
-    # The walls hold the rim, which takes a sixth of each end cell out of the diaphragm's length.
-    length = 1 - 1 / 3 / (place.node_count // 2)
-    middle = np.abs(place.coordinates[:, 1] - 0.5) < 0.25
-    expected = np.minimum(wanted / (1 + length), 0.5)[:, None, None]
-    assert wanted[0] > 1 and np.abs(drive - expected)[:, middle].max(initial=0) < 1e-3
+    # The same least squares on a line of quadratic elements, whose ends the walls hold still.
+    cells, mass = place.node_count // 2, np.zeros((place.node_count,) * 2)
+    for k in range(0, 2 * cells, 2):
+        mass[k : k + 3, k : k + 3] += np.array([[4, 2, -1], [2, 16, 2], [-1, 2, 4]]) / 30 / cells
+    flux = np.pad(mass.sum(axis=1)[1:-1], 1)
+    shape = np.linalg.solve(mass + np.outer(flux, flux), flux)
+    nodes = np.rint(2 * cells * place.coordinates[:, 1]).astype(int)
+    assert flux @ shape == pytest.approx(0.5, abs=0.01)
+    assert drive[1:, :, 0] == pytest.approx(np.outer(wanted[1:], shape[nodes]), abs=1e-6)
+    assert wanted[0] > 1.2 and (drive[0, np.abs(nodes - cells) < cells - 1] == 0.5).all()
 
 
 @pytest.mark.xdist_group("3D pump")

@@ -150,7 +150,7 @@ def _refuse_separate_pieces(points: Points, triangles: Indices, borders: Indices
     for shell in np.argsort(spans)[:-1]:
         inner = points[shells == shell]
         a, b, c = (points[outer] - inner[0]).transpose(1, 0, 2)
-        a, b, c = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (a, b, c))
+        a, b, c = (v / (np.linalg.norm(v, axis=1, keepdims=True) + 1e-300) for v in (a, b, c))
         # The solid angle that the outer shell fills: 4 pi from inside it, less its open ends.
         dots = 1 + (a * b + b * c + c * a).sum(axis=1)
         angle = 2 * np.arctan2((a * np.cross(b, c)).sum(axis=1), dots).sum()

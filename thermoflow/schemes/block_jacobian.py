@@ -87,7 +87,6 @@ class BlockJacobian(Jacobian):
     def _begin(self) -> None:
         assert self._stage.pressure
         velocity, part = self._fields[self._velocity], self._slices[self._velocity]
-        preset = block_preset(self._settings, self._stage, velocity.inertia())
         (divergence,) = self._couplings[self._stage.pressure, self._velocity].parts
         self._flow = FlowBlock(
             divergence.current(), velocity, self._free[part], self._stage.floating
@@ -103,6 +102,7 @@ class BlockJacobian(Jacobian):
             multTranspose=_scaled(self._restricted, self._scale, True),
         )
         self._shell = PETSc.Mat().createPython((sizes, sizes), product, self._comm)
+        preset = block_preset(self._settings, self._stage)
         self._krylov = Krylov(self._shell, preset, self._count, self._equip)
 
     def _equip(self, pc: PETSc.PC) -> None:

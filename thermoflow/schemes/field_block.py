@@ -79,12 +79,6 @@ class FieldBlock:
             squares[each] = np.add.reduceat(values**2, starts[:-1])
         return np.sqrt(np.column_stack([squares[each] for each in self._restricted]).ravel())
 
-    def inertia(self) -> float:
-        """How much of the diagonal the rows' sums keep: about 1 for a mass, 0 for diffusion."""
-        matrices = [part.current() for part in self.whole.parts]
-        total = sum(each.getRowSum().sum() for each in matrices)
-        return total / sum(each.getDiagonal().sum() for each in matrices)
-
     @cached_property
     def mass(self) -> MatrixSum:
         form = fd.TrialFunction(self._space) * fd.TestFunction(self._space) * self._workspace.dx

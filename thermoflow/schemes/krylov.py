@@ -110,9 +110,23 @@ class Krylov:
             self._equip(ksp.getPC())
         except PETSc.Error as error:
             raise _refused(error) from None
+        if preset.patience:
+            ksp.addConvergenceTest(_stagnation_test(preset.patience))
         self._direct = ksp.getType() == "preonly"
         ksp.setInitialGuessNonzero(not self._direct)
         self._renew()
+
+
+def _stagnation_test(patience: int) -> Callable[[PETSc.KSP, int, float], int]:
+    norms: dict[int, float] = {}
+
+    def test(_: PETSc.KSP, iteration: int, norm: float) -> int:
+        norms[iteration] = norm
+        stuck = iteration >= patience and norm > norms[iteration - patience] / 2
+        reasons = PETSc.KSP.ConvergedReason
+        return reasons.DIVERGED_MAX_IT if stuck else reasons.ITERATING
+
+    return test
 
 
 def _refused(error: PETSc.Error) -> CaseError:

@@ -17,6 +17,8 @@ class Preset:
     """What a new preconditioner costs, in iterations."""
     fallback: "Preset | None" = None
     customised: bool = False
+    patience: int | None = None
+    """A solve is given up if so many iterations do not halve its residual."""
 
 
 def is_direct(settings: Solver, dimension: int, unknowns: int) -> bool:
@@ -63,25 +65,30 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) ->
     return Preset(preset.options | iterative | given, preset.setup_cost, customised=True)
 
 
-def block_preset(settings: Solver, stage: Stage, inertia: float) -> Preset:
+def block_preset(settings: Solver, stage: Stage) -> Preset:
     options = {
         **_GMRES,
+        **_INNER,
         "ksp_type": "fgmres",
+        "ksp_max_it": 3000,
         "pc_type": "none",
-        "fieldsplit_fields_ksp_type": "preonly",
-        "fieldsplit_fields_pc_type": "bjacobi",
-        "fieldsplit_pressure_ksp_type": "preonly",
-        "fieldsplit_pressure_pc_type": "gamg",
         "fieldsplit_pressure_pc_gamg_aggressive_coarsening": 0,
         "fieldsplit_pressure_mg_levels_ksp_type": "richardson",
         "fieldsplit_pressure_mg_levels_ksp_max_it": 1,
         "fieldsplit_pressure_mg_levels_pc_type": "sor",
     }
     given = user_options(settings, stage)
-    return Preset(options | given, setup_cost=5, customised=bool(given))
+    patience = None if given else 200
+    return Preset(options | given, setup_cost=5, customised=bool(given), patience=patience)
 
 
 _GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+_INNER: Options = {
+    "fieldsplit_fields_ksp_type": "preonly",
+    "fieldsplit_fields_pc_type": "bjacobi",
+    "fieldsplit_pressure_ksp_type": "preonly",
+    "fieldsplit_pressure_pc_type": "gamg",
+}
 
 
 def _factored(constant: bool) -> Preset:
@@ -96,7 +103,7 @@ def _factored(constant: bool) -> Preset:
 
 
 def _schur(steady: bool) -> Preset:
-    """Velocity and scalars form one block, and multigrid treats the pressure's Schur complement."""
+    """PETSc's own field split, on which users' `pc_` options build."""
     options = {
         **_GMRES,
         "ksp_pc_side": "right",
@@ -104,10 +111,7 @@ def _schur(steady: bool) -> Preset:
         "pc_fieldsplit_type": "schur",
         "pc_fieldsplit_schur_fact_type": "upper",
         "pc_fieldsplit_schur_precondition": "selfp",
-        "fieldsplit_fields_ksp_type": "preonly",
-        "fieldsplit_fields_pc_type": "bjacobi",
-        "fieldsplit_pressure_ksp_type": "preonly",
-        "fieldsplit_pressure_pc_type": "gamg",
+        **_INNER,
     }
     if steady:
         # No mass matrix dominates the block, so its factors need fill and overlap.
