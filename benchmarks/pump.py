@@ -22,7 +22,7 @@ SETTINGS = [
     "output={}",
 ]
 # mesh.spacing for about so many unknowns.
-SPACINGS = {8_000: 0.135, 60_000: 0.053, 100_000: 0.043, 600_000: 0.021, 1_000_000: 0.017}
+SPACINGS = {8_000: 0.14, 60_000: 0.053, 100_000: 0.0425, 600_000: 0.0211, 1_000_000: 0.017}
 
 
 def measure(overrides: list[str]) -> None:

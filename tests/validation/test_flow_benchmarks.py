@@ -161,6 +161,7 @@ def test_the_steady_heart():
             "time={scheme='steady'}",
             f"mesh.spacing={spacing}",
             "mesh.grading=3",
+            "solver={}",
             "controls={}",
             "objective={}",
             "totals={}",

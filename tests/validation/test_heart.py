@@ -25,7 +25,7 @@ from support import (
 pytestmark = pytest.mark.validation
 
 WEIGHTS = (0, 0.001, 0.004)
-LINEAR = ("flow.model=stokes", "flow.backflow=0")
+LINEAR = ("flow.model=stokes", "flow.backflow=0", "solver.preset=direct")
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,7 @@ def test_the_identities_of_the_linear_problem(optimum, pump):
 def test_the_delivered_fraction_on_halving_the_mesh_and_the_step(optimum):
     coarse = optimum(PUMP_2D, "parameters.weight=0.001")
     finer = ("mesh.spacing=0.0125", "parameters.steps=160", "parameters.weight=0.001")
-    enough = f"optimizer.absolute_tolerance={1e-3 * coarse['initial_gradient_norm']}"
+    enough = f"optimizer.absolute_tolerance={1e-2 * coarse['initial_gradient_norm']}"
     fine = optimum(PUMP_2D, *finer, enough, control=coarse["folder"])
     assert fine["delivered_fraction"] == pytest.approx(coarse["delivered_fraction"], abs=0.03)
 

@@ -62,7 +62,7 @@ class Domain:
             return cells
         patches = tuple(sorted(self.places.patches(on)))
         if not self.places.is_boundary(on):
-            chosen = self.mesh.cell_subset(patches).indices
+            chosen = np.concatenate([self.mesh.cell_subset(each).indices for each in patches])
             return cells[chosen[chosen < len(cells)]]
         facets, cells = self.mesh.exterior_facets, coordinates.exterior_facet_node_map().values
         chosen = facets.subset(patches).indices

@@ -5,7 +5,9 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from thermoflow.case.expression import Expression
 from thermoflow.case.references import names_used, with_derived_quantities
@@ -68,7 +70,8 @@ class Formula:
         return self._value()
 
     def add_gradient(self, weight: float) -> None:
-        self._measure()
+        if not self._linear:
+            self._measure()
         for integral, slope in zip(self._integrals, self._first, strict=True):
             integral.add_gradient(weight * slope())
 
@@ -88,6 +91,12 @@ class Formula:
     def _measure(self) -> None:
         for constant, integral in zip(self._constants, self._integrals, strict=True):
             constant.dat.data[:] = integral.value()
+
+    @cached_property
+    def _linear(self) -> bool:
+        slopes = (expand_derivatives(ufl.diff(self._expression, q)) for q in self._arguments)
+        used = (each for slope in slopes for each in traverse_unique_terminals(slope))
+        return not any(each is constant for each in used for constant in self._constants)
 
     @cached_property
     def _first(self) -> list[ScalarExpression]:

@@ -8,6 +8,8 @@ from thermoflow.schemes.stage import Stage
 
 # Up to this many unknowns, by dimension, factors are cheaper than iterations.
 DIRECT_LIMIT = {2: 500_000, 3: 50_000}
+# The coupled scheme's matrix changes with each step, so its factors are soon out of date.
+COUPLED_LIMIT = {2: 500_000, 3: 5_000}
 
 
 @dataclass(frozen=True)
@@ -21,8 +23,8 @@ class Preset:
     """A solve is given up if so many iterations do not halve its residual."""
 
 
-def is_direct(settings: Solver, dimension: int, unknowns: int) -> bool:
-    small = unknowns <= DIRECT_LIMIT[dimension]
+def is_direct(settings: Solver, dimension: int, unknowns: int, coupled: bool) -> bool:
+    small = unknowns <= (COUPLED_LIMIT if coupled else DIRECT_LIMIT)[dimension]
     return settings.preset == "direct" or (settings.preset == "auto" and small)
 
 
@@ -40,7 +42,8 @@ def user_options(settings: Solver, stage: Stage) -> Options:
 def _is_small(settings: Solver, stage: Stage) -> bool:
     spaces = [unknown.space for unknown in stage.equations]
     dimension = spaces[0].mesh().geometric_dimension
-    return is_direct(settings, dimension, sum(space.dim() for space in spaces))
+    coupled = stage.name == "coupled" and not stage.steady
+    return is_direct(settings, dimension, sum(space.dim() for space in spaces), coupled)
 
 
 def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) -> Preset:
