@@ -79,12 +79,9 @@ class Domain:
 
     def measure(self, on: On, degree: int) -> Measure:
         measure = self._measure(on)
-        if (degree, self.dimension, measure.integral_type()) == (
-            6,
-            3,
-            "cell",
-        ) and not self._split_cells:
-            return measure(scheme=symmetric_sextic_rule())
+        whole_tetrahedra = self.dimension == 3 and not self._split_cells
+        if degree == 6 and whole_tetrahedra and measure.integral_type() == "cell":
+            return _with_rule(measure, symmetric_sextic_rule())
         if self.radius is None:
             return measure(degree=degree)
         return Revolved(measure(degree=degree + 1), self.radius)
@@ -112,7 +109,8 @@ class Domain:
         the integral of (u - g) v vanishes for all v when u equals g at the nodes. That gives
         Dirichlet data the facet normal, and derivatives from the same code as all other terms.
         """
-        return self._measure(on)(scheme=nodal_rule(self.dimension - self.places.is_boundary(on)))
+        rule = nodal_rule(self.dimension - self.places.is_boundary(on))
+        return _with_rule(self._measure(on), rule)
 
     def point_integral(self, value: Expr, point: Sequence[float]) -> ufl.Form | None:
         """A value at a point, as a one-point quadrature on its cell; None if it is outside."""
@@ -135,7 +133,8 @@ class Domain:
             values[weight.cell_node_map().values[cell]] = 1 / abs(np.linalg.det(jacobians[cell]))
             reference = np.linalg.solve(jacobians[cell], point - corners[cell, 0])
         rule = Rule([self.comm.bcast(reference, root=owner)], [1.0])
-        return ufl.conditional(weight > 0, weight * value, 0) * self._measure(None)(scheme=rule)
+        measure = _with_rule(self._measure(None), rule)
+        return ufl.conditional(weight > 0, weight * value, 0) * measure
 
     def _pieces(self, on: On) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The corners and the sizes of this rank's facets or cells."""
@@ -150,3 +149,8 @@ class Domain:
         kind = "ds" if self.places.is_boundary(on) else "dx"
         patches = tuple(sorted(self.places.patches(on)))
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=patches)
+
+
+def _with_rule(measure: ufl.Measure, rule: Rule) -> ufl.Measure:
+    """The degree goes unused. Without one, the form compiler would estimate it, and warn."""
+    return measure(scheme=rule, degree=1)
