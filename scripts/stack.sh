@@ -8,7 +8,7 @@ STACK_PACKAGES=(
     build-essential python3-dev python3-venv gfortran bison flex pkg-config cmake ninja-build
     zlib1g-dev libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-dev
     libscalapack-openmpi-dev libptscotch-dev libsuitesparse-dev
-    libglu1-mesa libxrender1 libxcursor1 libxft2 libxinerama1
+    libgl1 libglu1-mesa libxrender1 libxcursor1 libxft2 libxinerama1
 )
 
 TEST_PACKAGES=(chromium slurmctld slurmd slurm-client munge)

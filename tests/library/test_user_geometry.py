@@ -80,6 +80,14 @@ def test_open_ends_are_capped_and_named_by_falling_area(mpi_tmp_path, suffix):
     assert domain.centre(["opening_1"]) == pytest.approx([0, 0, 4], abs=0.01)
 
 
+def test_the_long_thin_triangles_of_cad_give_good_cells(mpi_tmp_path):
+    points, triangles = funnel(around=96, along=1)
+    path = write_surface(mpi_tmp_path / "cad.stl", points * [1, 1, 6], triangles)
+    domain = domain_of(path, "mesh.spacing=0.6")
+    assert domain.size(None) == pytest.approx(6 * FUNNEL["domain"], rel=0.03)
+    assert domain.facts.worst_quality > 0.2 and domain.facts.cell_count < 10_000
+
+
 def test_flipped_and_repeated_triangles_are_repaired(mpi_tmp_path):
     points, triangles = funnel()
     triangles[::3] = triangles[::3, ::-1]

@@ -14,7 +14,7 @@ CAD = (".step", ".stp", ".iges", ".igs", ".brep")
 
 
 def build_arrays(source: CaseFile) -> MeshArrays:
-    """Gmsh and meshio are slow to load, so they are imported where they are needed."""
+    """Gmsh, meshio and MeshLab are slow to load, so they are imported where they are needed."""
     case, settings = source.case, source.case.mesh
     if settings.file is not None:
         path = source.resolve(settings.file)
@@ -54,7 +54,6 @@ def lasting_openings(case: Case) -> list[str]:
 def _read(path: Path, settings: Mesh) -> MeshArrays:
     from thermoflow.geometry import gmsh_files, surface_files
     from thermoflow.geometry.surface import clean_surface
-    from thermoflow.geometry.surface_mesher import mesh_inside
 
     with path.open("rb") as file:
         suffix, start = path.suffix.lower(), file.read(1024)
@@ -74,6 +73,8 @@ def _read(path: Path, settings: Mesh) -> MeshArrays:
 
         found = read_meshio(path)
     if isinstance(found, tuple):
+        from thermoflow.geometry.surface_mesher import mesh_inside
+
         return mesh_inside(clean_surface(*found), spacing, settings.grading or 1)
     if spacing or settings.grading:
         raise ValueError(f"it is already meshed; remove mesh.{'spacing' if spacing else 'grading'}")
