@@ -11,6 +11,8 @@ from thermoflow.case.text import read_text
 from thermoflow.errors import InputError, suggest
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
+# The minus sign of typography, and the full-width forms of East Asian keyboards.
+_PLAIN = {0x2212: ord("-")} | {code + 0xFEE0: code for code in b"0123456789+-.,eE"}
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*| in .*)$")
 
 
@@ -71,7 +73,7 @@ def read_table(path: Path) -> Table:
     sample = list(lines.values())[:200]
     separator = max(";\t, ", key=lambda each: sum(_is_data(_cells(line, each)) for line in sample))
     cells = {number: _cells(line, separator) for number, line in lines.items()}
-    first = next((number for number, row in cells.items() if _starts_data(row)), None)
+    first = _first_data(cells)
     if first is None or not any(map(_is_data, cells.values())):
         raise InputError(f"{path}: no line has two numbers; give a time and a value on each")
     rows = {n: row for n, row in cells.items() if n >= first and not _is_comment(lines[n])}
@@ -114,16 +116,22 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _number(cell: str) -> float | None:
-    cell = cell.replace("\N{MINUS SIGN}", "-")
+    cell = cell.translate(_PLAIN)
     if not _NUMBER.fullmatch(cell):
         return None
     value = float(cell.lower().replace(",", ".").replace("d", "e"))
     return value if math.isfinite(value) else None
 
 
-def _starts_data(cells: list[str]) -> bool:
+def _first_data(cells: dict[int, list[str]]) -> int | None:
     """A first line with a gap or a typo in it is data too, so that the fault is reported."""
-    return _is_data(cells) or (0 < len(cells) <= 2 and _number(cells[0]) is not None)
+    under_heading = False
+    for line, row in cells.items():
+        numbers = [_number(cell) is not None for cell in row]
+        if _is_data(row) or (len(row) <= 2 and any(numbers[: 1 + under_heading])):
+            return line
+        under_heading = len(row) == 2 and not any(numbers) and _bare(row[0]) in ("t", "time")
+    return None
 
 
 def _is_data(cells: list[str]) -> bool:
