@@ -57,7 +57,7 @@ def simulate(run: Run) -> None:
         write_results(run, Results(), control, recorder, [recorder.pictures("simulation")])
         shown = [*run.summary["quantities"].items(), *run.summary["totals"].items()]
         for name, value in shown + [("objective", objective)] * bool(terms):
-            run.console.say(f"{name} = {value:.7g}")
+            run.console.say(f"{name} = {value + 0.0:.7g}")
         run.conclude("done", "The simulation is complete.")
         run.report()
 

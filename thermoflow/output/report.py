@@ -118,4 +118,4 @@ def _constants(results: Results) -> dict[str, str]:
 def _figure(value: Any, digits: int = 6) -> str:
     if value is None:
         return "none"
-    return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
+    return f"{value:,}" if isinstance(value, int) else f"{value + 0.0:.{digits}g}"
