@@ -22,7 +22,14 @@ SETTINGS = [
     "output={}",
 ]
 # mesh.spacing for about so many unknowns.
-SPACINGS = {8_000: 0.14, 60_000: 0.053, 100_000: 0.0425, 600_000: 0.0211, 1_000_000: 0.017}
+SPACINGS = {
+    8_000: 0.14,
+    60_000: 0.053,
+    80_000: 0.047,
+    100_000: 0.0425,
+    600_000: 0.0211,
+    1_000_000: 0.0172,
+}
 
 
 def measure(overrides: list[str]) -> None:
@@ -75,21 +82,27 @@ def ours(size: int, *overrides: str, ranks: int = 1) -> dict[str, float]:
 
 
 def scaling() -> list[bool]:
-    runs = [ours(size) for size in (8_000, 60_000, 600_000)]
-    most = max(each[f"{sweep} most"] for each in runs for sweep in ("forward", "adjoint"))
-    return [
-        compare("most outer iterations / 40", most, 40, "", None, 1),
-        compare(
-            "time an unknown, 600,000 / 60,000", runs[2]["pace"], runs[1]["pace"], "us", None, 1.5
-        ),
-    ]
+    runs = {size: ours(size) for size in (8_000, 60_000, 80_000, 600_000)}
+    most = max(run[f"{sweep} most"] for run in runs.values() for sweep in ("forward", "adjoint"))
+    met = [compare("most outer iterations / 40", most, 40, "", None, 1)]
+    for size in (8_000, 60_000):
+        name = f"time an unknown, {10 * size:,} / {size:,}"
+        met.append(compare(name, runs[10 * size]["pace"], runs[size]["pace"], "us", None, 1.5))
+    return met
 
 
 def speed() -> list[bool]:
-    """Over half a beat, which holds the peak flow and the valves' switch."""
-    one, two = (ours(100_000, "time.end=period / 2", ranks=ranks) for ranks in (1, 2))
+    """Over half a beat, which holds the peak flow and the valves' switch. Ours are medians."""
+    rounds = [[ours(100_000, "time.end=period / 2", ranks=n) for n in (1, 2)] for _ in range(3)]
+    one, two = (sorted(runs, key=lambda run: run["both"])[1] for runs in zip(*rounds, strict=True))
+    met = [
+        compare(
+            "objective and gradient / forward run", one["both"], one["forward"], "s", None, 2.5
+        ),
+        compare("one rank / two", one["both"], two["both"], "s", 1.6, None),
+    ]
     flags = ("--spacing", SPACINGS[100_000], "--steps", one["steps"])
-    tapes, met = [], []
+    tapes = []
     for solver in ("fieldsplit", "mumps"):
         tapes.append(tape := json.loads(python(HERE / "pump_tape.py", "--solver", solver, *flags)))
         gap = max(abs(one[name] / tape[name] - 1) for name in ("objective", "derivative"))
@@ -99,10 +112,6 @@ def speed() -> list[bool]:
     return [
         *met,
         compare("objective and gradient, best tape / ours", best, one["both"], "s", 3, None),
-        compare(
-            "objective and gradient / forward run", one["both"], one["forward"], "s", None, 2.5
-        ),
-        compare("one rank / two", one["both"], two["both"], "s", 1.6, None),
     ]
 
 

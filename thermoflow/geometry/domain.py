@@ -16,6 +16,7 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.case.places import DOMAIN
 from thermoflow.errors import CaseError
 from thermoflow.geometry.cache import obtain_plex
+from thermoflow.geometry.plex import petsc_option
 from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
 
 On = Sequence[str] | None
@@ -45,7 +46,9 @@ class Domain:
         self.dimension = self.places.dimension
         if (count := self.facts.cell_count) < comm.size:
             raise CaseError(f"mesh: {count} cells are too few for {comm.size} ranks")
-        self.mesh = fd.Mesh(plex, comm=comm)
+        # Otherwise the higher rank owns every node that two share, and the lower one waits for it.
+        with petsc_option("dm_plex_partition_balance", True):
+            self.mesh = fd.Mesh(plex, comm=comm)
         self.radius: Expr | None = None
         if source.case.mesh.axisymmetric:
             self.radius = fd.SpatialCoordinate(self.mesh)[1]

@@ -92,17 +92,25 @@ def load_plex(path: Path, comm: MPI.Comm) -> PETSc.DMPlex:
 
 
 @contextmanager
+def petsc_option(key: str, value: object) -> Iterator[None]:
+    """For settings of a DMPlex that petsc4py has no method for."""
+    PETSc.Options()[key] = value
+    try:
+        yield
+    finally:
+        PETSc.Options().delValue(key)
+
+
+@contextmanager
 def _viewer(path: Path, mode: str, comm: MPI.Comm) -> Iterator[PETSc.Viewer]:
     # Version 3 is the first of PETSc's layouts that loads in parallel.
-    options, key = PETSc.Options(), "dm_plex_view_hdf5_storage_version"
-    options[key] = "3.0.0"
-    viewer = PETSc.ViewerHDF5().create(str(path), mode, comm)
-    viewer.pushFormat(PETSc.Viewer.Format.HDF5_PETSC)
-    try:
-        yield viewer
-    finally:
-        viewer.destroy()
-        options.delValue(key)
+    with petsc_option("dm_plex_view_hdf5_storage_version", "3.0.0"):
+        viewer = PETSc.ViewerHDF5().create(str(path), mode, comm)
+        viewer.pushFormat(PETSc.Viewer.Format.HDF5_PETSC)
+        try:
+            yield viewer
+        finally:
+            viewer.destroy()
 
 
 def _label(plex: PETSc.DMPlex, arrays: MeshArrays) -> Facts:
