@@ -27,9 +27,9 @@ def available_bytes(comm: MPI.Comm) -> int:
 
 def solver_bytes(case: Case, dimension: int, unknowns: int) -> int:
     """A rough estimate: matrices, and factors where the solver is direct."""
-    each = {2: 3_000, 3: 9_000}[dimension]
+    each: float = {2: 3_000, 3: 5_000}[dimension]
     if is_direct(case.solver, dimension, unknowns, case.time.scheme == "coupled"):
-        each += 2_000 if dimension == 2 else 400 * unknowns ** (1 / 3)
+        each += 2_000 if dimension == 2 else 4_000 + 400 * unknowns ** (1 / 3)
     return int(each * unknowns)
 
 
