@@ -33,14 +33,19 @@ def test_the_objective_of_a_pump_at_rest():
 
 
 @valves
-@pytest.mark.parametrize("scheme", ["coupled", "splitting"])
-def test_all_of_the_flow_takes_the_open_valve_in_every_beat(scheme):
+def test_all_of_the_flow_takes_the_open_valve_in_every_beat():
     sets = ("parameters.beats=2", "controls.drive.initial=['waveform + 0.1', 'y']")
-    found = series(make_problem(PUMP_2D, *SMALL_PUMP, *sets, f"time.scheme={scheme}"))
+    coupled, split = (
+        series(make_problem(PUMP_2D, *SMALL_PUMP, *sets, f"time.scheme={scheme}"))
+        for scheme in ("coupled", "splitting")
+    )
     systole = np.array([1, 0, 0, 0] * 2)
-    assert np.abs(found["flow_rate"]).min() > 0.05
-    assert found["outlet_flow"] == pytest.approx(systole * found["flow_rate"], abs=1e-9)
-    assert found["inlet_flow"] == pytest.approx((systole - 1) * found["flow_rate"], abs=1e-9)
+    for found in (coupled, split):
+        assert np.abs(found["flow_rate"]).min() > 0.05
+        assert found["outlet_flow"] == pytest.approx(systole * found["flow_rate"], abs=1e-9)
+        assert found["inlet_flow"] == pytest.approx((systole - 1) * found["flow_rate"], abs=1e-9)
+    # A pressure that outlived a valve's switch would multiply this by a hundred each time.
+    assert split["enstrophy"].max() < 1.5 * coupled["enstrophy"].max()
 
 
 @valves

@@ -50,6 +50,9 @@ def _nonlinear_cg(local: LocalProblem, pairs: Pairs, slope: Array) -> Array:
     """Hestenes and Stiefel's formula, restarting where its coefficient is negative."""
     (step, change), ascent = pairs[-1], local.smooth(slope)
     direction = max(0, local.dot(ascent, change) / local.dot(step, change)) * step - ascent
+    # Where the gradient lies along the last step, the formula cancels and leaves only round-off.
+    if -local.dot(direction, slope) < 1e-6 * local.dot(ascent, slope):
+        direction = -ascent
     return _length(local, pairs) * direction
 
 

@@ -15,9 +15,14 @@ from thermoflow.optimize.local_problem import LocalProblem
 from thermoflow.schemes.options import Options, temporary_options
 from thermoflow.schemes.variables import wrap
 
+OUT_OF_RANGE = 63
+
 
 def line_search_step(local: LocalProblem) -> Array:
-    """A projected line search along the method's direction, and failing that, the gradient."""
+    """A projected line search along the method's direction, and failing that, the gradient.
+
+    The step is zero if the search fails.
+    """
     settings, direction = local.problem.case.optimizer, search_direction(local)
     backtrack = settings.step_rule == "gauss_newton" or settings.method == "steepest_descent"
     options = {
@@ -38,7 +43,13 @@ def line_search_step(local: LocalProblem) -> Array:
         tao.getLMVMMat().updateLMVM(*vecs)
         for vec in vecs:
             vec.destroy()
-        tao.solve()
+        try:
+            tao.solve()
+        except PETSc.Error as error:
+            # Moré and Thuente's search gives up so when failed trials contradict its bracket.
+            if error.ierr != OUT_OF_RANGE:
+                raise
+            step[:] = 0
     return step
 
 

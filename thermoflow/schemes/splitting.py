@@ -12,6 +12,7 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
+from thermoflow.case.cycle import phase_of_step, phases
 from thermoflow.physics import flow, transport
 from thermoflow.schemes.equations import Equations
 from thermoflow.schemes.levels import Levels
@@ -24,8 +25,12 @@ def splitting_scheme(model: Model) -> Scheme:
     levels = Levels(model, list(model.fields))
     tentative = model.like(model.fields["velocity"], "tentative") if model.case.flow else None
 
+    unswitched = _unswitched(model)
+
     def stages(order: int, phase: str | None) -> list[Stage]:
         given, fields, found = Equations(model, phase), levels.extrapolated(order), []
+        if tentative:
+            fields["pressure"] = unswitched * fields["pressure"]
         for name in model.case.scalars:
             # A scalar sees its own new value, and those of the scalars listed before it.
             unknown = model.fields[name]
@@ -43,6 +48,24 @@ def splitting_scheme(model: Model) -> Scheme:
         return found
 
     return Scheme(model.case, model.initial_stage(), stages, levels.history)
+
+
+def _unswitched(model: Model) -> Expr | int:
+    """0 in the step in which a valve opens or shuts, and otherwise 1.
+
+    The old pressure is dropped there. At a port that was shut, it would act as a violent traction.
+    """
+    case = model.case
+    openings = {phase: set(Equations(model, phase).openings) for phase in phases(case)}
+    if all(each == next(iter(openings.values())) for each in openings.values()):
+        return 1
+
+    def value(time: float) -> float:
+        step = max(round(time / case.time.weight), 1)
+        before, now = (openings[phase_of_step(case, n)] for n in (max(step - 1, 1), step))
+        return float(before == now)
+
+    return model.workspace.clock.signal(value)
 
 
 def _projection(
