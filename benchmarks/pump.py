@@ -1,6 +1,6 @@
 """Speed, solver iterations and memory on the 3D pump. Use a quiet machine with two cores and 16 GB.
 
-    python pump.py [scaling] [speed] [million]
+    python pump.py [scaling] [speed] [ranks] [million]
 
 The control is the flat profile that delivers the wanted flow, which is faster and rougher than any
 optimum. The exit status is 1 if a target is missed.
@@ -91,15 +91,23 @@ def scaling() -> list[bool]:
     return met
 
 
+def half_beats(*rank_counts: int) -> list[dict[str, float]]:
+    """The median of three runs on each. Half a beat holds the peak flow and the valves' switch."""
+    rounds = [
+        [ours(100_000, "time.end=period / 2", ranks=n) for n in rank_counts] for _ in range(3)
+    ]
+    return [sorted(runs, key=lambda run: run["both"])[1] for runs in zip(*rounds, strict=True)]
+
+
+def two_ranks() -> list[bool]:
+    one, two = half_beats(1, 2)
+    return [compare("one rank / two", one["both"], two["both"], "s", 1.6, None)]
+
+
 def speed() -> list[bool]:
-    """Over half a beat, which holds the peak flow and the valves' switch. Ours are medians."""
-    rounds = [[ours(100_000, "time.end=period / 2", ranks=n) for n in (1, 2)] for _ in range(3)]
-    one, two = (sorted(runs, key=lambda run: run["both"])[1] for runs in zip(*rounds, strict=True))
+    (one,) = half_beats(1)
     met = [
-        compare(
-            "objective and gradient / forward run", one["both"], one["forward"], "s", None, 2.5
-        ),
-        compare("one rank / two", one["both"], two["both"], "s", 1.6, None),
+        compare("objective and gradient / forward run", one["both"], one["forward"], "s", None, 2.5)
     ]
     flags = ("--spacing", SPACINGS[100_000], "--steps", one["steps"])
     tapes = []
@@ -125,7 +133,7 @@ def million() -> list[bool]:
 
 if __name__ == "__main__":
     words, sys.argv[1:] = sys.argv[1:], []
-    parts = {"scaling": scaling, "speed": speed, "million": million}
+    parts = {"scaling": scaling, "speed": speed, "ranks": two_ranks, "million": million}
     if words[:1] == ["measure"]:
         measure(words[1:])
     elif set(words) - set(parts):

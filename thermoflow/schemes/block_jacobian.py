@@ -102,7 +102,7 @@ class BlockJacobian(Jacobian):
             multTranspose=_scaled(self._restricted, self._scale, True),
         )
         self._shell = PETSc.Mat().createPython((sizes, sizes), product, self._comm)
-        preset = block_preset(self._settings, self._stage)
+        preset = block_preset(self._settings, self._stage, self._comm.size)
         self._krylov = Krylov(self._shell, preset, self._count, self._equip)
 
     def _equip(self, pc: PETSc.PC) -> None:

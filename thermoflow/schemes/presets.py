@@ -68,13 +68,15 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) ->
     return Preset(preset.options | iterative | given, preset.setup_cost, customised=True)
 
 
-def block_preset(settings: Solver, stage: Stage) -> Preset:
+def block_preset(settings: Solver, stage: Stage, ranks: int) -> Preset:
     options = {
         **_GMRES,
         **_INNER,
         "ksp_type": "fgmres",
         "ksp_max_it": 3000,
         "pc_type": "none",
+        # With an overlap, several ranks take no more iterations than one.
+        "fieldsplit_fields_pc_type": "asm" if ranks > 1 else "bjacobi",
         "fieldsplit_pressure_pc_gamg_aggressive_coarsening": 0,
         "fieldsplit_pressure_mg_levels_ksp_type": "richardson",
         "fieldsplit_pressure_mg_levels_ksp_max_it": 1,
