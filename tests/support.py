@@ -22,6 +22,14 @@ INITIAL_VELOCITY = PUMP_2D.with_name("initial_velocity.toml")
 NOZZLE = PUMP_2D.with_name("nozzle.toml")
 SMALL = ("mesh.cells=4", "time.end=1", "time.step=1/4")
 SMALL_PUMP = ("mesh.spacing=0.15", "parameters.steps=4")
+CUBE = (
+    "parameters.rayleigh=1e4",
+    "mesh={shape='box', cells=10, grading=3}",
+    "flow.force=[0, 'rayleigh * prandtl * temperature', 0]",
+    "boundaries.walls.on=['left', 'right', 'bottom', 'top', 'front', 'back']",
+    "boundaries.walls.velocity=0",
+    "quantities.rising_speed.at=[0.1, 0.5, 0.5]",
+)
 QUIET = ("output.report=false", "output.fields=false")
 
 

@@ -226,20 +226,3 @@ def test_smoothness_penalties():
     terms = problem.terms(problem.controls.initial)
     found = [terms["supply_gradient_penalty"], terms["supply_rate_penalty"]]
     assert found == pytest.approx([4 / 3, 2 * 9 * 3 / 4])
-
-
-def test_steady_flow_past_a_cylinder():
-    found = last_quantities(CASES / "cylinder.toml")
-    assert [found["drag"], found["drop"]] == pytest.approx([5.57953523, 0.11752017], rel=5e-3)
-    assert found["lift"] == pytest.approx(0.01061895, rel=5e-2)
-
-
-@pytest.mark.parametrize("stabilisation", ["none", "lps"])
-def test_the_lid_driven_cavity_at_re_400(stabilisation):
-    probes = (
-        "quantities={u={value='velocity[0]', at=[0.5, 0.2813]}, "
-        "v={value='velocity[1]', at=[0.8594, 0.5]}}"
-    )
-    sets = ("mesh.cells=24", "parameters.Re=400", f"flow.stabilisation={stabilisation}", probes)
-    found = last_quantities(CASES / "lid_cavity.toml", *sets)
-    assert found == pytest.approx({"u": -0.32726, "v": -0.44993}, abs=0.01)

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize
 from support import (
     CASES,
+    CUBE,
     HEATED_CAVITY,
     NOZZLE,
     PUMP_2D,
@@ -114,16 +115,7 @@ def test_womersley_flow_in_three_dimensions():
 
 @pytest.mark.parametrize("preset", ["direct", "fieldsplit"])
 def test_the_heated_cube(preset):
-    found = last_quantities(
-        HEATED_CAVITY,
-        "parameters.rayleigh=1e4",
-        "mesh={shape='box', cells=10, grading=3}",
-        "flow.force=[0, 'rayleigh * prandtl * temperature', 0]",
-        "boundaries.walls.on=['left', 'right', 'bottom', 'top', 'front', 'back']",
-        "boundaries.walls.velocity=0",
-        "quantities.rising_speed.at=[0.1, 0.5, 0.5]",
-        f"solver.preset={preset}",
-    )
+    found = last_quantities(HEATED_CAVITY, *CUBE, f"solver.preset={preset}")
     print(f"\nheated cube, {preset}: Nu {found['nusselt']:.4f}")
     assert found["nusselt"] == pytest.approx(2.0542, rel=5e-3)
 
