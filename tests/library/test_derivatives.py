@@ -103,6 +103,7 @@ def test_derivatives_equal_the_tape_under_every_schedule_at_three_controls(case)
         fieldsplit=(PINWHEEL, *STIRRED, COUPLED, "solver.preset=fieldsplit"),
         split_fieldsplit=(PINWHEEL, *STIRRED, "solver.preset=fieldsplit"),
         valves=(PUMP_2D, *TWO_BEATS),
+        split_valves=(PUMP_2D, *TWO_BEATS, "time.scheme=splitting", "flow.stabilisation=none"),
         initial_velocity=(INITIAL_VELOCITY, *LAUNCHED),
         axisymmetric=(CASES / "syringe.toml",),
     ),

@@ -12,6 +12,14 @@ from thermoflow.output.plots import GREY, WIDTH, colour_bar, colours, panels
 from thermoflow.output.wall_views import EYES, view_axes
 
 SHEAR_RANGE = 300
+SLIMMEST = 6
+
+
+def panel_shape(plane: Slice) -> tuple[float, float]:
+    """Its height over its width, and how much it is stretched upward to keep that in bounds."""
+    true = float(np.ptp(plane.y) / np.ptp(plane.x))
+    shown = min(max(true, 1 / SLIMMEST), SLIMMEST)
+    return shown, shown / true
 
 
 def field(name: str, runs: list[Pictures], steady: bool, plane: int = 0) -> Figure:
@@ -21,7 +29,7 @@ def field(name: str, runs: list[Pictures], steady: bool, plane: int = 0) -> Figu
     values = np.array([each.fields[name] for each in slices])
     values = np.linalg.norm(values, axis=-1) if name == "velocity" else values[..., 0]
     scale = colours(values, "viridis" if name == "velocity" else "inferno")
-    aspect = np.ptp(first.y) / np.ptp(first.x)
+    aspect, stretch = panel_shape(first)
     # Long domains and steady cases have the runs side by side, and time going down.
     by_column = steady or aspect < 0.4
     rows, columns = values.shape[1::-1] if by_column else values.shape[:2]
@@ -39,7 +47,7 @@ def field(name: str, runs: list[Pictures], steady: bool, plane: int = 0) -> Figu
             axes.text(0.5, 0.5, note, color=GREY, ha="center", transform=axes.transAxes)
         axes.set_title(_title(runs, index, frame, steady), fontsize=10)
         across, upward = ("xyz"[axis] for axis in first.axes)
-        axes.set(aspect="equal", xlabel=across, ylabel=upward)
+        axes.set(aspect=stretch, xlabel=across, ylabel=upward)
         axes.set(xlim=first.x[[0, -1]], ylim=first.y[[0, -1]])
         axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
         axes.label_outer()
@@ -103,6 +111,8 @@ def _streamlines(axes: Axes, plane: Slice, frame: int, fastest: float, light: bo
     # The streamlines of round-off would look like a flow.
     if np.ma.filled(np.hypot(u, v), 0).max() > max(1e-5 * fastest, 1e-12):
         colour = (1, 1, 1, 0.7) if light else (0, 0, 0, 0.55)
+        aspect = panel_shape(plane)[0]
+        density = (0.9 * min(1, aspect**-0.5), 0.9 * min(1, aspect**0.5))
         axes.streamplot(
-            plane.x, plane.y, u, v, color=colour, linewidth=0.55, density=0.9, arrowsize=0.6
+            plane.x, plane.y, u, v, color=colour, linewidth=0.55, density=density, arrowsize=0.6
         )

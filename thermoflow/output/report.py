@@ -92,6 +92,7 @@ def _field_images(runs: list[Pictures], steady: bool) -> Iterator[Image]:
             caption += " and streamlines" * ("velocity" in plane.fields)
             if plane.position is not None:
                 caption += f" in the plane {'xyz'[plane.normal]} = {plane.position:.4g}"
+            caption += ", not to scale" * (field_plots.panel_shape(plane)[1] != 1)
             yield Image.of(f"{caption}.", field_plots.field(name, runs, steady, index))
     if runs[0].wall:
         caption = "The shear stress on the walls, from two opposite sides. Openings are grey."
