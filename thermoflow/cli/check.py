@@ -58,8 +58,7 @@ def _run_rows(problem: Problem) -> Rows:
     stored = problem.state_bytes * plan.states_in_memory if case.controls else 0
     needed = stored + problem.solver_bytes + ranks * memory.LIBRARY_BYTES
     available = memory.available_bytes(problem.comm)
-    coupled = case.time.scheme == "coupled"
-    direct = is_direct(case.solver, problem.domain.dimension, problem.unknowns, coupled)
+    direct = is_direct(case, problem.domain.dimension, problem.unknowns)
     yield "unknowns", f"{problem.unknowns:,} in {', '.join(problem.model.fields)}"
     yield "steps", f"{plan.steps:,} ({case.time.scheme})"
     yield "controls", f"{problem.controls.size:,} values in {', '.join(case.controls) or 'none'}"

@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from thermoflow.adjoint.stepper import Array
 from thermoflow.optimize.directions import search_direction
 from thermoflow.optimize.local_problem import LocalProblem
+from thermoflow.parallel import on_any
 from thermoflow.schemes.options import Options, temporary_options
 from thermoflow.schemes.variables import wrap
 
@@ -97,7 +98,7 @@ def _solver(local: LocalProblem, step: Array, options: Options) -> Iterator[PETS
         tao.setObjective(local.objective)
         tao.setObjectiveGradient(local.objective_and_gradient)
         tao.setFromOptions()
-        if comm.allreduce(bool(np.isfinite([local.lower, local.upper]).any())):
+        if on_any(comm, np.isfinite([local.lower, local.upper]).any()):
             tao.setVariableBounds(limits)
         try:
             yield tao

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from thermoflow.case.schema import Solver
+from thermoflow.case.schema import Case, Solver
 from thermoflow.schemes.options import Options
 from thermoflow.schemes.stage import Stage
 
@@ -23,7 +23,12 @@ class Preset:
     """A solve is given up if so many iterations do not halve its residual."""
 
 
-def is_direct(settings: Solver, dimension: int, unknowns: int, coupled: bool) -> bool:
+def is_direct(case: Case, dimension: int, unknowns: int) -> bool:
+    """For a case as a whole. Each stage decides by its own size."""
+    return _factors(case.solver, dimension, unknowns, case.time.scheme == "coupled")
+
+
+def _factors(settings: Solver, dimension: int, unknowns: int, coupled: bool) -> bool:
     small = unknowns <= (COUPLED_LIMIT if coupled else DIRECT_LIMIT)[dimension]
     return settings.preset == "direct" or (settings.preset == "auto" and small)
 
@@ -43,7 +48,7 @@ def _is_small(settings: Solver, stage: Stage) -> bool:
     spaces = [unknown.space for unknown in stage.equations]
     dimension = spaces[0].mesh().geometric_dimension
     coupled = stage.name == "coupled" and not stage.steady
-    return is_direct(settings, dimension, sum(space.dim() for space in spaces), coupled)
+    return _factors(settings, dimension, sum(space.dim() for space in spaces), coupled)
 
 
 def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) -> Preset:
