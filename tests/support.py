@@ -20,6 +20,7 @@ PUMP_2D = ROOT / "cases" / "heart" / "pump_2d.toml"
 PUMP_3D = PUMP_2D.with_name("pump_3d.toml")
 INITIAL_VELOCITY = PUMP_2D.with_name("initial_velocity.toml")
 NOZZLE = PUMP_2D.with_name("nozzle.toml")
+IMAGES = ROOT / "cases" / "images"
 SMALL = ("mesh.cells=4", "time.end=1", "time.step=1/4")
 SMALL_PUMP = ("mesh.spacing=0.15", "parameters.steps=4")
 CUBE = (
@@ -100,6 +101,23 @@ def optimise(problem):
     start = problem.controls.initial
     *_, last = minimize(problem, OptimizerState(start, 0 * start))
     return last
+
+
+def continued(problem):
+    """A continuation that has run to its end."""
+    from thermoflow.optimize.continuation import Continuation
+    from thermoflow.output.transfer import carry_controls
+
+    search = Continuation(problem, carry_controls)
+    search.start(lambda each: each.controls.initial)
+    for _ in search.run():
+        pass
+    return search
+
+
+def orders(errors):
+    """Of convergence, from each error to the next at half the size."""
+    return -np.diff(np.log2(errors), axis=0)
 
 
 def command_line(*arguments, ranks=1, sets=()):

@@ -1,12 +1,15 @@
 """What makes two cases the same problem, so that one may resume the other's checkpoint."""
 
 import hashlib
+import json
 from collections.abc import Iterator
 from fnmatch import fnmatch
 from typing import Any
 
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.references import names_used, with_derived_quantities
+from thermoflow.case.references import names_used, uses, with_derived_quantities
+from thermoflow.case.schema import Case
+from thermoflow.case.variants import twin_case
 
 _SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver", "output"}
 
@@ -33,10 +36,45 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
     for name, waveform in source.waveforms.items():
         samples = waveform.times.tobytes() + waveform.values.tobytes()
         keys[f"data.{name}.file"] = hashlib.sha256(samples).hexdigest()
+    for name, frames in source.frames.items():
+        keys[f"data.{name}.images"] = hashlib.sha256(frames.values.tobytes()).hexdigest()
+        keys.pop(f"data.{name}.mask", None)
+    for name, data in case.data.items():
+        if data.case:
+            twin = essence(twin_case(source, name))
+            keys[f"data.{name}.case"] = hashlib.sha256(twin.encode()).hexdigest()
     if case.mesh.file:
         with source.resolve(case.mesh.file).open("rb") as file:
             keys["mesh.file"] = hashlib.file_digest(file, "sha256").hexdigest()
     return keys
+
+
+def essence(source: CaseFile) -> str:
+    """The same for two cases that differ only in the size of their penalties, or in settings."""
+    case, keys = source.case, identity(source, all_quantities=True)
+    used = {name for use in uses(case) for name in use.names}
+    for key in list(keys):
+        section, _, name = key.partition(".")
+        if section == "continuation" or (section == "parameters" and name not in used):
+            del keys[key]
+        elif section == "controls" and key.endswith("penalty"):
+            keys[key] = True
+    return json.dumps([keys, shaping_parameters(case)], sort_keys=True)
+
+
+def same_mesh(first: CaseFile, second: CaseFile) -> bool:
+    def deciding(source: CaseFile) -> tuple[object, ...]:
+        case = source.case
+        file = case.mesh.file and source.resolve(case.mesh.file)
+        return case.mesh, file, shaping_parameters(case), case.flow and case.flow.elements
+
+    return deciding(first) == deciding(second)
+
+
+def shaping_parameters(case: Case) -> dict[str, str]:
+    """Those that the mesh's own expressions use."""
+    used = {name for each in case.mesh.formulas.values() for name in names_used(case, each)}
+    return {name: str(each.tree) for name, each in case.parameters.items() if name in used}
 
 
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:

@@ -15,9 +15,11 @@ from pydantic_core import ErrorDetails
 
 from thermoflow.case import checks
 from thermoflow.case.expression import Expression, ExpressionError, parse
+from thermoflow.case.frames import Frames, read_frames
+from thermoflow.case.moments import misplaced_frames
 from thermoflow.case.schema import FORMAT_VERSION, Case, Condition
 from thermoflow.case.signals import Waveform, read_waveform
-from thermoflow.case.text import read_text
+from thermoflow.case.text import read_text, resolve
 from thermoflow.errors import CaseError, InputError, nearest, suggest
 
 Table = dict[str, Any]
@@ -32,22 +34,27 @@ class CaseFile:
     table: Table
     case: Case
     waveforms: dict[str, Waveform]
+    frames: dict[str, Frames]
 
     def resolve(self, name: str) -> Path:
         """Paths in a case file are relative to it."""
-        return self.path.parent / Path(name).expanduser()
+        return resolve(self.path.parent, name)
 
 
 def load(path: Path, overrides: Sequence[str] = ()) -> CaseFile:
     """Read a case file. Each override is "key.path=value"."""
-    text = read_text(path)
-    try:
-        table = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: {_explain_syntax(str(error), text)}") from None
+    table = read_toml(path)
     for override in overrides:
         apply_override(table, override)
     return from_table(table, path)
+
+
+def read_toml(path: Path) -> Table:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: {_explain_syntax(str(error), text)}") from None
 
 
 def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
@@ -59,19 +66,26 @@ def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
             "correct it, or upgrade thermoflow"
         )
     case, problems, dropped = _validate(table)
-    waveforms = {}
+    waveforms, frames = {}, {}
     if case is not None and cross_check:
         problems += checks.find_problems(case, path.parent, dropped)
         for name, data in case.data.items():
-            if data.file and not any(each.startswith(f"data.{name}") for each in problems):
-                try:
-                    file = path.parent / Path(data.file).expanduser()
-                    waveforms[name] = read_waveform(name, data, file, case)
-                except InputError as error:
-                    problems.append(f"data.{name}.file: {error}")
+            if any(each.startswith(f"data.{name}") for each in problems):
+                continue
+            try:
+                if data.file:
+                    waveforms[name] = read_waveform(
+                        name, data, resolve(path.parent, data.file), case
+                    )
+                elif data.images:
+                    still = case.time.steady or data.at is not None
+                    frames[name] = read_frames(data, path.parent, least=1 if still else 2)
+            except InputError as error:
+                problems.append(f"data.{name}.{'file: ' * bool(data.file)}{error}")
+        problems = problems or [*misplaced_frames(case, frames)]
     if case is None or problems:
         raise CaseError(*dict.fromkeys(problems))
-    return CaseFile(path, {"version": FORMAT_VERSION, **table}, case, waveforms)
+    return CaseFile(path, {"version": FORMAT_VERSION, **table}, case, waveforms, frames)
 
 
 def apply_override(table: Table, override: str) -> None:

@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from thermoflow.case.places import AXIS, DOMAIN
+from thermoflow.case.places import AXIS, DOMAIN, SIDES, WALL
 from thermoflow.case.references import names_used
 from thermoflow.case.schema import Case, Mesh, Part
+from thermoflow.case.text import resolve
 from thermoflow.errors import suggest
 
 MAX_CELLS = 200_000_000
-_SHARED_KEYS = {"shape", "boundaries", "axisymmetric", "spacing", "grading"}
+_SHARED_KEYS = {
+    "shape", "boundaries", "regions", "displacement", "axisymmetric", "spacing", "grading",
+}  # fmt: skip
 _KEYS = {
     "rectangle": {"size", "origin", "cells", "diagonal"},
     "box": {"size", "origin", "cells"},
@@ -28,11 +31,11 @@ def mesh_problems(case: Case, folder: Path) -> Iterator[str]:
     for key in sorted(mesh.model_fields_set - _KEYS[mesh.shape] - _SHARED_KEYS):
         what = f'shape = "{mesh.shape}"' if mesh.shape else "a mesh from a file"
         yield f"mesh.{key}: has no meaning for {what}; remove it"
-    yield from _boundaries(case)
+    yield from _formulas(case)
     if mesh.axisymmetric and mesh.dimension == 3:
         yield "mesh.axisymmetric: it turns a 2D mesh about the x axis; give one, or remove it"
     if mesh.file is not None:
-        if not (path := folder / Path(mesh.file).expanduser()).is_file():
+        if not (path := resolve(folder, mesh.file)).is_file():
             yield f"mesh.file: there is no file {path}; paths are relative to the case file"
     elif mesh.shape == "parts":
         yield from _parts(mesh)
@@ -40,19 +43,23 @@ def mesh_problems(case: Case, folder: Path) -> Iterator[str]:
         yield from _grid(mesh)
 
 
-def _boundaries(case: Case) -> Iterator[str]:
-    if DOMAIN in case.mesh.boundaries:
+def _formulas(case: Case) -> Iterator[str]:
+    mesh = case.mesh
+    if DOMAIN in mesh.boundaries:
         yield f"mesh.boundaries.{DOMAIN}: that name means the whole mesh; rename it"
-    if case.mesh.axisymmetric and AXIS in case.mesh.boundaries:
+    if mesh.axisymmetric and AXIS in mesh.boundaries:
         yield f"mesh.boundaries.{AXIS}: the facets on y = 0 have that name already; remove it"
-    known = [*"xyz", "n", "pi", *case.parameters]
+    for name in mesh.regions:
+        if name in (DOMAIN, *SIDES, WALL, AXIS, *mesh.boundaries):
+            yield f"mesh.regions.{name}: that name is taken by a boundary or the whole; rename it"
     changing = {"t", *case.fields, *case.controls, *case.quantities, *case.data}
-    for name, test in case.mesh.boundaries.items():
-        for each in sorted(names_used(case, test) - set(known)):
+    for key, formula in mesh.formulas.items():
+        known = [*"xyz", *["n"] * key.startswith("boundaries."), "pi", *case.parameters]
+        for each in sorted(names_used(case, formula) - set(known)):
             if each in changing:
-                yield f"mesh.boundaries.{name}: '{each}' cannot be used here; it can use position"
-            elif case.mesh.shape:  # A file's own names are not known yet.
-                yield f"mesh.boundaries.{name}: unknown name '{each}'; {suggest(each, known)}"
+                yield f"mesh.{key}: '{each}' cannot be used here; it can use position"
+            elif mesh.shape:  # A file's own names are not known yet.
+                yield f"mesh.{key}: unknown name '{each}'; {suggest(each, known)}"
 
 
 def _grid(mesh: Mesh) -> Iterator[str]:

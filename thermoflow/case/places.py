@@ -38,7 +38,10 @@ def expected_places(mesh: Mesh) -> Places | None:
         return None
     names = [WALL] if mesh.shape == "parts" else [*SIDES[: 2 * mesh.dimension]]
     names += [*[AXIS] * mesh.axisymmetric, *mesh.boundaries]
-    return Places(mesh.dimension, {name: frozenset({i}) for i, name in enumerate(names)}, {})
+    patches = {name: frozenset({i}) for i, name in enumerate([*names, *mesh.regions])}
+    return Places(
+        mesh.dimension, *({n: patches[n] for n in each} for each in (names, mesh.regions))
+    )
 
 
 def unknown_places(case: Case, places: Places) -> Iterator[str]:
@@ -59,6 +62,12 @@ def unknown_places(case: Case, places: Places) -> Iterator[str]:
     for key, quantity in measured(case).items():
         if quantity.at and len(quantity.at) != places.dimension:
             yield f"{key}.at: give {places.dimension} coordinates, as the mesh has"
+    for name, control in case.controls.items():
+        if control.fractional_penalty and set(control.on or ()) & set(regions):
+            yield f"controls.{name}.fractional_penalty: it is a norm on boundaries; remove it"
+    for name, data in case.data.items():
+        if data.images and places.dimension != 2:
+            yield f"data.{name}.images: images are flat; use them on a 2D mesh"
     if case.output.slices and places.dimension == 2:
         yield "output.slices: a 2D mesh is shown whole; remove it"
     for use in uses(case):

@@ -8,6 +8,8 @@ from thermoflow.case.flow_names import flow_names
 from thermoflow.case.schema import Case, Measured
 
 BUILT_IN = (*"xyz", "t", "n", "pi")
+# Built in too, unless the case has a use of its own for the name.
+CELL_SIZE = "cell_size"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ def definitions(case: Case) -> dict[str, Expression]:
     """
     given = flow_names(case.flow.viscosity, case.mesh.axisymmetric) if case.flow else {}
     taken = {*case.scalars, *case.controls, *case.data, *case.signals}
+    taken |= set() if case.has_pressure else {"wall_force"}
     return {name: each for name, each in given.items() if name not in taken} | case.parameters
 
 
@@ -50,7 +53,8 @@ def names_used(case: Case, expression: Expression) -> set[str]:
         if name not in found:
             found.add(name)
             pending += defined[name].names if name in defined else []
-    timed = {*case.signals, *(name for name, each in case.data.items() if each.at is None)}
+    still = {name for name, each in case.data.items() if each.at is not None}
+    timed = {*case.signals, *case.maps} - still
     return found | {"t"} if found & timed else found
 
 
@@ -76,7 +80,7 @@ def uses(case: Case) -> Iterator[Use]:
         return [Use(key, given, scope, names, vector, tuple(on or ()))]
 
     flowless = case.model_copy(update={"flow": None})
-    known = frozenset({*BUILT_IN, *case.signals, *case.data})
+    known = frozenset({*BUILT_IN, CELL_SIZE, *case.signals, *case.maps})
     uniform = [name for name, control in case.controls.items() if not control.on]
     time = Scope(
         frozenset({"t", "pi", *case.signals}), "a control without `on` is uniform in space"
@@ -100,18 +104,21 @@ def uses(case: Case) -> Iterator[Use]:
         yield from use("flow.initial", case.flow.initial, initial, True)
     for name, scalar in case.scalars.items():
         yield from use(f"scalars.{name}.diffusivity", scalar.diffusivity, state)
+        yield from use(f"scalars.{name}.velocity", scalar.velocity, state, True)
         yield from use(f"scalars.{name}.source", scalar.source, state)
         yield from use(f"scalars.{name}.initial", scalar.initial, initial)
     for name, boundary in case.boundaries.items():
         for field, condition in boundary.conditions.items():
             key, on = f"boundaries.{name}.{field}", boundary.on
             yield from use(key, condition.value, prescribed, field == "velocity", on)
+            yield from use(f"{key}.robin", condition.robin, prescribed, False, on)
+            yield from use(f"{key}.nitsche", condition.nitsche, prescribed, False, on)
             yield from use(f"{key}.flux", condition.flux, state, False, on)
             yield from use(f"{key}.traction", condition.traction, state, True, on)
             scope = harmonic if condition.profile == "womersley" else rate
             yield from use(f"{key}.flow_rate", condition.flow_rate, scope, False, on)
     for name, control in case.controls.items():
-        for part in ("initial", "lower", "upper"):
+        for part in ("initial", "lower", "upper", "prior"):
             scope = fixed if control.on else time
             yield from use(
                 f"controls.{name}.{part}", getattr(control, part), scope, None, control.on

@@ -4,13 +4,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
-from thermoflow.case.expression import Expression, parse
+from thermoflow.case.expression import parse
 from thermoflow.case.values import (
     Bytes,
     Column,
     Count,
     CountOrZero,
     Counts,
+    Files,
     Formula,
     Lengths,
     Names,
@@ -58,12 +59,23 @@ class Mesh(Section):
     parts: dict[str, Part] = {}
     cells: Counts | None = None
     spacing: Positive | None = None
-    diagonal: Literal["left", "right", "mirrored"] | None = None
+    diagonal: Literal["left", "right", "mirrored", "none"] | None = None
     grading: Annotated[Positive, Field(ge=1)] | None = None
     file: str | None = None
     scale: Positive = 1.0
     axisymmetric: StrictBool = False
     boundaries: dict[str, Formula] = {}
+    regions: dict[str, Formula] = {}
+    displacement: Formula | None = None
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """The expressions of position, by their keys."""
+        return {
+            **{f"boundaries.{name}": each for name, each in self.boundaries.items()},
+            **{f"regions.{name}": each for name, each in self.regions.items()},
+            **({"displacement": self.displacement} if self.displacement else {}),
+        }
 
     @property
     def dimension(self) -> int | None:
@@ -81,6 +93,8 @@ class Time(Section):
     scheme: Literal["splitting", "coupled", "steady"] = "splitting"
     order: Annotated[Count, Field(le=2)] = 1
     convection: Literal["implicit", "linearly_implicit"] = "implicit"
+    rule: Literal["bdf", "crank_nicolson"] = "bdf"
+    damped_steps: CountOrZero = 0
 
     @property
     def steady(self) -> bool:
@@ -113,8 +127,19 @@ class Data(Section):
     time_scale: Positive = 1.0
     period: Positive | None = None
     field: str | None = None
+    case: str | None = None
     changes: dict[str, Any] = {}
+    start: NonNegative = 0.0
     at: NonNegative | None = None
+    images: Files | None = None
+    mask: Files | None = None
+    variable: str | None = None
+    channel: Literal["grey", "red", "green", "blue"] = "grey"
+    pixel_size: Annotated[Lengths, Field(min_length=1, max_length=2)] | None = None
+    origin: Annotated[Point, Field(max_length=2)] | None = None
+    interval: Positive | None = None
+    times: Numbers | None = None
+    blur: NonNegative = 0.0
 
 
 class Flow(Section):
@@ -122,11 +147,11 @@ class Flow(Section):
     density: Positive = 1.0
     force: Formula | None = None
     initial: Formula | None = None
-    elements: Literal["taylor_hood", "p1_iso_p2"] = "taylor_hood"
-    model: Literal["navier_stokes", "stokes"] = "navier_stokes"
+    elements: Literal["taylor_hood", "p1_iso_p2", "equal_order"] = "taylor_hood"
+    model: Literal["navier_stokes", "stokes", "vector_diffusion"] = "navier_stokes"
     stress: Literal["laplacian", "symmetric"] = "laplacian"
     backflow: Share = 0.0
-    stabilisation: Literal["none", "lps"] = "none"
+    stabilisation: Literal["none", "lps", "supg"] = "none"
 
 
 class Scalar(Section):
@@ -134,6 +159,8 @@ class Scalar(Section):
     source: Formula | None = None
     initial: Formula = ZERO
     stabilisation: Literal["none", "supg"] = "none"
+    velocity: Formula | None = None
+    degree: Annotated[Count, Field(le=2)] | None = None
 
 
 class Condition(Section):
@@ -143,10 +170,15 @@ class Condition(Section):
     flow_rate: Formula | None = None
     profile: Literal["developed", "womersley", "flat"] = "developed"
     period: Positive | None = None
+    robin: Formula | None = None
+    nitsche: Formula | None = None
+    inflow_only: StrictBool = False
+    rounding: NonNegative = 0.0
 
     @property
     def given(self) -> dict[str, Formula]:
-        return {kind: formula for kind, formula in self if isinstance(formula, Expression)}
+        kinds = ("value", "flux", "traction", "flow_rate")
+        return {kind: getattr(self, kind) for kind in kinds if getattr(self, kind)}
 
 
 def _bare_value(given: object) -> object:
@@ -179,10 +211,12 @@ class Control(Section):
     penalty: NonNegative = 0.0
     gradient_penalty: NonNegative = 0.0
     rate_penalty: NonNegative = 0.0
+    fractional_penalty: NonNegative = 0.0
+    prior: Formula | None = None
 
     @property
     def penalties(self) -> dict[str, float]:
-        kinds = ("penalty", "gradient_penalty", "rate_penalty")
+        kinds = ("penalty", "gradient_penalty", "rate_penalty", "fractional_penalty")
         return {kind: getattr(self, kind) for kind in kinds if getattr(self, kind)}
 
 
@@ -201,10 +235,38 @@ class Term(Measured):
     when: When = "steps"
 
 
+class Tracking(Section):
+    frames: str
+    control: str
+    smoothing: Positive | None = None
+    smoothness: Positive = 1.0
+    lighting: Annotated[CountOrZero, Field(le=16)] = 6
+    between: Annotated[CountOrZero, Field(le=100)] = 1
+
+
+class Weight(Section):
+    rule: Literal["balance", "iterated_balance", "discrepancy"] = "balance"
+    controls: Names | None = None
+    start: Positive = 1000.0
+    balance: Positive = 1.0
+    noise: Positive | None = None
+    safety: Annotated[Positive, Field(ge=1)] = 1.0
+
+
+class Continuation(Section):
+    stages: list[dict[str, Any]] = []
+    carry_prior: StrictBool = False
+    weight: Weight | None = None
+    fit: str | None = None
+    tolerance: Tolerance = 0.01
+    max_solves: Count = 50
+
+
 class Optimizer(Section):
     method: Literal["lbfgs", "newton_cg", "nonlinear_cg", "steepest_descent"] = "lbfgs"
     tolerance: NonNegative = 1e-3
     absolute_tolerance: NonNegative = 0.0
+    step_tolerance: NonNegative = 0.0
     max_iterations: CountOrZero = 100
     pairs: Count = 20
     step_rule: Literal["line_search", "gauss_newton"] = "line_search"
@@ -251,24 +313,37 @@ class Case(Section):
     quantities: dict[str, Quantity] = {}
     totals: dict[str, Formula] = {}
     objective: dict[str, Term] = {}
+    tracking: Tracking | None = None
     optimizer: Optimizer = Optimizer()
+    continuation: Continuation = Continuation()
     checkpointing: Checkpointing = Checkpointing()
     solver: Solver = Solver()
     output: Output = Output()
 
     @property
     def fields(self) -> list[str]:
-        return [*(("velocity", "pressure") if self.flow else ()), *self.scalars]
+        return [*["velocity"] * bool(self.flow), *["pressure"] * self.has_pressure, *self.scalars]
+
+    @property
+    def has_pressure(self) -> bool:
+        return self.flow is not None and self.flow.model != "vector_diffusion"
+
+    @property
+    def maps(self) -> list[str]:
+        """The names of the data that vary in space."""
+        masks = [f"{name}_visible" for name, each in self.data.items() if each.images]
+        return [*(name for name, each in self.data.items() if each.field or each.images), *masks]
 
     @property
     def signals(self) -> list[str]:
         """The names that stand for functions of time alone."""
-        tables = [name for name, each in self.data.items() if not each.field]
+        tables = [name for name in self.data if name not in self.maps]
         return [*tables, *(("cycle_time", *self.cycle.phases) if self.cycle else ())]
 
     @property
     def has_objective(self) -> bool:
-        return bool(self.objective) or any(each.penalties for each in self.controls.values())
+        penalised = any(each.penalties for each in self.controls.values())
+        return bool(self.objective or self.tracking or penalised)
 
     def boundaries_during(self, phase: str | None) -> dict[str, Boundary]:
         return {n: b for n, b in self.boundaries.items() if not b.during or phase in b.during}

@@ -51,3 +51,8 @@ def _decode(data: bytes) -> str:
         if re.search(rb"[\x80-\xff]{4}", data) or not data.decode("utf-8", "ignore").isascii():
             raise
         return data.decode("cp1252")
+
+
+def resolve(folder: Path, name: str) -> Path:
+    """A path in a case file is relative to the file's folder."""
+    return folder / Path(name).expanduser()

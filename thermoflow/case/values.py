@@ -59,6 +59,7 @@ Counts = Annotated[list[Count], BeforeValidator(_numbers)]
 Point = Annotated[list[Number], Field(min_length=2, max_length=3), BeforeValidator(_numbers)]
 Lengths = Annotated[list[Positive], BeforeValidator(_numbers)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(_names)]
+Files = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]
 Bytes = Annotated[int, BeforeValidator(_size_in_bytes)]
 
 
@@ -90,12 +91,22 @@ def _knots(value: object, info: ValidationInfo) -> int:
     return count
 
 
-def _times(value: object, info: ValidationInfo) -> list[float]:
+def _times(value: object, info: ValidationInfo) -> str | list[float] | dict[str, float]:
+    if value == "frames" and value not in (info.context or {}):
+        return "frames"
+    if isinstance(value, dict) and list(value) == ["every"]:
+        if not isinstance(every := _constant(value["every"], info), float) or every <= 0:
+            raise ValueError
+        return {"every": every}
     times = _as_list(_constant(value, info))
     if not all(isinstance(time, float) for time in times):
         raise ValueError
     return times
 
 
-TimeBasis = Annotated[Any, word_or(("steps", "constant"), "a number of knots (2 or more)", _knots)]
-When = Annotated[Any, word_or(("steps", "end"), "a list of times", _times)]
+TimeBasis = Annotated[
+    Any, word_or(("steps", "constant", "pairs"), "a number of knots (2 or more)", _knots)
+]
+When = Annotated[
+    Any, word_or(("steps", "end"), 'a list of times, "frames" or { every = ... }', _times)
+]

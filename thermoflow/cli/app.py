@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +17,8 @@ from thermoflow.cli.stopping import Interrupted, StopRequest
 from thermoflow.errors import CaseError, ThermoflowError
 
 if TYPE_CHECKING:
+    from thermoflow.case.loader import CaseFile
+    from thermoflow.cli.request import Request
     from thermoflow.cli.run import Run
 
 app = typer.Typer(
@@ -176,6 +178,42 @@ def verify(
 
 
 @app.command()
+def track(
+    frames: Annotated[
+        list[Path], Argument(help="Image files, or a folder of them.", metavar="FRAME...")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")] = Path("runs/track"),
+    mask: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="An image that is white where the frames are to be ignored."),
+    ] = None,
+    pixel_size: Annotated[float, Option(metavar="LENGTH", help="The side of a pixel.")] = 1.0,
+    interval: Annotated[float, Option(metavar="TIME", help="From one frame to the next.")] = 1.0,
+    between: Annotated[
+        int, Option(min=0, max=100, metavar="N", help="Frames to make within each pair.")
+    ] = 1,
+    forecast: Annotated[
+        int, Option(min=0, max=1000, metavar="N", help="Frames to make after the last.")
+    ] = 1,
+    overrides: Overrides = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    time_limit: TimeLimit = None,
+) -> None:
+    """Recover the flow that carries each frame onto the next. It needs no case file."""
+    stop = StopRequest(time_limit)
+    from thermoflow.cli.request import Request
+    from thermoflow.cli.track import Shoot, tracking_case
+
+    request = Request("optimize", out / "case.toml", overrides or [], out, resume, overwrite)
+    shoot = Shoot(frames, mask, pixel_size, interval, between, forecast)
+    with _started(request, stop, lambda: tracking_case(shoot, request)) as run:
+        from thermoflow.cli import optimize
+
+        optimize.optimize(run)
+
+
+@app.command()
 def report(folder: Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]) -> None:
     """Draw a run's report.html again."""
     from thermoflow.output.folder import RunFolder
@@ -227,14 +265,23 @@ def _run(
     time_limit: str | None,
 ) -> Iterator["Run"]:
     stop = StopRequest(time_limit)  # First of all, so that an early signal is not fatal.
-    from thermoflow.cli.console import Console
     from thermoflow.cli.request import Request
+
+    request = Request(command, case, overrides or [], out, resume, overwrite, control)
+    with _started(request, stop, request.load) as run:
+        yield run
+
+
+@contextmanager
+def _started(
+    request: "Request", stop: StopRequest, load: Callable[[], "CaseFile"]
+) -> Iterator["Run"]:
+    from thermoflow.cli.console import Console
     from thermoflow.cli.stack import start_stack
 
     console = Console()
-    request = Request(command, case, overrides or [], out, resume, overwrite, control)
-    with _naming(case):
-        source = launch.once(request.load)
+    with _naming(request.case):
+        source = launch.once(load)
         start_stack(console.warn)
         from thermoflow.cli.run import Run
 

@@ -27,9 +27,15 @@ def copy_case(name: str, overwrite: bool) -> str:
     short = {path.stem: path for path in cases.values()}
     if (source := (cases | short).get(name.removesuffix(".toml"))) is None:
         raise InputError(f"there is no bundled case '{name}'; {suggest(name, short)}")
-    target, text = Path(source.name), source.read_bytes()
-    if target.exists() and not overwrite:
-        raise InputError(f"{target} exists already; add --overwrite to replace it")
-    target.write_bytes(text)
-    command = "optimize" if "controls" in tomllib.loads(text.decode()) else "simulate"
-    return f"Wrote {target}. Run it with: thermoflow {command} {target}"
+    table = tomllib.loads(source.read_text(encoding="utf-8"))
+    others = {each["case"] for each in table.get("data", {}).values() if "case" in each}
+    files = {Path(each): source.with_name(each).read_bytes() for each in (source.name, *others)}
+    for target, text in files.items():
+        shared = target.name in others and target.is_file() and target.read_bytes() == text
+        if target.exists() and not (overwrite or shared):
+            raise InputError(f"{target} exists already; add --overwrite to replace it")
+    for target, text in files.items():
+        target.write_bytes(text)
+    command = "optimize" if "controls" in table else "simulate"
+    written = " and ".join(map(str, files))
+    return f"Wrote {written}. Run it with: thermoflow {command} {source.name}"

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from mpi4py import MPI
 
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.variants import check_variants
 from thermoflow.cli.console import Console
 from thermoflow.errors import CaseError
 from thermoflow.geometry.arrays import describe
@@ -18,6 +19,7 @@ Rows = Iterator[tuple[str, str]]
 
 
 def check(source: CaseFile, console: Console) -> None:
+    check_variants(source)
     domain = Domain(source, MPI.COMM_WORLD)
     for note in domain.facts.notes:
         console.warn(f"mesh: {note}")
@@ -62,6 +64,10 @@ def _run_rows(problem: Problem) -> Rows:
     yield "unknowns", f"{problem.unknowns:,} in {', '.join(problem.model.fields)}"
     yield "steps", f"{plan.steps:,} ({case.time.scheme})"
     yield "controls", f"{problem.controls.size:,} values in {', '.join(case.controls) or 'none'}"
+    for name, frames in problem.source.frames.items():
+        count, rows, columns = frames.values.shape
+        span = f"t = {frames.times[0]:g} to {frames.times[-1]:g}"
+        yield "images", f"{name}: {count} frame(s) of {columns} x {rows} pixels, {span}"
     yield "solver", "direct" if direct else "fieldsplit"
     yield (
         "memory",

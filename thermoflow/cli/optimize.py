@@ -2,23 +2,21 @@
 
 import math
 import time
+from typing import Any
 
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.case.schema import Continuation as Settings
 from thermoflow.cli.run import Run
-from thermoflow.cli.simulate import recorded_steps, write_results
+from thermoflow.cli.simulate import recorded_steps, say_values, write_results
 from thermoflow.errors import SolveError
-from thermoflow.optimize.minimize import (
-    StalledError,
-    has_converged,
-    is_at_solver_error,
-    minimize,
-    target_norm,
-)
-from thermoflow.optimize.state import OptimizerState
+from thermoflow.optimize.continuation import Continuation, Solve
+from thermoflow.optimize.minimize import has_converged, is_at_solver_error, target_norm
+from thermoflow.optimize.tasks import Task
 from thermoflow.output.recorder import Recorder
 from thermoflow.output.results import Results
+from thermoflow.output.transfer import carry_controls, gather_controls
 from thermoflow.parallel import on_any
 
 
@@ -28,101 +26,141 @@ def optimize(run: Run) -> None:
 
 class Optimisation:
     def __init__(self, run: Run) -> None:
-        self._run, self._problem, self._settings = run, run.problem, run.problem.case.optimizer
-        controls = run.problem.controls
+        self._run, self._settings = run, run.problem.case.continuation
+        self._plain = self._settings == Settings()
+        self._search = Continuation(run.problem, carry_controls)
         if run.checkpoint:
-            vectors = run.checkpoint.vectors("optimizer", controls.ordering)
-            self._state = OptimizerState.restore(run.checkpoint.record, vectors)
-            # The bounds were sampled anew, perhaps with other round-off.
-            self._state.control[:] = controls.snap(self._state.control)
+            self._search.resume(run.checkpoint)
         else:
-            control = controls.admissible(run.starting_control())
-            self._state = OptimizerState(control, np.zeros_like(control))
+            self._search.start(run.starting_control)
         self._moments: list[float] = []
 
     def carry_out(self) -> None:
         run = self._run
-        with run.running(
-            on_stop=lambda: write_results(run, self._history(), self._state.control, None)
-        ):
+        with run.running(on_stop=lambda: write_results(run, self._results(), None)):
             if run.checkpoint:
-                run.console.say(f"Resuming after iteration {max(len(self._state.history) - 1, 0)}")
                 self._summarise()
+                run.console.say(f"Resuming after iteration {run.summary['iterations']}")
             else:
                 self._save()
-            status, message = self._iterate()
+            self._iterate()
             self._record_optimum()
-            run.conclude(status, message)
+            run.conclude(*self._verdict())
             run.report()
 
-    def _iterate(self) -> tuple[str, str]:
-        self._problem.sweeps.watch = self._watch
-        try:
-            for self._state in minimize(self._problem, self._state):  # noqa: B020
-                self._save()
-                self._summarise()
-                self._announce()
-        except StalledError as error:
-            if not is_at_solver_error(self._problem.case, self._state.history):
-                return "failed", f"Failed: {error}."
+    def _iterate(self) -> None:
+        search = self._search
+        search.problem.sweeps.watch = self._watch
+        self._announce_task()
+        for _ in search.run():
+            self._save()
+            self._summarise()
+            if search.state.history:
+                self._announce_iteration()
+            else:
+                self._announce_task()
+
+    def _verdict(self) -> tuple[str, str]:
+        search, count = self._search, self._run.summary["iterations"]
+        case, history = search.problem.case, search.state.history
+        if search.stall:
+            largest = max(each.history[0].gradient_norm for each in self._solves())
+            if not is_at_solver_error(case, history[-1].gradient_norm, largest):
+                return "failed", f"Failed: {search.stall}."
+        if not search.settled:
+            return "iteration_limit", "The search did not settle within continuation.max_solves."
+        if search.stall:
             return "converged", "Converged as far as solver.tolerance allows."
-        count = len(self._state.history) - 1
-        if has_converged(self._settings, self._state.history):
-            return "converged", f"Converged in {count} iteration(s)."
-        return "iteration_limit", f"Stopped at the limit of {count} iteration(s)."
+        solves = "" if self._plain else f" and {len(self._solves())} solve(s)"
+        if has_converged(case.optimizer, history):
+            return "converged", f"Converged in {count} iteration(s){solves}."
+        return "iteration_limit", f"Stopped at the limit of {len(history) - 1} iteration(s)."
 
     def _record_optimum(self) -> None:
-        run, problem, control = self._run, self._problem, self._state.control
+        run, problem, control = self._run, self._search.problem, self._search.state.control
         problem.sweeps.watch = lambda kind, done: run.check_stop()
         if complaint := problem.net_inflow(control):
             run.console.warn(f"at this control, {complaint}")
         recorder = self._record(control, Recorder(problem), with_fields=True)
         pictures = [recorder.pictures("with control")]
         initial = problem.controls.initial
-        if problem.case.output.report and on_any(run.comm, (control != initial).any()):
+        compares = problem.case.output.report and not problem.tracker
+        if compares and on_any(run.comm, (control != initial).any()):
             label = "initial control" if on_any(run.comm, initial.any()) else "without control"
             try:
                 before = self._record(initial, recorder.anew(), with_fields=False)
                 pictures.insert(0, before.pictures(label))
             except SolveError as error:
                 run.console.warn(f"the report has no run to compare with, since it fails {error}")
-        write_results(run, self._history(), control, recorder, pictures)
-        for name, value in run.summary["totals"].items():
-            run.console.say(f"{name} = {value:.7g}")
+        write_results(run, self._results(), recorder, pictures)
+        say_values(run, run.summary["totals"] | run.summary.get("chosen", {}))
 
     def _record(self, control: Array, recorder: Recorder, with_fields: bool) -> Recorder:
         for _ in recorded_steps(self._run, control, recorder, with_fields):
             pass
         return recorder
 
-    def _history(self) -> Results:
-        history = self._state.history
+    def _results(self) -> Results:
+        search, history = self._search, self._search.history
         return Results(
             np.array([each.objective for each in history]),
             np.array([each.gradient_norm for each in history]),
+            controls=gather_controls(search.problem, search.state.control),
+            solves=[] if self._plain else [len(each.history) for each in self._solves()],
         )
+
+    def _solves(self) -> list[Solve]:
+        search = self._search
+        present = [search.latest()] if search.state.history else []
+        return [each for each in (*search.finished, *present) if each.history]
 
     def _save(self) -> None:
-        state, ordering = self._state, self._problem.controls.ordering
-        self._run.save(
-            len(state.history), state.record(), {"optimizer": (ordering, state.vectors())}
-        )
+        self._run.save(*self._search.snapshot())
 
     def _summarise(self) -> None:
-        if history := self._state.history:
-            self._run.summary |= {
-                "objective": history[-1].objective,
-                "initial_objective": history[0].objective,
-                "terms": history[-1].terms,
-                "gradient_norm": history[-1].gradient_norm,
-                "initial_gradient_norm": history[0].gradient_norm,
-                "iterations": len(history) - 1,
-                "cg_iterations": sum(each.cg_iterations for each in history),
-            }
+        if not (history := self._search.history):
+            return
+        solves = self._solves()
+        self._run.summary |= {
+            "objective": history[-1].objective,
+            "initial_objective": history[0].objective,
+            "terms": history[-1].terms,
+            "gradient_norm": history[-1].gradient_norm,
+            "initial_gradient_norm": history[0].gradient_norm,
+            "iterations": len(history) - len(solves),
+            "cg_iterations": sum(each.cg_iterations for each in history),
+        }
+        if not self._plain:
+            self._run.summary["solves"] = [self._describe(each) for each in solves]
+            self._run.summary["chosen"] = self._chosen(solves[-1].task)
 
-    def _announce(self) -> None:
+    def _describe(self, solve: Solve) -> dict[str, Any]:
+        return {
+            "stage": solve.task.stage + 1,
+            "weight": solve.task.weight,
+            "fitted": solve.task.fitted,
+            "iterations": len(solve.history) - 1,
+            "misfit": solve.outcome.misfit,
+            "size": solve.outcome.size,
+        }
+
+    def _chosen(self, task: Task) -> dict[str, float]:
+        values = {"weight": task.weight, self._settings.fit or "": task.fitted}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _announce_task(self) -> None:
+        search, stages = self._search, len(self._settings.stages) + 1
+        self._moments = []
+        if not (self._plain or search.task.probe):
+            parts = [f"{name} {value:.5g}" for name, value in self._chosen(search.task).items()]
+            if stages > 1:
+                size = f"{search.problem.unknowns:,} unknowns"
+                parts.insert(0, f"stage {search.task.stage + 1} of {stages}, {size}")
+            self._run.console.say(f"Solving with {', '.join(parts) or 'one stage'}")
+
+    def _announce_iteration(self) -> None:
         self._moments.append(time.monotonic())
-        history = self._state.history
+        history = self._search.state.history
         latest = history[-1]
         ratio = latest.gradient_norm / (history[0].gradient_norm or 1)
         inner = f"  CG steps {latest.cg_iterations:2d}" if latest.cg_iterations else ""
@@ -134,20 +172,20 @@ class Optimisation:
     def _watch(self, kind: str, done: int) -> None:
         self._run.check_stop()
         if self._run.console.interactive:
-            count, left, remaining = len(self._state.history), self._iterations_left(), None
+            count, left, remaining = len(self._search.state.history), self._iterations_left(), None
             if len(self._moments) > 1:
                 pace = (self._moments[-1] - self._moments[0]) / (len(self._moments) - 1)
                 remaining = max(0, left * pace - (time.monotonic() - self._moments[-1]))
-            sweep = f"{kind.replace('_', ' ')} {100 * done // self._problem.stepper.steps}%"
+            sweep = f"{kind.replace('_', ' ')} {100 * done // self._search.problem.stepper.steps}%"
             self._run.console.progress(
                 f"iteration {count}, {sweep}", count / (count + left), remaining
             )
 
     def _iterations_left(self) -> float:
         """To the limit, or sooner if the gradient goes on falling at its mean rate so far."""
-        history = self._state.history
-        left = float(self._settings.max_iterations + 1 - len(history))
-        if history and (target := target_norm(self._settings, history)):
+        history, settings = self._search.state.history, self._search.problem.case.optimizer
+        left = float(settings.max_iterations + 1 - len(history))
+        if history and (target := target_norm(settings, history)):
             lowest = min(each.gradient_norm for each in history)
             if 0 < lowest < history[0].gradient_norm:
                 rate = math.log(history[0].gradient_norm / lowest) / (len(history) - 1)

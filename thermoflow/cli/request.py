@@ -6,7 +6,7 @@ from typing import Any
 
 from thermoflow.case.identity import differences
 from thermoflow.case.loader import CaseFile, load
-from thermoflow.case.twin import twin_case
+from thermoflow.case.variants import check_variants
 from thermoflow.errors import CaseError, InputError
 from thermoflow.output.folder import RunFolder
 
@@ -29,10 +29,13 @@ class Request:
 
     def load(self) -> CaseFile:
         source = load(self.case, self.overrides)
-        case = source.case
-        if self.command == "verify" and "tolerance" not in case.solver.model_fields_set:
+        if self.command == "verify" and "tolerance" not in source.case.solver.model_fields_set:
             # Third-order remainders would soon drown in the usual solver error.
             source = load(self.case, [*self.overrides, "solver.tolerance=1e-12"])
+        return self.checked(source)
+
+    def checked(self, source: CaseFile) -> CaseFile:
+        case = source.case
         if self.command in ("optimize", "verify"):
             if not case.controls:
                 raise CaseError(
@@ -40,9 +43,7 @@ class Request:
                 )
             if not case.has_objective:
                 raise CaseError(f"objective: {self.command} needs one; add [objective.NAME]")
-        for name, data in case.data.items():
-            if data.field:
-                twin_case(source, name)
+        check_variants(source)
         self.folder.check(self.resume, self.overwrite)
         resumes = self.resume and self.folder.checkpoint.exists()
         if self.control and not resumes and not RunFolder(self.control).results.is_file():

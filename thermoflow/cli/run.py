@@ -63,10 +63,10 @@ class Run:
             "totals": {},
         }
 
-    def starting_control(self) -> Array:
+    def starting_control(self, problem: Problem) -> Array:
         if self.request.control is None:
-            return self.problem.controls.initial
-        control, missing = read_controls(self.problem, self.request.control)
+            return problem.controls.initial
+        control, missing = read_controls(problem, self.request.control)
         for name in missing:
             self.console.warn(
                 f"{self.request.control} has no control '{name}', so `initial` is used"

@@ -14,6 +14,7 @@ from thermoflow.output.fields import FieldWriter
 from thermoflow.output.pictures import Pictures, write_pictures
 from thermoflow.output.recorder import Recorder
 from thermoflow.output.results import Results
+from thermoflow.output.stored_motion import write_film
 from thermoflow.output.transfer import gather_controls
 from thermoflow.parallel import from_root, on_all, on_root
 
@@ -32,7 +33,10 @@ def simulate(run: Run) -> None:
         }
         run.save(step, {"step": step}, groups, recorder.arrays)
 
-    with run.running(on_stop=lambda: write_results(run, Results(), control, recorder)):
+    def results() -> Results:
+        return Results(controls=gather_controls(problem, control))
+
+    with run.running(on_stop=lambda: write_results(run, results(), recorder)):
         if start:
             run.console.say(f"Resuming after step {start - 1}")
         saved = time.monotonic()
@@ -54,10 +58,9 @@ def simulate(run: Run) -> None:
         terms = recorder.terms
         objective = sum(terms.values())
         run.summary |= {"objective": objective, "initial_objective": objective, "terms": terms}
-        write_results(run, Results(), control, recorder, [recorder.pictures("simulation")])
-        shown = [*run.summary["quantities"].items(), *run.summary["totals"].items()]
-        for name, value in shown + [("objective", objective)] * bool(terms):
-            run.console.say(f"{name} = {value + 0.0:.7g}")
+        write_results(run, results(), recorder, [recorder.pictures("simulation")])
+        say_values(run, run.summary["quantities"])
+        say_values(run, run.summary["totals"] | ({"objective": objective} if terms else {}))
         run.conclude("done", "The simulation is complete.")
         run.report()
 
@@ -92,30 +95,51 @@ def recorded_steps(
 def write_results(
     run: Run,
     results: Results,
-    control: Array,
     recorder: Recorder | None,
     pictures: list[Pictures] | None = None,
 ) -> None:
     case = run.problem.case
-    results.controls = gather_controls(run.problem, control)
     if recorder:
         results.times, results.quantities = recorder.times, recorder.quantities
         run.summary["quantities"] = {name: float(v[-1]) for name, v in recorder.quantities.items()}
         run.summary["totals"] = {n: total(case, n, recorder.quantities) for n in case.totals}
         results.compared = {n: each.compare for n, each in case.quantities.items() if each.compare}
+    if recorder and recorder.motion and pictures:
+        _add_motion(run, results, recorder)
     on_root(run.comm, lambda: results.write(run.folder.results))
     if pictures:
         on_root(run.comm, lambda: write_pictures(run.folder.pictures, pictures))
+
+
+def say_values(run: Run, values: dict[str, float]) -> None:
+    for name, value in values.items():
+        run.console.say(f"{name} = {value + 0.0:.7g}")
+
+
+def _add_motion(run: Run, results: Results, recorder: Recorder) -> None:
+    def derive() -> dict[str, list[float]]:
+        assert recorder.motion
+        results.motion, summary = recorder.motion.derive(recorder.arrays["motion"])
+        if run.problem.case.output.fields:
+            write_film(run.folder.fields / "frames", results.motion)
+        return summary
+
+    summary = run.summary["motion"] = from_root(run.comm, derive)
+    largest, remaining = max(summary["largest_displacement"]), summary["remaining_difference"]
+    run.console.say(
+        f"The material moves by up to {largest:.3g} pixels a frame, and that leaves "
+        f"{np.mean(remaining):.0%} of the difference between the frames."
+    )
 
 
 def _starting_point(run: Run) -> tuple[Array, int, Array | None, dict[str, Array] | None]:
     """The control, the first step to take, the state before it, and what is already recorded."""
     problem, checkpoint = run.problem, run.checkpoint
     if checkpoint is None:
-        return run.starting_control(), 0, None, None
+        return run.starting_control(problem), 0, None, None
     (control,) = checkpoint.vectors("control", problem.controls.ordering)
     if run.request.control:
-        same = np.allclose(control, run.starting_control(), rtol=1e-9, atol=1e-300)
+        same = np.allclose(control, run.starting_control(problem), rtol=1e-9, atol=1e-300)
         if not on_all(run.comm, same):
             raise InputError(
                 f"--control {run.request.control}: differs from the control of the run being "

@@ -15,7 +15,7 @@ from thermoflow.problem.taylor import random_direction, run_taylor_test
 
 
 def verify(run: Run, directions: list[str]) -> None:
-    problem, control = run.problem, run.starting_control()
+    problem, control = run.problem, run.starting_control(run.problem)
     direction = (
         _given_direction(problem, directions) if directions else random_direction(problem, control)
     )

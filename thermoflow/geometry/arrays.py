@@ -1,8 +1,9 @@
-"""A simplex mesh as plain arrays, and the naming of its boundary."""
+"""A mesh as plain arrays of simplices, and the naming of its parts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,8 @@ class MeshArrays:
     notes: list[str] = field(default_factory=list)
     """What was repaired or assumed."""
     axisymmetric: bool = False
+    quadrilaterals: Indices | None = None
+    """If they are the true cells: their corners in order. `cells` then holds their `halves`."""
 
     def __post_init__(self) -> None:
         corners, sides = self.cells.shape[1], sides_of(self.cells)
@@ -54,19 +57,16 @@ class MeshArrays:
         inside = self.points[self.cells[self.owners]].mean(axis=1)
         normals = area_vectors(corners)
         normals *= np.sign(((corners[:, 0] - inside) * normals).sum(axis=1))[:, None]
-        known = {
+        known: dict[str, Any] = {
             **{name: mask for name, mask in self.boundaries.items() if name not in parameters},
             **dict(zip("xyz", corners.mean(axis=1).T, strict=False)),
             "n": list(normals.T / np.linalg.norm(normals, axis=1)),
         }
-        tolerance = 1e-9 * self.extent
         taken = np.zeros(len(self.facets), dtype=bool)
         named, problems = {}, []
         for name, test in tests.items():
             try:
-                passed = np.asarray(numeric.evaluate(test, parameters, known, tolerance))
-                if passed.dtype != bool or passed.shape not in ((), taken.shape):
-                    raise ExpressionError('expected a condition, such as "x == 0 and y < 0.5"')
+                passed = self._passing(test, parameters, known)
                 if not (passed & ~taken).any():
                     raise ExpressionError("no boundary facet left has its centre there; widen it")
                 named[name] = passed & ~taken
@@ -81,6 +81,33 @@ class MeshArrays:
         bare = ~np.any([taken, *self.boundaries.values()], axis=0)
         self.boundaries[UNNAMED] = bare | self.boundaries.get(UNNAMED, False)
         self.boundaries = {name: mask for name, mask in self.boundaries.items() if mask.any()}
+
+    def name_regions(
+        self, tests: Mapping[str, Expression], parameters: Mapping[str, Expression]
+    ) -> None:
+        """Name the cells whose centres pass a test. Regions may overlap."""
+        cells = self.cells if self.quadrilaterals is None else self.quadrilaterals
+        known = dict(zip("xyz", self.points[cells].mean(axis=1).T, strict=False))
+        for name, test in tests.items():
+            try:
+                if not (passed := self._passing(test, parameters, known)).any():
+                    raise ExpressionError("no cell has its centre there; widen it")
+            except ValueError as error:
+                raise CaseError(f"mesh.regions.{name}: {error}") from None
+            self.regions[name] = np.resize(passed, len(self.cells))
+
+    def _passing(
+        self, test: Expression, parameters: Mapping[str, Expression], known: Mapping[str, Any]
+    ) -> Mask:
+        passed = np.asarray(numeric.evaluate(test, parameters, known, 1e-9 * self.extent))
+        if passed.dtype != bool or passed.shape not in ((), known["x"].shape):
+            raise ExpressionError('expected a condition, such as "x == 0 and y < 0.5"')
+        return passed
+
+
+def halves(quadrilaterals: Indices) -> Indices:
+    """Triangles: the first half of each quadrilateral, and then the second of each."""
+    return np.concatenate([quadrilaterals[:, [0, 1, 2]], quadrilaterals[:, [0, 2, 3]]])
 
 
 def sides_of(cells: Indices) -> Indices:

@@ -12,8 +12,8 @@ from pathlib import Path
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from thermoflow.case.identity import shaping_parameters
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.references import names_used
 from thermoflow.errors import CaseError
 from thermoflow.geometry.arrays import MeshArrays
 from thermoflow.geometry.plex import Facts, load_plex, make_plex, read_facts, save_plex
@@ -51,7 +51,7 @@ def _find(source: CaseFile) -> tuple[Path | None, Facts | None]:
     file = source.resolve(settings.file) if settings.file else None
     if file and file.suffix.lower() == SAVED_SUFFIX:
         try:
-            for key in ("spacing", "grading", "scale", "boundaries"):
+            for key in ("spacing", "grading", "scale", "boundaries", "regions", "displacement"):
                 if key in settings.model_fields_set:
                     raise ValueError(f"it is a finished mesh; remove mesh.{key}")
             if (facts := read_facts(file)).axisymmetric != settings.axisymmetric:
@@ -81,10 +81,9 @@ def _draws_on_others(file: Path) -> bool:
 def _digest(source: CaseFile, file: Path | None) -> str:
     """Of all that decides the mesh, the code that makes it included."""
     case = source.case
-    used = {name for test in case.mesh.boundaries.values() for name in names_used(case, test)}
     settings = [
         case.mesh.model_dump(mode="json", exclude={"file"}),
-        {name: str(each.tree) for name, each in case.parameters.items() if name in used},
+        shaping_parameters(case),
         lasting_openings(case) if case.flow else None,
         file and file.suffix.lower(),
         metadata.version("gmsh"),

@@ -19,7 +19,11 @@ from thermoflow.geometry.cache import obtain_plex
 from thermoflow.geometry.plex import petsc_option
 from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
 
+Array = NDArray[np.float64]
 On = Sequence[str] | None
+# Firedrake's quadrilateral has the corners (0, 0), (0, 1), (1, 0) and (1, 1).
+_SQUARE_SIDES = np.array([[0, 1], [2, 3], [0, 2], [1, 3]])
+_SQUARE_HALVES = np.array([[0, 1, 3], [0, 2, 3]])
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,9 @@ class Domain:
         # Otherwise the higher rank owns every node that two share, and the lower one waits for it.
         with petsc_option("dm_plex_partition_balance", True):
             self.mesh = fd.Mesh(plex, comm=comm)
+        self.quadrilateral: bool = not self.mesh.ufl_cell().is_simplex
+        # On a grid, the side of the square or cube that the cell was cut from.
+        self.cell_size = abs(ufl.JacobianDeterminant(self.mesh)) ** (1 / self.dimension)
         self.radius: Expr | None = None
         if source.case.mesh.axisymmetric:
             self.radius = fd.SpatialCoordinate(self.mesh)[1]
@@ -58,25 +65,34 @@ class Domain:
         )
 
     def simplices(self, on: On) -> NDArray[np.int64]:
-        """The vertices of this rank's own facets or cells in some places, as nodes of `points`."""
+        """The vertices of this rank's own facets or cells in some places, as nodes of `points`.
+
+        A quadrilateral gives two triangles, cut along the diagonal from its lowest corner in x + y.
+        """
         coordinates = self.mesh.coordinates
         cells = coordinates.cell_node_map().values
-        if not on or DOMAIN in on:
-            return cells
-        patches = tuple(sorted(self.places.patches(on)))
+        patches = tuple(sorted(self.places.patches(on or ())))
         if not self.places.is_boundary(on):
-            chosen = np.concatenate([self.mesh.cell_subset(each).indices for each in patches])
-            return cells[chosen[chosen < len(cells)]]
+            if on and DOMAIN not in on:
+                chosen = np.concatenate([self.mesh.cell_subset(each).indices for each in patches])
+                cells = cells[chosen[chosen < len(cells)]]
+            if not self.quadrilateral:
+                return cells
+            lowest = (self.points[cells] @ [1, 1 + 1e-6]).argmin(axis=1)
+            cells = np.take_along_axis(cells, np.arange(4) ^ lowest[:, None], axis=1)
+            return cells[:, _SQUARE_HALVES].reshape(-1, 3)
         facets, cells = self.mesh.exterior_facets, coordinates.exterior_facet_node_map().values
         chosen = facets.subset(patches).indices
         chosen = chosen[chosen < len(cells)]
+        sides = facets.local_facet_dat.data_ro_with_halos.ravel()[chosen]
+        if self.quadrilateral:
+            return np.take_along_axis(cells[chosen], _SQUARE_SIDES[sides], axis=1)
         # Facet k of a simplex is the one that lacks its vertex k.
-        lacking = facets.local_facet_dat.data_ro_with_halos.ravel()[chosen]
-        kept = np.arange(self.dimension + 1) != lacking[:, None]
+        kept = np.arange(self.dimension + 1) != sides[:, None]
         return cells[chosen][kept].reshape(-1, self.dimension)
 
     @property
-    def points(self) -> NDArray[np.float64]:
+    def points(self) -> Array:
         """The vertices of this rank's cells. Collective."""
         return self.mesh.coordinates.dat.data_ro_with_halos
 
@@ -96,7 +112,7 @@ class Domain:
             sizes *= 2 * math.pi * corners[..., 1].mean(axis=1)
         return float(self.comm.allreduce(sizes.sum()))
 
-    def centre(self, on: On) -> NDArray[np.float64]:
+    def centre(self, on: On) -> Array:
         """The centroid; of an axisymmetric mesh, that in its plane."""
         corners, sizes = self._pieces(on)
         return self.comm.allreduce(sizes @ corners.mean(axis=1)) / self.comm.allreduce(sizes.sum())
@@ -105,14 +121,15 @@ class Domain:
         """A length as large as some boundaries are across."""
         return self.size(on) ** (1 if self.dimension == 2 and self.radius is None else 0.5)
 
-    def nodal_measure(self, on: On) -> ufl.Measure:
-        """Quadrature with equal weights at the nodes of quadratic elements.
+    def nodal_measure(self, on: On, space: fd.FunctionSpace) -> ufl.Measure:
+        """Quadrature with equal weights at the nodes of a space.
 
         Under it the mass matrix is diagonal, so interpolation is a weak form like any other:
         the integral of (u - g) v vanishes for all v when u equals g at the nodes. That gives
         Dirichlet data the facet normal, and derivatives from the same code as all other terms.
         """
-        rule = nodal_rule(self.dimension - self.places.is_boundary(on))
+        dimension = self.dimension - self.places.is_boundary(on)
+        rule = nodal_rule(dimension, node_degree(space), self.quadrilateral and dimension == 2)
         return _with_rule(self._measure(on), rule)
 
     def point_integral(self, value: Expr, point: Sequence[float]) -> ufl.Form | None:
@@ -120,11 +137,11 @@ class Domain:
         coordinates = self.mesh.coordinates
         owned = coordinates.cell_node_map().values
         corners = coordinates.dat.data_ro_with_halos[owned]
-        jacobians = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
         # The nudge picks the same cell on any number of ranks when the point is on a facet.
         nudge = 1e-10 * np.ptp(self.bounds, axis=0) * np.sqrt([2, 3, 5])[: self.dimension]
-        nudged = np.linalg.solve(jacobians, (point + nudge - corners[:, 0])[..., None])[..., 0]
-        depth = np.append(np.minimum(nudged.min(axis=1), 1 - nudged.sum(axis=1)), -np.inf)
+        nudged, _ = _chart(corners, point + nudge)
+        reach = nudged.max(axis=1) if self.quadrilateral else nudged.sum(axis=1)
+        depth = np.append(np.minimum(nudged.min(axis=1), 1 - reach), -np.inf)
         cell = depth.argmax()
         deepest, owner = self.comm.allreduce((depth[cell], self.comm.rank), op=MPI.MAXLOC)
         # A point on a curved wall can lie a little outside its straight-sided cells.
@@ -133,13 +150,13 @@ class Domain:
         weight = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
         values, reference = weight.dat.data_wo, None
         if self.comm.rank == owner:
-            values[weight.cell_node_map().values[cell]] = 1 / abs(np.linalg.det(jacobians[cell]))
-            reference = np.linalg.solve(jacobians[cell], point - corners[cell, 0])
+            (reference,), (jacobian,) = _chart(corners[[cell]], np.array(point))
+            values[weight.cell_node_map().values[cell]] = 1 / abs(np.linalg.det(jacobian))
         rule = Rule([self.comm.bcast(reference, root=owner)], [1.0])
         measure = _with_rule(self._measure(None), rule)
         return ufl.conditional(weight > 0, weight * value, 0) * measure
 
-    def _pieces(self, on: On) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def _pieces(self, on: On) -> tuple[Array, Array]:
         """The corners and the sizes of this rank's facets or cells."""
         corners = self.points[self.simplices(on)]
         edges = corners[:, 1:] - corners[:, :1]
@@ -152,6 +169,26 @@ class Domain:
         kind = "ds" if self.places.is_boundary(on) else "dx"
         patches = tuple(sorted(self.places.patches(on)))
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=patches)
+
+
+def node_degree(space: fd.FunctionSpace) -> int:
+    """1 if its nodes are the vertices, and 2 if they are those of quadratic elements."""
+    return 1 if space.cell_node_map().arity == space.mesh().coordinates.cell_node_map().arity else 2
+
+
+def _chart(corners: Array, point: Array) -> tuple[NDArray, NDArray]:
+    """A point's reference coordinates in each of some cells, and their Jacobians there."""
+    origin, edges = corners[:, 0], (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    if edges.shape[1] == edges.shape[2]:
+        return np.linalg.solve(edges, (point - origin)[..., None])[..., 0], edges
+    up, across, diagonal = edges.transpose(2, 0, 1)
+    twist, reference = diagonal - up - across, np.full((len(corners), 2), 0.5)
+    for _ in range(12):  # Newton's method, from within the cell, where the map can be inverted.
+        a, b = reference.clip(0, 1).T[..., None]
+        jacobians = np.stack([across + b * twist, up + a * twist], axis=2)
+        miss = point - origin - a * across - b * up - a * b * twist
+        reference = np.hstack([a, b]) + np.linalg.solve(jacobians, miss[..., None])[..., 0]
+    return reference, jacobians
 
 
 def _with_rule(measure: ufl.Measure, rule: Rule) -> ufl.Measure:

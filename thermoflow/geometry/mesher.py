@@ -9,7 +9,7 @@ import gmsh
 import numpy as np
 import psutil
 
-from thermoflow.geometry.arrays import Indices, MeshArrays
+from thermoflow.geometry.arrays import Indices, MeshArrays, halves
 from thermoflow.geometry.soundness import tagged_mesh
 
 # Away from a graded boundary, cells grow by this share of their distance from it.
@@ -128,16 +128,23 @@ def extract() -> MeshArrays:
             "so add a Physical Surface or Volume"
         )
     points = coordinates.reshape(-1, 3)[order]
-    return tagged_mesh(points, cells, groups(dimension - 1), groups(dimension))
+    quadrilaterals = [each for each in _cell_blocks(2) if dimension == 2 and each.shape[1] == 4]
+    whole = np.searchsorted(tags, np.concatenate(quadrilaterals)) if quadrilaterals else None
+    return tagged_mesh(points, cells, groups(dimension - 1), groups(dimension), whole)
 
 
 def _elements(dimension: int, entity: int = -1) -> Indices:
-    """The corner tags of each simplex. Curved ones are taken as straight."""
-    found = [np.empty((0, dimension + 1), dtype=np.int64)]
+    """The corner tags of each simplex. A quadrilateral gives its two halves."""
+    blocks = _cell_blocks(dimension, entity)
+    simplices = [each if each.shape[1] == dimension + 1 else halves(each) for each in blocks]
+    return np.concatenate([np.empty((0, dimension + 1), dtype=np.int64), *simplices])
+
+
+def _cell_blocks(dimension: int, entity: int = -1) -> Iterator[Indices]:
+    """The corner tags of the cells of each kind. Curved ones are taken as straight."""
     kinds, _, nodes = gmsh.model.mesh.getElements(dimension, entity)
     for kind, tags in zip(kinds, nodes, strict=True):
         name, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
-        if corners != dimension + 1:
+        if corners != dimension + 1 and (dimension, corners) != (2, 4):
             raise ValueError(f"it has cells of type '{name}'; mesh with triangles or tetrahedra")
-        found.append(tags.astype(np.int64).reshape(-1, count)[:, :corners])
-    return np.concatenate(found)
+        yield tags.astype(np.int64).reshape(-1, count)[:, :corners]

@@ -10,10 +10,17 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from thermoflow.geometry.arrays import Indices, MeshArrays, Points, as_keys, merge_coincident
+from thermoflow.geometry.arrays import (
+    Indices,
+    MeshArrays,
+    Points,
+    as_keys,
+    halves,
+    merge_coincident,
+)
 from thermoflow.geometry.soundness import tagged_mesh
 
-_CORNERS = {"line": 2, "triangle": 3, "tetra": 4}
+_CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 # Arrays over the cells that formats and programs keep their groups in, the most telling first.
 _TAGS = ("gmsh:physical", "cell_tags", r".*(:ref|:tag|:index|EntityIds|FaceID)", "(?!gmsh:|vtk).*")
 MOST_GROUPS = 1000
@@ -39,12 +46,18 @@ def read_meshio(path: Path) -> MeshArrays | tuple[Points, Indices]:
         return points, np.concatenate(fans).astype(np.int64)
     # Pieces that a parallel program wrote each have their own copy of the points they share.
     same = merge_coincident(points, 1e-10 * spans.max())
-    blocks = {k: same[_simplices(b)] for k, b in enumerate(mesh.cells) if b.dim >= dimension - 1}
+    blocks = {k: same[_corners(b)] for k, b in enumerate(mesh.cells) if b.dim >= dimension - 1}
+
+    def simplices(k: int, members: Indices) -> Indices:
+        return halves(members) if mesh.cells[k].type.startswith("quad") else members
+
     groups: dict[int, dict[str, list[Indices]]] = defaultdict(lambda: defaultdict(list))
     for name, k, chosen in _groups(mesh):
         if k in blocks and len(members := blocks[k][chosen]):
-            groups[mesh.cells[k].dim][name].append(members)
-    cells = np.concatenate([each for k, each in blocks.items() if mesh.cells[k].dim == dimension])
+            groups[mesh.cells[k].dim][name].append(simplices(k, members))
+    blocks = {k: each for k, each in blocks.items() if mesh.cells[k].dim == dimension}
+    cells = np.concatenate([simplices(k, each) for k, each in blocks.items()])
+    quadrilaterals = [each for each in blocks.values() if dimension == 2 and each.shape[1] == 4]
     boundaries, regions = (
         {name: np.concatenate(each) for name, each in groups[d].items()}
         for d in (dimension - 1, dimension)
@@ -56,7 +69,8 @@ def read_meshio(path: Path) -> MeshArrays | tuple[Points, Indices]:
         for name, members in mesh.point_sets.items():
             if not (inside := np.isin(facets, same[members]).all(axis=1)).all():
                 boundaries[name] = facets[inside]
-    return tagged_mesh(points, cells, boundaries, regions)
+    whole = np.concatenate(quadrilaterals) if quadrilaterals else None
+    return tagged_mesh(points, cells, boundaries, regions, whole)
 
 
 def _read(path: Path) -> meshio.Mesh:
@@ -75,7 +89,7 @@ def _read(path: Path) -> meshio.Mesh:
         raise ValueError("it is damaged, or not what its name says; export it again") from None
 
 
-def _simplices(block: meshio.CellBlock) -> Indices:
+def _corners(block: meshio.CellBlock) -> Indices:
     if (corners := _CORNERS.get(block.type.rstrip("0123456789"))) is None:
         raise ValueError(f"it has cells of type '{block.type}'; mesh with triangles or tetrahedra")
     return block.data[:, :corners].astype(np.int64)

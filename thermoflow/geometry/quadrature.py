@@ -1,6 +1,6 @@
 """Quadrature rules of our own choosing."""
 
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 
 import numpy as np
 from FIAT.reference_element import ufc_simplex
@@ -17,11 +17,14 @@ class Rule(QuadratureRule):
         self.ufl_signature = repr((np.array(points).tolist(), self.weights.tolist()))
 
 
-def nodal_rule(dimension: int) -> Rule:
-    """Equal weights at the nodes of quadratic elements."""
+def nodal_rule(dimension: int, degree: int, square: bool = False) -> Rule:
+    """Equal weights at the nodes of linear or quadratic elements."""
+    if square:
+        points = list(product(np.linspace(0, 1, degree + 1), repeat=2))
+        return Rule(points, np.full(len(points), 1 / len(points)))
     cell = ufc_simplex(dimension)
     vertices = np.array(cell.get_vertices())
-    points = [*vertices, *((a + b) / 2 for a, b in combinations(vertices, 2))]
+    points = [*vertices, *((a + b) / 2 for a, b in combinations(vertices, 2) if degree == 2)]
     return Rule(points, np.full(len(points), cell.volume() / len(points)))
 
 

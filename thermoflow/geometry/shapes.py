@@ -10,7 +10,7 @@ from thermoflow.case.mesh_checks import MAX_CELLS
 from thermoflow.case.places import SIDES
 from thermoflow.case.schema import Mesh
 from thermoflow.errors import CaseError
-from thermoflow.geometry.arrays import Indices, MeshArrays
+from thermoflow.geometry.arrays import Indices, MeshArrays, halves
 
 Array = NDArray[np.float64]
 
@@ -39,6 +39,8 @@ def build_shape(settings: Mesh) -> MeshArrays:
     lowest = np.argwhere(inside) @ strides
     if dimension == 3:
         cells = _tetrahedra(lowest, strides)
+    elif settings.diagonal == "none":
+        cells = lowest[:, None] + [0, strides[0], strides.sum(), strides[1]]
     else:
         beyond_middle = centres[inside][:, 0] > (lines[0][0] + lines[0][-1]) / 2
         cells = _triangles(
@@ -46,7 +48,11 @@ def build_shape(settings: Mesh) -> MeshArrays:
         )
     used, renumbered = np.unique(cells, return_inverse=True)
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dimension)
-    arrays = MeshArrays(points[used], renumbered.reshape(cells.shape))
+    cells = renumbered.reshape(cells.shape)
+    if settings.diagonal == "none":
+        arrays = MeshArrays(points[used], halves(cells), quadrilaterals=cells)
+    else:
+        arrays = MeshArrays(points[used], cells)
     _name_sides(arrays)
     return arrays
 

@@ -15,6 +15,7 @@ from thermoflow.geometry.arrays import (
     as_keys,
     connected,
     describe,
+    halves,
     merge_coincident,
     sides_of,
 )
@@ -22,10 +23,17 @@ from thermoflow.geometry.arrays import (
 Groups = Mapping[str, Indices]
 
 
-def tagged_mesh(points: Points, cells: Indices, boundaries: Groups, regions: Groups) -> MeshArrays:
+def tagged_mesh(
+    points: Points,
+    cells: Indices,
+    boundaries: Groups,
+    regions: Groups,
+    quadrilaterals: Indices | None = None,
+) -> MeshArrays:
     """A mesh from simplices and named groups of them. Raises ValueError for what it cannot use.
 
-    The order of a cell's corners does not matter, so a mirrored cell is no fault.
+    The order of a cell's corners does not matter, so a mirrored cell is no fault. Any
+    `quadrilaterals` are among the cells and the regions already, as their halves.
     """
     dimension = cells.shape[1] - 1
     if not np.isfinite(points[np.unique(cells)]).all():
@@ -37,8 +45,7 @@ def tagged_mesh(points: Points, cells: Indices, boundaries: Groups, regions: Gro
     if spans[dimension:].any() and spans[2] > 1e-9 * spans.max():
         raise ValueError("its triangles leave the x-y plane; add a Physical Volume and mesh in 3D")
     arrays = MeshArrays(points[used, :dimension], renumbered.reshape(-1, dimension + 1))
-    _refuse_flat_cells(arrays)
-    _refuse_folds(arrays)
+    refuse_bad_cells(arrays)
     _note_seams(arrays)
 
     facet_keys, side_keys = as_keys(used[arrays.facets]), as_keys(used[sides_of(arrays.cells)])
@@ -54,7 +61,16 @@ def tagged_mesh(points: Points, cells: Indices, boundaries: Groups, regions: Gro
             arrays.regions[name] = mask
     if DOMAIN in arrays.boundaries:
         raise ValueError(f"a boundary is called '{DOMAIN}', which means the whole mesh; rename it")
+    if quadrilaterals is not None and len(quadrilaterals):
+        _join_halves(arrays, np.searchsorted(used, quadrilaterals))
     return arrays
+
+
+def refuse_bad_cells(arrays: MeshArrays) -> None:
+    _refuse_flat_cells(arrays)
+    _refuse_folds(arrays)
+    if arrays.quadrilaterals is not None and not _convex(arrays.points[arrays.quadrilaterals]):
+        raise ValueError("some quadrilaterals are not convex; remesh it")
 
 
 def quality(arrays: MeshArrays) -> Points:
@@ -92,6 +108,26 @@ def free_corners(arrays: MeshArrays, openings: Collection[str]) -> MeshArrays:
 
 def _keys(simplices: Indices) -> np.ndarray:
     return as_keys(np.sort(simplices, axis=1))
+
+
+def _convex(corners: Points) -> bool:
+    sides = np.roll(corners, -1, axis=1) - corners
+    turns = np.linalg.det(np.stack([sides, np.roll(sides, -1, axis=1)], axis=2))
+    return bool((turns * np.sign(turns[:, :1]) > 1e-9 * np.abs(turns).max(axis=1)[:, None]).all())
+
+
+def _join_halves(arrays: MeshArrays, quadrilaterals: Indices) -> None:
+    """Firedrake takes one kind of cell, so a mixed mesh stays cut into triangles."""
+    quadrilaterals = quadrilaterals[np.unique(_keys(quadrilaterals), return_index=True)[1]]
+    if 2 * len(quadrilaterals) != len(arrays.cells) or not _convex(arrays.points[quadrilaterals]):
+        arrays.notes.append("not all its cells are convex quadrilaterals, so those are cut in two")
+        return
+    keys, wanted = _keys(arrays.cells), halves(quadrilaterals)
+    order = np.argsort(keys)
+    order = order[np.searchsorted(keys[order], _keys(wanted))]
+    arrays.cells, arrays.owners = wanted, np.argsort(order)[arrays.owners]
+    arrays.regions = {name: mask[order] for name, mask in arrays.regions.items()}
+    arrays.quadrilaterals = quadrilaterals
 
 
 def _refuse_flat_cells(arrays: MeshArrays) -> None:

@@ -2,13 +2,16 @@
 
 from pathlib import Path
 
+import numpy as np
+
+from thermoflow.case import numeric
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.places import AXIS
 from thermoflow.case.schema import Case, Mesh
 from thermoflow.errors import CaseError
 from thermoflow.geometry.arrays import UNNAMED, MeshArrays
 from thermoflow.geometry.shapes import build_shape
-from thermoflow.geometry.soundness import free_corners
+from thermoflow.geometry.soundness import free_corners, refuse_bad_cells
 
 CAD = (".step", ".stp", ".iges", ".igs", ".brep")
 
@@ -30,6 +33,9 @@ def build_arrays(source: CaseFile) -> MeshArrays:
     else:
         arrays = build_shape(settings)
     arrays.name_by_position(settings.boundaries, case.parameters)
+    arrays.name_regions(settings.regions, case.parameters)
+    if settings.displacement:
+        _displace(arrays, case)
     if settings.file and list(arrays.boundaries) == [UNNAMED]:
         arrays.notes.append(
             f"it has no groups, so all its boundary is '{UNNAMED}'; name parts in [mesh.boundaries]"
@@ -79,6 +85,23 @@ def _read(path: Path, settings: Mesh) -> MeshArrays:
     if spacing or settings.grading:
         raise ValueError(f"it is already meshed; remove mesh.{'spacing' if spacing else 'grading'}")
     return found
+
+
+def _displace(arrays: MeshArrays, case: Case) -> None:
+    assert case.mesh.displacement
+    points = arrays.points
+    known = dict(zip("xyz", points.T, strict=False))
+    try:
+        moves = numeric.evaluate(case.mesh.displacement, case.parameters, known)
+        if not isinstance(moves, list) or len(moves) != points.shape[1]:
+            raise ValueError(f"expected a list of {points.shape[1]} expressions")
+        arrays.points = points + np.column_stack([np.broadcast_to(m, len(points)) for m in moves])
+        if not np.isfinite(arrays.points).all():
+            raise ValueError("it is not finite at every vertex")
+        refuse_bad_cells(arrays)
+    except ValueError as error:
+        problem = str(error).replace("remesh it", "let it fade more gently, or refine the mesh")
+        raise CaseError(f"mesh.displacement: {problem}") from None
 
 
 def _name_axis(arrays: MeshArrays) -> None:

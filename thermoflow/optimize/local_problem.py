@@ -32,6 +32,9 @@ class LocalProblem:
         self.best: tuple[float, Array] | None = None
         self.failure: SolveError | None = None
         self.products: dict[bytes, Array] = {}
+        if problem.tracker:
+            problem.gradient(state.control)  # Remembered, unless the run has just been resumed.
+            problem.tracker.forget_factors()
 
     def to_step(self, change: Array) -> Array:
         return change * self._scale
@@ -48,8 +51,15 @@ class LocalProblem:
         return controls.clip(np.where(step <= self.lower, controls.lower, inside))
 
     def smooth(self, slope: Array) -> Array:
-        """The direction of steepest ascent in the exact L2 metric, within the free variables."""
-        return self.free * self.problem.controls.smooth(self.free * slope)
+        """The direction of steepest ascent in the exact L2 metric, within the free variables.
+
+        Where frames are tracked, the metric is close to the Hessian.
+        """
+        ascent = self.problem.controls.smooth(slope := self.free * slope)
+        if tracker := self.problem.tracker:
+            gradient = slope * self._scale * self._unit
+            ascent = self.to_step(tracker.precondition(gradient, ascent / self._scale))
+        return self.free * ascent
 
     def is_step(self, step: Array) -> bool:
         return self.dot(step, step) > 0

@@ -21,14 +21,15 @@ def target_norm(settings: Optimizer, history: list[Iteration]) -> float:
 
 
 def has_converged(settings: Optimizer, history: list[Iteration]) -> bool:
-    return history[-1].gradient_norm <= target_norm(settings, history)
+    # One short step may be an accident of the line search.
+    steps = [each.step for each in history[-2:]]
+    settled = all(each is not None and each < settings.step_tolerance for each in steps)
+    return settled or history[-1].gradient_norm <= target_norm(settings, history)
 
 
-def is_at_solver_error(case: Case, history: list[Iteration]) -> bool:
+def is_at_solver_error(case: Case, gradient_norm: float, initial_norm: float) -> bool:
     """Whether that explains a stall: the objective changes by the square of the gradient."""
-    return (
-        history[-1].gradient_norm / history[0].gradient_norm
-    ) ** 2 <= 100 * case.solver.tolerance
+    return (gradient_norm / initial_norm) ** 2 <= 100 * case.solver.tolerance
 
 
 def minimize(problem: Problem, state: OptimizerState) -> Iterator[OptimizerState]:
@@ -72,7 +73,8 @@ def _visit(
 ) -> OptimizerState:
     gradient = problem.gradient(control)
     norm = problem.controls.gradient_norm(control, gradient)
-    entry = Iteration(problem.objective(control), norm, problem.terms(control), cg_iterations)
+    step = problem.controls.typical(control - state.control) if state.history else None
+    entry = Iteration(problem.objective(control), norm, problem.terms(control), cg_iterations, step)
     return replace(state, control=control, gradient=gradient, history=[*state.history, entry])
 
 

@@ -12,6 +12,8 @@ class Iteration:
     gradient_norm: float
     terms: dict[str, float]
     cg_iterations: int = 0
+    step: float | None = None
+    """The root mean square of the change in the control that led here."""
 
 
 @dataclass(frozen=True)

@@ -77,18 +77,18 @@ def _along_curves(control: StoredControl, values: Array, label: str) -> Figure:
 
 
 def _curves(edges: NDArray[np.int64]) -> list[list[int]]:
-    """Quadratic edges joined into chains of nodes, open ones from their lower end."""
-    links: dict[int, dict[int, int]] = {}
-    for first, second, middle in edges.tolist():
-        links.setdefault(first, {})[middle] = second
-        links.setdefault(second, {})[middle] = first
+    """Edges joined into chains of nodes, open ones from their lower end."""
+    links: dict[int, dict[int, list[int]]] = {}
+    for first, second, *middle in edges.tolist():
+        links.setdefault(first, {})[second] = middle
+        links.setdefault(second, {})[first] = middle
     chains = []
     for start in sorted(links, key=lambda node: (len(links[node]) != 1, node)):
         chain = [start]
         while links[chain[-1]]:
-            middle, following = links[chain[-1]].popitem()
-            del links[following][middle]
-            chain += [middle, following]
+            following, middle = links[chain[-1]].popitem()
+            del links[following][chain[-1]]
+            chain += [*middle, following]
         chains += [chain] * (len(chain) > 1)
     return chains
 
@@ -111,7 +111,7 @@ def _on_surface(control: StoredControl, values: Array, label: str, moments: Arra
     if not in_space:
         figure.set_layout_engine("compressed")
     style = {"norm": scale.norm, "cmap": scale.cmap, "shading": "gouraud"}
-    triangles = cells[:, _QUARTERS].reshape(-1, 3)
+    triangles = cells if control.degree == 1 else cells[:, _QUARTERS].reshape(-1, 3)
     if control.corners == 4:
         x, y, values = _middle_plane(control, values)
     for axes, level, now in zip(row, levels, values, strict=True):

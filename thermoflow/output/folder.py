@@ -115,9 +115,14 @@ def portable_text(source: CaseFile) -> str:
         if name := table.get(section, {}).get(key):
             table[section] = {**table[section], key: str(source.resolve(name).resolve())}
     for name, data in source.case.data.items():
-        if data.file:
-            moved = {**table["data"][name], "file": str(source.resolve(data.file).resolve())}
-            table["data"] = {**table["data"], name: moved}
+        files = {"file": data.file, "case": data.case}
+        moved: dict[str, object] = {
+            k: str(source.resolve(f).resolve()) for k, f in files.items() if f
+        }
+        if frames := source.frames.get(name):
+            lists = {"images": frames.files, "mask": frames.masks}
+            moved = {k: [str(each.resolve()) for each in v] for k, v in lists.items() if v}
+        table["data"] = {**table["data"], name: table["data"][name] | moved}
     return tomli_w.dumps(table)
 
 

@@ -58,7 +58,11 @@ def convergence(results: Results) -> Figure:
     norms = results.gradient_norm / (results.gradient_norm[0] or 1)
     curves = ((left, results.objective, "objective"), (right, norms, "gradient norm / initial"))
     for axes, values, label in curves:
-        axes.plot(values, "o-", color=BLUE, markersize=3)
+        ends = np.cumsum(results.solves, dtype=int)[:-1]
+        for solve, part in enumerate(np.split(np.arange(len(values)), ends)):
+            axes.plot(
+                part - solve, values[part], "o-", color=(BLUE, ORANGE)[solve % 2], markersize=3
+            )
         if values.min() > 0 and values.max() > 10 * values.min():
             axes.set_yscale("log")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

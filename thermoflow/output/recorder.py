@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.output.motion import MotionCamera
 from thermoflow.output.pictures import Pictures, Slice, Wall
 from thermoflow.output.sampler import Sampler, widest_cut
 from thermoflow.output.wall_camera import WallCamera
@@ -36,6 +37,7 @@ class Recorder:
         self._shown = {name: v for name, v in problem.model.fields.items() if name != "pressure"}
         has_walls = domain.dimension == 3 and problem.case.flow
         self._camera = WallCamera(problem.model) if has_walls else None
+        self.motion = MotionCamera(problem) if problem.tracker else None
         self.arrays = self._blank() | kept
 
     def anew(self) -> "Recorder":
@@ -49,6 +51,8 @@ class Recorder:
         self.arrays["terms"] += self._problem.cost.values(step)
         for name, value in self._problem.quantities.values().items():
             self.arrays[f"quantity_{name}"][step - self.first_step] = value
+        if self.motion:
+            self.motion.record(step, self.arrays["motion"])
         if step in self._frames:
             frame = self._frames.index(step)
             for normal, sampler in self._samplers.items():
@@ -105,6 +109,7 @@ class Recorder:
         return {
             "frames": np.array(self._frames),
             "planes": self._planes,
+            **({"motion": np.zeros(self.motion.shape, np.float32)} if self.motion else {}),
             "terms": np.zeros(len(self._problem.cost.names)),
             **{
                 f"quantity_{n}": np.full(len(self.times), np.nan)

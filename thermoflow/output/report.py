@@ -17,6 +17,7 @@ from thermoflow.errors import InputError
 from thermoflow.output import field_plots, plots
 from thermoflow.output.control_plots import control_figures
 from thermoflow.output.folder import CASE_HEADER, RunFolder, replacing
+from thermoflow.output.motion_plots import motion_figures
 from thermoflow.output.pictures import Pictures, read_pictures
 from thermoflow.output.results import Results
 from thermoflow.output.summary import FORMAT_VERSION
@@ -67,7 +68,12 @@ def _images(results: Results, runs: list[Pictures]) -> dict[str, list[Image]]:
     images: dict[str, list[Image]] = {"convergence": [], "quantities": []}
     if len(results.objective) > 1:
         caption = "The objective and the L2 norm of its gradient at each iteration."
+        caption += " Each solve has its own curve." * (len(results.solves) > 1)
         images["convergence"].append(Image.of(caption, plots.convergence(results)))
+    if len(results.times) > 1:
+        images["quantities"] += _quantity_images(results, runs)
+    if results.motion:  # These show the control and the fields already, and on the frames.
+        return images | {"motion": [Image.of(*each) for each in motion_figures(results.motion)]}
     moments = runs[0].times if runs else None
     images["controls"] = [
         Image.of(f"The control {label}.", figure)
@@ -75,8 +81,6 @@ def _images(results: Results, runs: list[Pictures]) -> dict[str, list[Image]]:
         for label, figure in control_figures(control, moments)
     ]
     images["fields"] = list(_field_images(runs, steady=len(results.times) == 1)) if runs else []
-    if len(results.times) > 1:
-        images["quantities"] += _quantity_images(results, runs)
     return images
 
 

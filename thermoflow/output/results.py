@@ -12,6 +12,7 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import InputError
 from thermoflow.output.folder import replacing
 from thermoflow.output.stored_control import StoredControl, put
+from thermoflow.output.stored_motion import Motion, write_motion
 
 FORMAT_VERSION = 1
 
@@ -25,6 +26,9 @@ class Results:
     controls: dict[str, StoredControl] = field(default_factory=dict)
     compared: dict[str, str] = field(default_factory=dict)
     """Quantities that the report draws against another."""
+    solves: list[int] = field(default_factory=list)
+    """How many entries of the history each solve of a continuation has."""
+    motion: Motion = field(default_factory=dict)
 
     def write(self, path: Path) -> None:
         with writing(path) as dataset:
@@ -32,6 +36,9 @@ class Results:
                 put(dataset, "iteration", ("iteration",), np.arange(len(self.objective)))
                 put(dataset, "objective", ("iteration",), self.objective)
                 put(dataset, "gradient_norm", ("iteration",), self.gradient_norm)
+            if self.solves:
+                dataset["iteration"].solves = self.solves
+            write_motion(dataset, self.motion)
             if len(self.times):
                 put(dataset, "time", ("time",), self.times)
             for name, series in self.quantities.items():
@@ -58,6 +65,8 @@ class Results:
                     if role == "control"
                 },
                 {n: v.compare for n, v in dataset.variables.items() if "compare" in v.ncattrs()},
+                np.ravel(getattr(dataset.variables.get("iteration"), "solves", [])).tolist(),
+                {name: dataset[name][:] for name, role in roles.items() if role == "motion"},
             )
 
 

@@ -1,10 +1,13 @@
 """Fields on a regular grid, for pictures: the whole of a 2D mesh, or a plane through a 3D one."""
 
+from functools import cache
+
 import numpy as np
 from mpi4py import MPI
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.geometry.domain import Domain
+from thermoflow.geometry.points import Points
 from thermoflow.schemes.variables import Variable
 
 POINTS = 20_000
@@ -26,30 +29,31 @@ def widest_cut(domain: Domain, normal: int) -> float:
 
 
 class Sampler:
-    """`x` and `y` run along the two axes that are not `normal`."""
+    """`x` and `y` run along the two axes that are not `normal`, unless they are given as `axes`."""
 
-    def __init__(self, domain: Domain, normal: int = 2, position: float = 0.0) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        normal: int = 2,
+        position: float = 0.0,
+        axes: tuple[Array, Array] | None = None,
+    ) -> None:
         self._comm = domain.comm
         lower, upper = domain.bounds[:, [axis for axis in range(3) if axis != normal]]
         extent = upper - lower
         counts = np.ceil(extent * np.sqrt(POINTS / extent.prod())).astype(int).clip(24, 900)
-        self.x, self.y = map(np.linspace, lower, upper, counts)
+        self.x, self.y = axes or map(np.linspace, lower, upper, counts)
         points = np.column_stack([each.ravel() for each in np.meshgrid(self.x, self.y)])
         if domain.dimension == 3:
             points = np.insert(points, normal, position, axis=1)
-        cells, reference, _ = domain.mesh.locate_cells_ref_coords_and_dists(points, tolerance=1e-6)
-        self._found = cells >= 0
-        self._cells, self._reference = cells[self._found], reference[self._found]
+        self._points = Points(domain, points)
+        self._matrix = cache(self._points.matrix)
 
     def __call__(self, variable: Variable) -> Array:
         """Values over (y, x, component) on every rank; NaN outside the mesh."""
         space = variable.space
-        element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
-        values = np.full((len(self._found), space.value_size), -np.inf)
+        values = np.full((len(self.y) * len(self.x), space.value_size), -np.inf)
         nodal = variable.function.dat.data_ro_with_halos.reshape(-1, space.value_size)
-        if len(self._cells):
-            (basis,) = element.tabulate(0, self._reference).values()
-            nodes = space.cell_node_map().values_with_halo[self._cells]
-            values[self._found] = np.einsum("np,pnc->pc", basis, nodal[nodes])
+        values[self._points.own] = self._matrix(space) @ nodal
         self._comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
         return np.where(np.isinf(values), np.nan, values).reshape(len(self.y), len(self.x), -1)

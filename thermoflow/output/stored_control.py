@@ -25,11 +25,14 @@ class StoredControl:
     points: Array | None
     cells: NDArray[np.int64] | None
     """Node numbers of each facet or cell: its corners, then the middles of edges 01, 02, 12, ..."""
+    degree: int = 2
+    """With 1, a cell has only its corners."""
 
     @property
     def corners(self) -> int:
         assert self.cells is not None
-        return {3: 2, 6: 3, 10: 4}[self.cells.shape[1]]
+        count = self.cells.shape[1]
+        return count if self.degree == 1 else {3: 2, 6: 3, 10: 4}[count]
 
     def at_times(self, times: Array) -> Array:
         """Values at the nodes, linear between levels and constant beyond them."""
@@ -51,6 +54,7 @@ class StoredControl:
         cells, weights, distances = map(np.concatenate, found)
         edges = combinations(weights.T, 2)
         basis = np.column_stack([weights * (2 * weights - 1), *(4 * a * b for a, b in edges)])
+        basis = weights if self.degree == 1 else basis
         # Points that are nodes take their values as they are, whatever the cells' shapes.
         gaps, nodes = point_tree(self.points).query(points)
         same = gaps < 1e-10 * np.ptp(self.points, axis=0).max()
@@ -76,6 +80,7 @@ class StoredControl:
                 put(dataset, axis, (f"{name}_node",), coordinates)
             dataset[name].coordinates = " ".join(axes)
             put(dataset, f"{name}_cells", (f"{name}_cell", f"{name}_corner"), self.cells)
+            dataset[name].degree = self.degree
 
     @classmethod
     def read(cls, dataset: netCDF4.Dataset, name: str) -> "StoredControl":
@@ -87,7 +92,8 @@ class StoredControl:
         axes = [each for axis in "xyz" if (each := part(axis)) is not None]
         values = np.reshape(dataset[name][...], shape)
         points = np.column_stack(axes) if axes else None
-        return cls(name, values, f"{name}_component" in sizes, part("time"), points, part("cells"))
+        vector, degree = f"{name}_component" in sizes, int(getattr(dataset[name], "degree", 2))
+        return cls(name, values, vector, part("time"), points, part("cells"), degree)
 
 
 def put(dataset: netCDF4.Dataset, name: str, dimensions: tuple[str, ...], values: NDArray) -> None:

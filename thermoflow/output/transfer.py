@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.errors import InputError
+from thermoflow.errors import CaseError, InputError
 from thermoflow.geometry.arrays import point_tree
+from thermoflow.geometry.domain import node_degree
 from thermoflow.output.folder import RunFolder
 from thermoflow.output.results import Results
 from thermoflow.output.stored_control import StoredControl
@@ -32,16 +33,14 @@ def gather_controls(problem: Problem, vector: Array) -> dict[str, StoredControl]
             continue
         numbers, points, values, simplices = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(numbers)
-        points, cells = points[order], None
+        points, cells, degree = points[order], None, node_degree(control.variable.space)
         if on:
             # Corners and cells are sorted, since the partition decides their order.
             tree = point_tree(points)
             vertices = np.unique(np.sort(tree.query(simplices)[1], axis=1), axis=0)
             corners = points[vertices].swapaxes(0, 1)
-            nodes = np.stack(
-                [*corners, *((a + b) / 2 for a, b in combinations(corners, 2))], axis=1
-            )
-            cells = tree.query(nodes)[1]
+            middles = [(a + b) / 2 for a, b in combinations(corners, 2) if degree == 2]
+            cells = tree.query(np.stack([*corners, *middles], axis=1))[1]
         stored[control.name] = StoredControl(
             control.name,
             values[order].swapaxes(0, 1),
@@ -49,6 +48,7 @@ def gather_controls(problem: Problem, vector: Array) -> dict[str, StoredControl]
             control.times,
             None if control.uniform else points,
             cells,
+            degree,
         )
     return stored
 
@@ -79,6 +79,20 @@ def read_controls(problem: Problem, folder: Path) -> tuple[Array, list[str]]:
         return problem.controls.join(parts), missing
 
     return together(problem.comm, read)
+
+
+def carry_controls(source: Problem, vector: Array, target: Problem) -> Array:
+    """A control vector of one stage of a continuation as one of the next."""
+    stored = source.comm.bcast(gather_controls(source, vector))
+
+    def interpolate(control: Control) -> Array:
+        try:
+            return _interpolate(target, stored[control.name], control)
+        except ValueError as error:
+            raise CaseError(f"continuation.stages: controls.{control.name} {error}") from None
+
+    parts = together(target.comm, lambda: {each: interpolate(each) for each in target.controls})
+    return target.controls.join(parts)
 
 
 def _interpolate(problem: Problem, stored: StoredControl, control: Control) -> Array:

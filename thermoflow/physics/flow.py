@@ -3,8 +3,10 @@
 `radius` is y in an axisymmetric flow, whose components are axial and radial, and otherwise None.
 """
 
-from ufl import conditional, div, dot, grad, inner, lt
+from ufl import div, dot, grad, inner
 from ufl.classes import Expr
+
+from thermoflow.physics.boundary import inflow_speed
 
 
 def divergence(velocity: Expr, radius: Expr | None) -> Expr:
@@ -42,10 +44,5 @@ def skew_term(field: Expr, test: Expr, velocity: Expr, radius: Expr | None) -> E
 
 
 def backflow_term(field: Expr, test: Expr, outflow: Expr, threshold: Expr) -> Expr:
-    """-min(a.n, 0) u.v / 2, which cancels the energy that flow into an opening brings with it.
-
-    The minimum is rounded off for speeds below `threshold`, so that it has two derivatives. It
-    stays exactly zero for outflow.
-    """
-    inflow = conditional(lt(outflow, 0), -(outflow**3) / (outflow**2 + threshold**2), 0)
-    return inflow / 2 * inner(field, test)
+    """-min(a.n, 0) u.v / 2, which cancels the energy that flow into an opening brings with it."""
+    return inflow_speed(outflow, threshold) / 2 * inner(field, test)

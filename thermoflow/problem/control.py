@@ -1,5 +1,6 @@
 """One control: its nodes in space, its levels in time, and its L2 metric."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from functools import cached_property
 
@@ -39,7 +40,7 @@ class Control:
         self.mass = np.broadcast_to(durations[:, None, None] * sizes[:, None], self.shape)
         self.sizes, self.pinned = sizes, np.zeros(len(self.nodes), dtype=bool)
         if self.settings.zero_on:
-            measure = model.domain.nodal_measure(self.settings.zero_on)
+            measure = model.domain.nodal_measure(self.settings.zero_on, self.node_space)
             self.pinned = nodal_weights(self.node_space, measure)[self.nodes] > 0
 
     @property
@@ -53,6 +54,8 @@ class Control:
             return ((0, 1.0),)
         if self._basis == "steps":
             return ((max(step, 1) - 1, 1.0),)
+        if self._basis == "pairs":
+            return ((bisect_left(self._model.restarts, max(step, 1)) - 1, 1.0),)
         position = step * (self._knots - 1) / self._time.steps
         left = min(int(position), self._knots - 2)
         return (left, left + 1 - position), (left + 1, position - left)
@@ -77,7 +80,7 @@ class Control:
         if self.uniform:
             components = [ScalarExpression(each) for each in (value if wanted else [value])]
         else:
-            measure = self._model.domain.nodal_measure(self.settings.on)
+            measure = self._model.domain.nodal_measure(self.settings.on, self.node_space)
             constraint = Constraint(self.variable, value, measure)
             nodal = NodalValues(self._model.workspace, constraint, slice(None))
         timed = "t" in names_used(self._model.case, expression)
@@ -126,6 +129,9 @@ class Control:
             return None, np.array([steps * step])
         if self._basis == "steps":
             return step * np.arange(1.0, steps + 1), np.full(steps, step)
+        if self._basis == "pairs":
+            starts = self._model.restarts
+            return step * np.array(starts, dtype=float), step * np.diff([*starts, steps])
         durations = np.full(self._knots, steps * step / (self._knots - 1))
         durations[[0, -1]] /= 2
         return np.linspace(0, steps * step, self._knots), durations

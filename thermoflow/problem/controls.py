@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
@@ -17,7 +18,8 @@ from thermoflow.problem.ordering import Ordering
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.variables import Variable
 
-# A variable that shows a control, with the weights of the levels in it at a step.
+# A variable that shows a control, or its deviation from its prior, with the weights of the
+# levels in it at a step.
 View = tuple[Control, Variable, Callable[[int], tuple[tuple[int, float], ...]]]
 
 
@@ -30,20 +32,24 @@ class Controls:
         self.mass = self.join({each: each.mass for each in self})
         self.size: int = self.comm.allreduce(self.mass.size)
         self._metrics = {each: Metric(model, each) for each in self}
-        self._views: list[View] = [(each, each.variable, each.levels_at) for each in self]
-        self._views += [
-            (c, model.control_rates[c.name], c.rate_levels_at)
-            for c in self
-            if c.settings.rate_penalty
-        ]
-        initial, self.lower, self.upper = self._sample_settings()
+        self._views: list[View] = []
+        for each in self:
+            penalised = model.penalised[each.name]
+            shown = dict.fromkeys([each.variable, penalised.deviation], each.levels_at)
+            shown |= {penalised.rate: each.rate_levels_at} if penalised.rate else {}
+            self._views += [(each, variable, levels_at) for variable, levels_at in shown.items()]
+        initial, self.lower, self.upper, self.prior = self._sample_settings()
         self.initial = self.admissible(initial)
         self._values: dict[bool, dict[Control, Array]] = {}
+        self._deviations: dict[Control, Array] = {}
         self._sums: dict[bool, dict[Control, Array]] = {}
         self._loaded: dict[Variable, object] = {}
 
     def __iter__(self) -> Iterator[Control]:
         return iter(self._controls)
+
+    def __getitem__(self, name: str) -> Control:
+        return next(each for each in self if each.name == name)
 
     def join(self, parts: Mapping[Control, Array]) -> Array:
         return np.concatenate([np.zeros(0), *(parts[each].ravel() for each in self)])
@@ -55,6 +61,10 @@ class Controls:
     def dot(self, first: Array, second: Array) -> float:
         return self.comm.allreduce(float(first @ second))
 
+    def typical(self, vector: Array) -> float:
+        """The root mean square."""
+        return (self.dot(vector * self.mass, vector) / self.comm.allreduce(self.mass.sum())) ** 0.5
+
     def clip(self, vector: Array) -> Array:
         return np.clip(vector, self.lower, self.upper)
 
@@ -64,6 +74,9 @@ class Controls:
 
     def smooth(self, scaled: Array) -> Array:
         return self._each(Metric.smooth, scaled)
+
+    def divergence(self, control: Control) -> PETSc.Mat:
+        return self._metrics[control].divergence
 
     def snap(self, vector: Array) -> Array:
         """Put values that are within round-off of a bound onto it."""
@@ -82,15 +95,17 @@ class Controls:
 
     def assign(self, vector: Array, tangent: bool = False) -> None:
         """Choose the control, or the direction, for the sweeps that follow."""
-        parts = self.split(self._each(Metric.project, vector))
-        self._values[tangent] = {
-            c: self.comm.bcast(v) if c.uniform else v for c, v in parts.items()
-        }
+        vector = self._each(Metric.project, vector)
+        self._values[tangent] = self._shared(vector)
+        if not tangent:
+            self._deviations = self._shared(vector - self.prior)
         self._loaded.clear()
 
     def load(self, step: int, tangent: bool = False) -> None:
         for control, primal, levels_at in self._views:
             values, levels = self._values[tangent][control], levels_at(step)
+            if not tangent and primal is not control.variable:
+                values = self._deviations[control]
             variable = primal.tangent if tangent else primal
             # An unchanged variable keeps the matrices that depend on it.
             if self._loaded.get(variable) != levels:
@@ -122,10 +137,13 @@ class Controls:
     def ordering(self) -> Ordering:
         return Ordering(self.comm, [(c.shape[0], c.node_numbers, c.shape[2]) for c in self])
 
+    def _shared(self, vector: Array) -> dict[Control, Array]:
+        return {c: self.comm.bcast(v) if c.uniform else v for c, v in self.split(vector).items()}
+
     def _each(self, operation: Callable[[Metric, Array], Array], vector: Array) -> Array:
         return self.join({c: operation(self._metrics[c], v) for c, v in self.split(vector).items()})
 
-    def _sample_settings(self) -> tuple[Array, Array, Array]:
+    def _sample_settings(self) -> tuple[Array, Array, Array, Array]:
         problems = []
 
         def sample(control: Control, key: str, default: float) -> Array:
@@ -137,9 +155,9 @@ class Controls:
                 problems.append(f"controls.{control.name}.{key}: {error}")
             return np.full(control.shape, default)
 
-        initial, lower, upper = (
-            {each: sample(each, key, default) for each in self}
-            for key, default in (("initial", 0.0), ("lower", -np.inf), ("upper", np.inf))
+        defaults = {"initial": 0.0, "lower": -np.inf, "upper": np.inf, "prior": 0.0}
+        initial, lower, upper, prior = (
+            {each: sample(each, key, default) for each in self} for key, default in defaults.items()
         )
         for each in self:
             if on_any(self.comm, (lower[each] > upper[each]).any()):
@@ -149,4 +167,4 @@ class Controls:
             lower[each][:, each.pinned] = upper[each][:, each.pinned] = 0
         if problems:
             raise CaseError(*problems)
-        return self.join(initial), self.join(lower), self.join(upper)
+        return self.join(initial), self.join(lower), self.join(upper), self.join(prior)

@@ -78,12 +78,16 @@ class Metric:
         return _solver(whole.createSubMatrix(chosen, chosen), {"pc_type": "jacobi"})
 
     @cached_property
+    def divergence(self) -> PETSc.Mat:
+        """B, which is the flow's own discrete divergence."""
+        model, trial = self._model, fd.TrialFunction(self._control.variable.space)
+        test = fd.TestFunction(model.space((), "vertex"))
+        return _assemble(continuity_term(trial, test, model.domain.radius) * model.dx)
+
+    @cached_property
     def _projection(self) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.KSP]:
-        """B, which is the flow's own discrete divergence, D^-1 B^T, and a solver for B D^-1 B^T."""
-        model, control = self._model, self._control
-        trial = fd.TrialFunction(control.variable.space)
-        test = fd.TestFunction(model.fields["pressure"].space)
-        divergence = _assemble(continuity_term(trial, test, model.domain.radius) * model.dx)
+        """B, D^-1 B^T, and a solver for B D^-1 B^T."""
+        control, divergence = self._control, self.divergence
         lift = divergence.transpose(PETSc.Mat())
         weights = np.repeat(self._free / control.sizes, control.shape[2])
         lift.diagonalScale(L=wrap(weights, self._comm))

@@ -2,37 +2,58 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
-from ufl.classes import Expr
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.problem.quantities import Formula, Integral, Quantities
+from thermoflow.case.loader import CaseFile
+from thermoflow.case.moments import observed_steps
+from thermoflow.case.schema import Case
+from thermoflow.problem.quantities import Integral, Quantities
 from thermoflow.schemes.model import Model
 
 
+class Term(Protocol):
+    """A function of the variables' present values."""
+
+    def value(self) -> float: ...
+
+    def add_gradient(self, weight: float) -> None: ...
+
+    def add_curvature(self, weight: float) -> None: ...
+
+
 class Objective:
-    def __init__(self, quantities: Quantities) -> None:
-        model = quantities.model
-        self._time = model.case.time
-        self._terms: dict[str, tuple[Integral | Formula, Counter[int] | None]] = {
-            name: (quantities.build(f"objective.{name}", term), self._chosen_steps(term.when))
-            for name, term in model.case.objective.items()
-        }
-        for name, control in model.case.controls.items():
-            for kind, penalty in control.penalties.items():
-                # The norm of a uniform control is over time alone.
-                weight = fd.Constant(penalty / 2 / (1 if control.on else model.domain.size(None)))
-                value = _penalised(model, name, kind)
-                form = weight * fd.inner(value, value) * model.domain.measure(control.on, 4)
-                self._terms[f"{name}_{kind}"] = (Integral(model.workspace, form), None)
-        self.names = list(self._terms)
+    def __init__(self, source: CaseFile, quantities: Quantities) -> None:
+        model, case = quantities.model, source.case
+        self._time = case.time
+        self.names: list[str] = []
+        self.factors: dict[str, float] = {}
+        """The size of each penalty, which can change without any form being built anew."""
+        self._integrated: list[tuple[int, Term]] = []
+        self._observed: dict[int, list[tuple[int, Term, float]]] = {}
+        for name, term in case.objective.items():
+            steps = observed_steps(case, term, source.frames)
+            self.add(name, quantities.build(f"objective.{name}", term), steps)
+        for name, control in case.controls.items():
+            for kind in control.penalties:
+                self.add(f"{name}_{kind}", _half_square(model, name, kind), None)
+        self.factors = penalties(case)
+
+    def add(self, name: str, term: Term, steps: list[int] | None) -> None:
+        """Count a term at some steps, or integrate it over time. Terms of one name are summed."""
+        self.names += [name] * (name not in self.names)
+        if steps is None:
+            self._integrated.append((self.names.index(name), term))
+        for step, count in Counter(steps).items():
+            self._observed.setdefault(step, []).append((self.names.index(name), term, count))
 
     def values(self, step: int) -> Array:
         result = np.zeros(len(self.names))
         for index, term, weight in self._active(step):
-            result[index] = weight * term.value()
+            result[index] += weight * term.value()
         return result
 
     def add_gradient(self, step: int) -> None:
@@ -43,28 +64,32 @@ class Objective:
         for _, term, weight in self._active(step):
             term.add_curvature(weight)
 
-    def _active(self, step: int) -> Iterator[tuple[int, Integral | Formula, float]]:
-        for index, (term, chosen) in enumerate(self._terms.values()):
-            if weight := self._time.weight * (step > 0) if chosen is None else chosen[step]:
-                yield index, term, weight
-
-    def _chosen_steps(self, when: str | list[float]) -> Counter[int] | None:
-        """How often each step counts; None for the integral over time."""
-        if when == "steps" or self._time.steady:
-            return None
-        if isinstance(when, str):
-            return Counter([self._time.steps])
-        return Counter(round(moment / self._time.weight) for moment in when)
+    def _active(self, step: int) -> Iterator[tuple[int, Term, float]]:
+        for index, term in self._integrated if step else ():
+            yield index, term, self._time.weight * self.factors.get(self.names[index], 1.0)
+        yield from self._observed.get(step, ())
 
 
-def _penalised(model: Model, name: str, kind: str) -> Expr:
-    if kind == "rate_penalty":
-        return model.control_rates[name].function
-    field = model.controls[name].function
-    if kind == "penalty":
-        return field
-    slope = fd.grad(field)
-    if not model.domain.places.is_boundary(model.case.controls[name].on):
-        return slope
-    normal = fd.FacetNormal(model.domain.mesh)
-    return fd.dot(slope, fd.Identity(len(normal)) - fd.outer(normal, normal))
+def penalties(case: Case, controls: list[str] | None = None) -> dict[str, float]:
+    """By the names of their terms."""
+    return {
+        f"{name}_{kind}": penalty
+        for name in controls or case.controls
+        for kind, penalty in case.controls[name].penalties.items()
+    }
+
+
+def _half_square(model: Model, name: str, kind: str) -> Integral:
+    penalised, on, domain = model.penalised[name], model.case.controls[name].on, model.domain
+    value = penalised.deviation.function
+    # The norm of a uniform control is over time alone.
+    half = fd.Constant(1 / 2 / (1 if on else domain.size(None)))
+    if kind == "rate_penalty" and penalised.rate:
+        value = penalised.rate.function
+    elif kind == "fractional_penalty" and penalised.extension:
+        value, on = fd.grad(penalised.extension.function), None
+    elif kind == "gradient_penalty":
+        value, normal = fd.grad(value), fd.FacetNormal(domain.mesh)
+        if domain.places.is_boundary(on):
+            value = fd.dot(value, fd.Identity(len(normal)) - fd.outer(normal, normal))
+    return Integral(model.workspace, half * fd.inner(value, value) * domain.measure(on, 4))

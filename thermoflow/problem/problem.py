@@ -1,7 +1,7 @@
 """A case as a function of its control vector, with exact first and second derivatives."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -11,7 +11,6 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.adjoint.sweeps import Sweeps
 from thermoflow.case import places
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.twin import twin_case
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.geometry.domain import Domain
 from thermoflow.parallel import on_all
@@ -21,8 +20,10 @@ from thermoflow.problem.inflow import net_inflow
 from thermoflow.problem.objective import Objective
 from thermoflow.problem.ordering import Ordering, node_coordinates, number_nodes
 from thermoflow.problem.quantities import Quantities
+from thermoflow.problem.recordings import Recordings
+from thermoflow.problem.tracking import Tracker
 from thermoflow.schemes.form_stepper import FormStepper
-from thermoflow.schemes.model import Model, Recording
+from thermoflow.schemes.model import Model
 
 
 class Problem:
@@ -39,6 +40,7 @@ class Problem:
         second_order: bool = False,
         dry: bool = False,
         domain: Domain | None = None,
+        recordings: Recordings | None = None,
     ) -> None:
         self.source, self.case, self.comm = source, source.case, comm
         self.domain = domain or Domain(source, comm)
@@ -46,12 +48,15 @@ class Problem:
         problems = [each for check in checks for each in check(self.case, self.domain.places)]
         if problems := problems or [*places.misplaced_slices(self.case, self.domain.facts.bounds)]:
             raise CaseError(*dict.fromkeys(problems))
-        recordings = {n: self._record(n, dry) for n, data in self.case.data.items() if data.field}
-        self.model = Model(source, self.domain, recordings)
+        self.recordings = recordings or Recordings(None if dry else partial(_run, comm))
+        self.model = Model(source, self.domain, self.recordings.of(source, self.domain))
         self.unknowns = sum(each.space.dim() for each in self.model.fields.values())
         self.controls = Controls(self.model)
         self.quantities = Quantities(self.model)
-        self.cost = Objective(self.quantities)
+        self.cost = Objective(source, self.quantities)
+        self.tracker = None
+        if self.case.tracking:
+            self.tracker = Tracker(source, self.model, self.controls, self.cost)
         self.stepper = FormStepper(self.model, self.controls, self.cost)
         self.state_bytes = 8 * comm.allreduce(self.stepper.state_size) * (1 + second_order)
         self.solver_bytes = memory.solver_bytes(self.case, self.domain.dimension, self.unknowns)
@@ -61,6 +66,18 @@ class Problem:
         self._gradient: Array | None = None
         if complaint := self.net_inflow(self.controls.initial):
             raise CaseError(complaint)
+
+    def restate(self, source: CaseFile, factors: dict[str, float], prior: Array) -> None:
+        """Take the settings of a case with the same essence, and other penalties and priors."""
+        self.source, self.case = source, source.case
+        self.cost.factors, self.controls.prior = factors, prior
+        self._control = None
+
+    def share_accounts(self, other: "Problem") -> None:
+        """Count our work with another problem's, and be watched as it is."""
+        for name in ("counts", "seconds", "watch", "directory"):
+            setattr(self.sweeps, name, getattr(other.sweeps, name))
+        self.stepper.iterations = other.stepper.iterations
 
     def terms(self, control: Array) -> dict[str, float]:
         self._move_to(control)
@@ -117,28 +134,6 @@ class Problem:
         numbers = {space: number_nodes(self.domain, node_coordinates(space)) for space in spaces}
         return Ordering(self.comm, [(1, numbers[v.space], v.space.value_size) for v in layout])
 
-    def _record(self, name: str, dry: bool) -> Recording:
-        data, time = self.case.data[name], self.case.time
-        assert data.field
-        source = twin_case(self.source, name)
-        if dry:
-            return Recording(data.field, lambda _: 0.0)
-
-        def step_at(moment: float) -> int:
-            return 1 if time.steady else min(round(moment / time.weight), time.steps)
-
-        frames = {}
-        try:
-            twin = Problem(source, self.comm, domain=self.domain)
-            for step, _ in twin.simulate(twin.controls.initial):
-                if data.at is None or step == step_at(data.at):
-                    frames[step] = twin.model.fields[data.field].array.copy()
-                if data.at is not None and frames:
-                    break
-        except (CaseError, SolveError) as error:
-            raise type(error)(*(f"data.{name}.changes: {each}" for each in error.args)) from None
-        return Recording(data.field, lambda t: frames[step_at(t if data.at is None else data.at)])
-
     def _prepare(self, control: Array, direction: Array) -> None:
         self._move_to(control)
         if self.sweeps.plan.schedule == "all":
@@ -169,3 +164,9 @@ class Problem:
         free = 0.8 * memory.available_bytes(self.comm) - self.solver_bytes - vectors
         settings = self.case.checkpointing
         return choose_plan(settings, self.stepper.steps, self.state_bytes, max(0, int(free)))
+
+
+def _run(comm: MPI.Comm, source: CaseFile, domain: Domain | None) -> Iterator[tuple[int, Model]]:
+    problem = Problem(source, comm, domain=domain)
+    for step, _ in problem.simulate(problem.controls.initial):
+        yield step, problem.model

@@ -1,7 +1,5 @@
 """A case's equations during one phase of its cycle, as terms in a model's variables."""
 
-from dataclasses import dataclass
-
 import firedrake as fd
 import ufl
 from ufl.classes import Expr, Zero
@@ -9,93 +7,112 @@ from ufl.domain import extract_domains
 
 from thermoflow.case.expression import Expression
 from thermoflow.case.places import AXIS
-from thermoflow.case.references import names_used
+from thermoflow.case.references import CELL_SIZE, names_used
 from thermoflow.case.schema import Flow
-from thermoflow.geometry.domain import On
+from thermoflow.case.weak import is_weak
+from thermoflow.geometry.domain import On, node_degree
 from thermoflow.physics import flow, stabilisation, transport
+from thermoflow.physics.boundary import Trace
+from thermoflow.physics.translate import Translator
+from thermoflow.schemes.levels import Rate
 from thermoflow.schemes.model import Fields, Model
 from thermoflow.schemes.stage import Componentwise, Constraint
 from thermoflow.schemes.variables import Variable
+from thermoflow.schemes.weak_condition import WeakCondition
 
 # Backflow is damped in full once the opening's Reynolds number is well above this.
 BACKFLOW_REYNOLDS = 10
 
 
-@dataclass(frozen=True)
-class Rate:
-    """A scheme's difference quotient for a field, and the weight of the new value in it."""
-
-    value: Expr
-    leading_weight: Expr
-
-
 class Equations:
     """Schemes differ in which time level stands for each field.
 
-    So terms take `fields` for sources and fluxes, and `lagged` for the convecting velocity and for
-    the viscosity and diffusivities.
+    So terms take `fields` for the unknown itself, sources and fluxes, and `lagged` for the
+    convecting velocity and for the viscosity and diffusivities. With `midway`, the time is that in
+    the middle of the step. Prescribed values and continuity hold at its end in any case.
     """
 
-    def __init__(self, model: Model, phase: str | None) -> None:
+    def __init__(self, model: Model, phase: str | None, midway: bool = False) -> None:
         self._model, self._case, self._radius = model, model.case, model.domain.radius
-        self._boundaries = model.case.boundaries_during(phase)
+        self._boundaries, self._midway = model.case.boundaries_during(phase), midway
+        self._normal, self._rest = (
+            fd.FacetNormal(model.domain.mesh),
+            ufl.zero(model.domain.dimension),
+        )
         self.openings = [name for on, _ in self._conditions("velocity", "traction") for name in on]
-        # Only a traction can fix the pressure's level.
-        self.floating_pressure = model.case.flow is not None and not self.openings
+        leaks = self.openings or any(each.lets_through for each in self._weak("velocity"))
+        self.floating_pressure = model.case.has_pressure and not leaks
 
     def scalar(
         self, name: str, rate: Rate | None, fields: Fields, lagged: Fields
     ) -> list[ufl.Form]:
-        model, scalar, field = self._model, self._case.scalars[name], self._model.fields[name]
-        diffusivity, velocity = (
-            model.coefficient(scalar.diffusivity, lagged),
-            lagged.get("velocity"),
-        )
+        model, scalar, field = self._model, self._case.scalars[name], fields[name]
+        test, velocity = fd.TestFunction(model.fields[name].space), lagged.get("velocity")
+        if scalar.velocity:
+            velocity = self._translator(lagged)(scalar.velocity, True)
+        diffusivity = model.coefficient(scalar.diffusivity, lagged, self._midway)
         change = rate.value if rate else None
-        terms = self._transport(field.function, change, velocity, diffusivity, 1)
+        terms = self._transport(field, test, change, velocity, diffusivity, 1)
         if scalar.stabilisation == "supg" and velocity is not None:
-            residual = fd.dot(fd.grad(field.function), velocity) + (rate.value if rate else 0)
-            residual += stabilisation.strong_diffusion(field.function, diffusivity, self._radius)
+            residual = fd.dot(fd.grad(field), velocity) + (rate.value if rate else 0)
+            if node_degree(test.function_space()) == 2:
+                residual += stabilisation.strong_diffusion(field, diffusivity, self._radius)
             if scalar.source:
-                residual -= model.translator(fields)(scalar.source)
-            test = fd.TestFunction(field.space)
+                residual -= self._translator(fields)(scalar.source)
             upwind = stabilisation.upwind_test(test, velocity, diffusivity, model.frequency)
             terms.append(residual * upwind * model.dx)
+        traces = [Trace(v, diffusivity * fd.dot(fd.grad(v), self._normal)) for v in (field, test)]
+        wind = self._rest if velocity is None else velocity
+        for each in self._weak(name):
+            terms += each.terms(traces[0], traces[1], wind, diffusivity, True, self._midway)
         return terms + self._supplies(name, scalar.source, 1, fields)
 
     def momentum(
         self, unknown: Variable, rate: Rate | None, fields: Fields, lagged: Fields
-    ) -> tuple[list[ufl.Form], Componentwise]:
-        model, settings, velocity = self._model, self._flow, unknown.function
-        fields, test = {**fields, "velocity": velocity}, fd.TestFunction(unknown.space)
-        alike = self._each_component(velocity, rate.value if rate else None, lagged)
-        viscosity = model.coefficient(settings.viscosity, lagged)
-        others = [flow.pressure_term(fields["pressure"], test, self._radius) * model.dx]
-        others += self._stress_between_components(velocity, viscosity)
+    ) -> tuple[list[ufl.Form], Componentwise | None]:
+        model, settings = self._model, self._flow
+        velocity, test = fields["velocity"], fd.TestFunction(unknown.space)
+        alike = self._each_component(velocity, test, rate.value if rate else None, lagged)
+        viscosity, others = self._viscosity(lagged), []
+        if "pressure" in fields:
+            others.append(flow.pressure_term(fields["pressure"], test, self._radius) * model.dx)
+        others += self._stress_between_components(velocity, test, viscosity)
         others += self._supplies("velocity", settings.force, model.density, fields)
+        others += self._weak_velocity(fields, self._traction(test, 0, lagged), lagged, self._midway)
+        if settings.stabilisation == "supg" and self._convects:
+            upwind = fd.dot(fd.grad(test), lagged["velocity"])
+            others.append(self._residual_term(rate, fields, lagged, model.density * upwind))
+        if self._weak("velocity") or settings.elements == "equal_order":
+            return alike + others, None
 
         stand_in = model.stand_in.function
         change = rate.leading_weight * stand_in if rate else None
-        terms = self._each_component(stand_in, change, lagged)
+        acting = stand_in / 2 if self._midway else stand_in
+        terms = self._each_component(acting, fd.TestFunction(model.stand_in.space), change, lagged)
         exact = lagged["velocity"] is not velocity
         return alike + others, Componentwise(unknown, model.stand_in, terms, alike * exact)
 
-    def continuity(self) -> list[ufl.Form]:
-        fields = self._model.fields
-        test = fd.TestFunction(fields["pressure"].space)
-        term = flow.continuity_term(fields["velocity"].function, test, self._radius)
-        return [term * self._model.dx]
+    def continuity(self, rate: Rate | None, fields: Fields, lagged: Fields) -> list[ufl.Form]:
+        model = self._model
+        new = {name: each.function for name, each in model.fields.items()}
+        test = fd.TestFunction(model.fields["pressure"].space)
+        terms = [flow.continuity_term(new["velocity"], test, self._radius) * model.dx]
+        if self._flow.elements == "equal_order":
+            terms.append(self._residual_term(rate, fields, lagged, -fd.grad(test)))
+        return terms + self._weak_velocity(new, Trace(self._rest, -test * self._normal), lagged)
 
     def constraints(self, name: str, unknown: Variable) -> list[Constraint]:
         """Prescribed values in the order written, but walls at rest last, so that they hold."""
         domain, vector = self._model.domain, name == "velocity"
         found = [
-            Constraint(unknown, value, domain.nodal_measure(self._boundaries[key].on))
+            Constraint(unknown, value, domain.nodal_measure(boundary.on, unknown.space))
             for key, value in self.prescribed(name).items()
+            if not is_weak(self._case, (boundary := self._boundaries[key]).conditions[name])
         ]
         found.sort(key=lambda each: vector and isinstance(each.value, Zero))
         if vector and self._radius is not None and AXIS in domain.places.boundaries:
-            found.append(Constraint(unknown, ufl.zero(2), domain.nodal_measure([AXIS]), axis=1))
+            nodes = domain.nodal_measure([AXIS], unknown.space)
+            found.append(Constraint(unknown, ufl.zero(2), nodes, axis=1))
         return found
 
     def prescribed(self, name: str) -> dict[str, Expr]:
@@ -113,15 +130,26 @@ class Equations:
         assert self._case.flow
         return self._case.flow
 
+    @property
+    def _convects(self) -> bool:
+        return self._flow.model == "navier_stokes"
+
+    def _translator(self, fields: Fields) -> Translator:
+        return self._model.translator(fields, self._midway)
+
+    def _viscosity(self, lagged: Fields) -> Expr:
+        return self._model.coefficient(self._flow.viscosity, lagged, self._midway)
+
     def _transport(
         self,
         field: Expr,
+        test: Expr,
         rate: Expr | None,
         velocity: Expr | None,
         diffusivity: Expr,
         density: Expr,
     ) -> list[ufl.Form]:
-        model, test = self._model, fd.TestFunction(field.function_space())
+        model = self._model
         measure = model.measure() if extract_domains(diffusivity) else model.dx
         terms = [transport.diffusion_term(field, test, diffusivity) * measure]
         if rate is not None:
@@ -130,44 +158,90 @@ class Equations:
             terms.append(density * transport.advection_term(field, test, velocity) * model.dx)
         return terms
 
-    def _each_component(self, field: Expr, rate: Expr | None, lagged: Fields) -> list[ufl.Form]:
+    def _each_component(
+        self, field: Expr, test: Expr, rate: Expr | None, lagged: Fields
+    ) -> list[ufl.Form]:
         """The terms of momentum that treat every component alike, for a vector or one of those."""
         model, settings, density = self._model, self._flow, self._model.density
-        viscosity, velocity = model.coefficient(settings.viscosity, lagged), lagged["velocity"]
-        if settings.model == "stokes":
-            return self._transport(field, rate, None, viscosity, density)
-        terms = self._transport(field, rate, velocity, viscosity, density)
-        test = fd.TestFunction(field.function_space())
-        if settings.stabilisation == "lps":
+        viscosity, velocity = self._viscosity(lagged), lagged["velocity"]
+        if not self._convects:
+            return self._transport(field, test, rate, None, viscosity, density)
+        terms = self._transport(field, test, rate, velocity, viscosity, density)
+        if settings.stabilisation != "none":
             terms.append(density * flow.skew_term(field, test, velocity, self._radius) * model.dx)
+        if settings.stabilisation == "lps":
             term = stabilisation.local_projection_term(field, test, velocity, viscosity / density)
             terms.append(density * term * model.domain.measure(None, 2))
         if settings.backflow and self.openings:
-            outflow = fd.dot(velocity, fd.FacetNormal(model.domain.mesh))
             width = model.constant(model.domain.width(self.openings))
             threshold = BACKFLOW_REYNOLDS * viscosity / (density * width)
-            term = flow.backflow_term(field, test, outflow, threshold)
+            term = flow.backflow_term(field, test, fd.dot(velocity, self._normal), threshold)
             terms.append(settings.backflow * density * term * model.measure(self.openings))
         return terms
 
-    def _stress_between_components(self, velocity: Expr, viscosity: Expr) -> list[ufl.Form]:
-        model, test = self._model, fd.TestFunction(velocity.function_space())
+    def _residual_term(
+        self, rate: Rate | None, fields: Fields, lagged: Fields, weight: Expr
+    ) -> ufl.Form:
+        """tau r . weight, where r is the residual of momentum, for each unit of mass.
+
+        Its viscous part is left out, as it is zero within linear elements.
+        """
+        model, wind = self._model, lagged["velocity"] if self._convects else self._rest
+        residual = fd.dot(fd.grad(fields["velocity"]), wind) + (rate.value if rate else self._rest)
+        if "pressure" in fields:
+            residual += fd.grad(fields["pressure"]) / model.density
+        if self._flow.force:
+            residual -= self._translator(fields)(self._flow.force, True)
+        kinematic, test = self._viscosity(lagged) / model.density, model.stand_in.function
+        scale = stabilisation.time_scale(test, wind, kinematic, model.frequency)
+        return scale * fd.inner(residual, weight) * model.dx
+
+    def _traction(self, velocity: Expr, pressure: Expr, lagged: Fields) -> Trace:
+        slope = fd.grad(velocity)
+        stress = self._viscosity(lagged) * (slope + slope.T if self._symmetric else slope)
+        return Trace(velocity, fd.dot(stress, self._normal) - pressure * self._normal)
+
+    def _weak_velocity(
+        self, fields: Fields, test: Trace, lagged: Fields, midway: bool = False
+    ) -> list[ufl.Form]:
+        field = self._traction(fields["velocity"], fields.get("pressure", 0), lagged)
+        wind, viscosity = self._model.density * lagged["velocity"], self._viscosity(lagged)
+        return [
+            term
+            for each in self._weak("velocity")
+            for term in each.terms(field, test, wind, viscosity, self._convects, midway)
+        ]
+
+    @property
+    def _symmetric(self) -> bool:
+        return self._flow.stress == "symmetric"
+
+    def _stress_between_components(
+        self, velocity: Expr, test: Expr, viscosity: Expr
+    ) -> list[ufl.Form]:
+        model = self._model
         spread = [name for name, control in self._case.controls.items() if control.on]
-        spread += [name for name, data in self._case.data.items() if data.field]
+        spread += [CELL_SIZE] * (CELL_SIZE not in self._case.parameters) + self._case.maps
         varies = names_used(self._case, self._flow.viscosity) & {*"xyz", *model.fields, *spread}
-        symmetric = self._flow.stress == "symmetric"
         measure, terms = model.measure() if varies else model.dx, []
-        if whole := symmetric or bool(varies):
+        if whole := self._symmetric or bool(varies):
             terms.append(flow.transposed_stress_term(velocity, test, viscosity) * measure)
         if self._radius is not None:
             terms.append(
                 (1 + whole) * flow.hoop_term(velocity, test, viscosity, self._radius) * measure
             )
-        if varies and not symmetric and self.openings:
-            normal = fd.FacetNormal(model.domain.mesh)
-            term = flow.transposed_traction_term(velocity, test, viscosity, normal)
-            terms.append(term * model.measure(self.openings))
+        free = [*self.openings, *(name for each in self._weak("velocity") for name in each.on)]
+        if varies and not self._symmetric and free:
+            term = flow.transposed_traction_term(velocity, test, viscosity, self._normal)
+            terms.append(term * model.measure(free))
         return terms
+
+    def _weak(self, name: str) -> list[WeakCondition]:
+        return [
+            WeakCondition(self._model, boundary.on, boundary.conditions[name])
+            for boundary in self._boundaries.values()
+            if name in boundary.conditions and is_weak(self._case, boundary.conditions[name])
+        ]
 
     def _conditions(self, name: str, kind: str) -> list[tuple[list[str], Expression]]:
         return [
@@ -180,7 +254,7 @@ class Equations:
         self, name: str, source: Expression | None, density: Expr, fields: Fields
     ) -> list[ufl.Form]:
         model, vector = self._model, name == "velocity"
-        translate, test = model.translator(fields), fd.TestFunction(model.fields[name].space)
+        translate, test = self._translator(fields), fd.TestFunction(model.fields[name].space)
         supplies: list[tuple[On, Expr]] = []
         if source:
             supplies.append((None, density * translate(source, vector)))

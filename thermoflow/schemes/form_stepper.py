@@ -47,12 +47,11 @@ class FormStepper:
         self.steps = model.case.time.steps
         self.iterations = IterationCount()
         history = self.scheme.history
-        self._solved = list(
-            dict.fromkeys(v for stage in self.scheme.stages(self.steps) for v in stage.equations)
-        )
+        self._solved = self.scheme.unknowns
         self.layout = consecutive(list(dict.fromkeys([*self._solved, *history.values()])))
         self.state_size = sum(each.array.size for each in self.layout)
-        self._inputs = [*history, *model.controls.values(), *model.control_rates.values()]
+        penalised = [variable for each in model.penalised.values() for variable in each.inputs]
+        self._inputs = list(dict.fromkeys([*history, *model.controls.values(), *penalised]))
         self._variables = list(dict.fromkeys([*self._solved, *self._inputs]))
         self._programs: dict[tuple[Stage, ...], Program] = {}
 

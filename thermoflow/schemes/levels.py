@@ -1,42 +1,92 @@
-"""Backward differences and extrapolation over earlier time levels."""
+"""Differences and extrapolation over earlier time levels."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
 
 from ufl.classes import Expr
 
-from thermoflow.schemes.equations import Rate
+from thermoflow.case.schema import Time
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.variables import Variable
 
-# By order, from the newest level back: BDF's weights, and those that extrapolate to the new time.
+# By order, from the newest level back: BDF's weights, and those that extrapolate to the new time
+# and to the middle of the step.
 DIFFERENCE = {1: (1.0, -1.0), 2: (1.5, -2.0, 0.5)}
 EXTRAPOLATION = {1: (1.0,), 2: (2.0, -1.0)}
+TO_MIDDLE = {1: (1.0,), 2: (1.5, -0.5)}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What sets a step's equations apart, besides its boundary conditions."""
+
+    depth: int
+    """How many earlier levels it reads."""
+    midway: bool
+    """Crank-Nicolson: the equations hold in the middle of the step, for the mean of its ends."""
+    restarted: int | None
+    """The earlier level, from 0, at which the velocity has its initial value once more."""
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A scheme's difference quotient for a field, and the weight of the new value in it."""
+
+    value: Expr
+    leading_weight: Expr
+
+
+def kind_of_step(model: Model, step: int) -> Kind:
+    """A run starts at first order, and so does it after a restart."""
+    time, restarts = model.case.time, model.restarts
+    age = step - restarts[bisect_left(restarts, step) - 1]
+    midway = time.rule == "crank_nicolson" and age > time.damped_steps and not time.steady
+    depth = min(age, _depth(time)) if midway or time.rule == "bdf" else 1
+    return Kind(depth, midway, age - 1 if age <= depth and len(restarts) > 1 else None)
 
 
 class Levels:
-    """The earlier values of some fields. A second-order run takes its first step at first order."""
+    """The earlier values of some fields."""
 
     def __init__(self, model: Model, names: list[str]) -> None:
-        time = model.case.time
         self.history: dict[Variable, Variable] = {}
         self._earlier: dict[str, list[Expr]] = {name: [] for name in names}
-        self._frequency = model.frequency
+        self._model = model
         for name in names:
             newer = model.fields[name]
-            for level in range(1 if name == "pressure" else time.order):
+            for level in range(1 if name == "pressure" else _depth(model.case.time)):
                 older = model.like(newer, f"{name}_{level + 1}")
                 self.history[older] = newer
                 self._earlier[name].append(older.function)
                 newer = older
 
-    def rate(self, name: str, new: Expr, order: int) -> Rate:
+    def rate(self, name: str, new: Expr, kind: Kind) -> Rate:
         """The time derivative of a field whose new value is `new`."""
-        difference = _combine(DIFFERENCE[order], [new, *self._earlier[name]])
-        return Rate(self._frequency * difference, DIFFERENCE[order][0] * self._frequency)
+        weights, frequency = DIFFERENCE[1 if kind.midway else kind.depth], self._model.frequency
+        difference = _combine(weights, [new, *self._levels(name, kind)])
+        return Rate(frequency * difference, weights[0] * frequency)
 
-    def extrapolated(self, order: int) -> dict[str, Expr]:
+    def acting(self, name: str, new: Expr, kind: Kind) -> Expr:
+        """The value for which the equations hold."""
+        return (new + self._levels(name, kind)[0]) / 2 if kind.midway else new
+
+    def extrapolated(self, kind: Kind) -> dict[str, Expr]:
+        weights = TO_MIDDLE if kind.midway else EXTRAPOLATION
         return {
-            name: _combine(EXTRAPOLATION[min(order, len(levels))], levels)
+            name: _combine(weights[min(kind.depth, len(levels))], self._levels(name, kind))
             for name, levels in self._earlier.items()
         }
+
+    def _levels(self, name: str, kind: Kind) -> list[Expr]:
+        levels, flow = list(self._earlier[name]), self._model.case.flow
+        if name == "velocity" and kind.restarted is not None:
+            assert flow and flow.initial
+            levels[kind.restarted] = self._model.translator()(flow.initial, True)
+        return levels
+
+
+def _depth(time: Time) -> int:
+    return time.order if time.rule == "bdf" else 1 + (time.convection == "linearly_implicit")
 
 
 def _combine(weights: tuple[float, ...], values: list[Expr]) -> Expr:

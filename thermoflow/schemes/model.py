@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 from ufl.classes import Expr, ScalarValue, Zero
@@ -9,30 +10,47 @@ from ufl.classes import Expr, ScalarValue, Zero
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.expression import Expression, ExpressionError
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.references import definitions, names_used, uses
-from thermoflow.case.schema import Condition
-from thermoflow.case.signals import signals
+from thermoflow.case.moments import pair_starts
+from thermoflow.case.references import CELL_SIZE, definitions, names_used, uses
+from thermoflow.case.schema import Case, Condition
+from thermoflow.case.signals import Signal, signals
 from thermoflow.errors import CaseError
 from thermoflow.geometry.domain import Domain, Measure, On
 from thermoflow.physics.scalar_expression import ScalarExpression
 from thermoflow.physics.translate import Translator
 from thermoflow.schemes.assembly import Workspace
+from thermoflow.schemes.penalised import Penalised
 from thermoflow.schemes.ports import Port
 from thermoflow.schemes.stage import Constraint, Stage
 from thermoflow.schemes.variables import Variable
 
 Fields = Mapping[str, Expr]
+Series = Callable[[float], Array | float]
 
 # "linear" has the nodes of "quadratic", on cells split at the middles of their edges.
-ELEMENTS = {"quadratic": ("CG", 2, None), "linear": ("CG", 1, "iso"), "uniform": ("DG", 0, None)}
+ELEMENTS = {
+    "quadratic": ("CG", 2, None),
+    "linear": ("CG", 1, "iso"),
+    "vertex": ("CG", 1, None),
+    "uniform": ("DG", 0, None),
+}
 
 
 @dataclass(frozen=True)
 class Recording:
-    """A field of another run on the same mesh: this rank's values at any time."""
+    """Data in space and time. Given a space, `on` tells this rank's values in it at any time."""
 
-    field: str
-    at: Callable[[float], Array | float]
+    shape: tuple[int, ...]
+    element: str | None
+    on: Callable[[fd.FunctionSpace], Series]
+
+
+def element_of(case: Case, field: str) -> str:
+    elements = case.flow.elements if case.flow else "taylor_hood"
+    degree = case.scalars[field].degree if field in case.scalars else None
+    if field == "pressure" or degree == 1 or (elements == "equal_order" and not degree):
+        return "vertex"
+    return "linear" if elements == "p1_iso_p2" and not degree else "quadratic"
 
 
 class Model:
@@ -41,41 +59,52 @@ class Model:
     ) -> None:
         self.case = case = source.case
         self.domain = domain
-        self._split_cells = case.flow is not None and case.flow.elements == "p1_iso_p2"
+        self._element = element_of(case, case.fields[0])
         # Exact for convection, the term of highest degree that holds no expression of the case.
-        self.dx = domain.measure(None, 3 if self._split_cells else 5)
+        quadratic = any(element_of(case, name) == "quadratic" for name in case.fields)
+        self.dx = domain.measure(None, 5 if quadratic else 3)
         self.workspace = Workspace(self.dx, frugal=domain.dimension == 3)
         self._constants: dict[float, fd.Constant] = {}
         self.frequency = fd.Constant(0 if case.time.steady else 1 / case.time.weight)
         # A plain 1 leaves momentum with the same convection as the scalars, so they share a matrix.
         density = case.flow.density if case.flow else 1
         self.density = 1 if density == 1 else fd.Constant(density)
-        self.fields = {name: self.workspace.variable(self.space(), name) for name in case.scalars}
-        if case.flow:
-            self.fields = {
-                "velocity": self.workspace.variable(self.space((domain.dimension,)), "velocity"),
-                **self.fields,
-                "pressure": self.workspace.variable(
-                    fd.FunctionSpace(domain.mesh, "CG", 1), "pressure"
-                ),
-            }
+        self.fields = {
+            name: self.workspace.variable(
+                self.space((domain.dimension,) * (name == "velocity"), element_of(case, name)), name
+            )
+            for name in sorted(case.fields, key=lambda name: name == "pressure")
+        }
         self.stand_in = self.workspace.variable(self.space(), "component")
+        self._signals = signals(case, source.waveforms)
         clock = self.workspace.clock
-        self.signals = {n: clock.signal(f) for n, f in signals(case, source.waveforms).items()}
+        self.signals = {name: clock.signal(each) for name, each in self._signals.items()}
         self.signals["t"] = clock.constant
-        self._recordings = {name: self._follow(each) for name, each in recordings.items()}
+        spaces = {name: self.space(each.shape, each.element) for name, each in recordings.items()}
+        self._series = {name: (space, recordings[name].on(space)) for name, space in spaces.items()}
+        self._recordings = {name: self._follow(*each) for name, each in self._series.items()}
+        self.restarts = [0]
+        """The steps after which the velocity takes its initial value anew."""
+        if (tracking := case.tracking) and case.controls[tracking.control].time == "pairs":
+            self.restarts = pair_starts(case.time, source.frames[tracking.frames])
         self.controls: dict[str, Variable] = {}
-        self.control_rates: dict[str, Variable] = {}
         self._make_controls()
+        self.penalised = {
+            name: Penalised(self.workspace, case, v) for name, v in self.controls.items()
+        }
         self._check_shapes()
         self.inflows: dict[str, Expr] = {}
         self._make_inflows()
 
     def space(self, shape: tuple[int, ...] = (), element: str | None = None) -> fd.FunctionSpace:
-        """A space on the given element, or on that of velocity and scalars."""
-        family, degree, variant = ELEMENTS[
-            element or ("linear" if self._split_cells else "quadratic")
-        ]
+        """A space on the given element, or on that of the first field."""
+        if element is None or (element, self._element) == ("linear", "vertex"):
+            element = self._element
+        family, degree, variant = ELEMENTS[element]
+        if variant and self.domain.quadrilateral:
+            raise CaseError(
+                'mesh: elements "p1_iso_p2" and "linear" need triangles; choose other elements'
+            )
         mesh = self.domain.mesh
         if shape:
             return fd.VectorFunctionSpace(mesh, family, degree, dim=shape[0], variant=variant)
@@ -88,13 +117,16 @@ class Model:
         """The measure for integrands that hold an expression of the case."""
         return self.domain.measure(on, self.case.solver.quadrature_degree)
 
-    def translator(self, fields: Fields | None = None) -> Translator:
-        """Each field means its new value, unless `fields` says otherwise."""
+    def translator(self, fields: Fields | None = None, midway: bool = False) -> Translator:
+        """Each field means its new value, unless `fields` says otherwise.
+
+        The time, and data that depend on it, are those at the end of a step or `midway` through it.
+        """
         mesh = self.domain.mesh
         symbols = {
+            **({} if CELL_SIZE in self.case.parameters else {CELL_SIZE: self.domain.cell_size}),
             **dict(zip("xyz", fd.SpatialCoordinate(mesh), strict=False)),
-            **self.signals,
-            **self._recordings,
+            **(self._midway if midway else self.signals | self._recordings),
             "n": fd.FacetNormal(mesh),
             **{name: each.function for name, each in (self.fields | self.controls).items()},
             **(fields or {}),
@@ -107,26 +139,43 @@ class Model:
         given: dict[str, Expression] = {n: each.initial for n, each in self.case.scalars.items()}
         if self.case.flow and self.case.flow.initial:
             given["velocity"] = self.case.flow.initial
-        translate, nodes = self.translator(), self.domain.nodal_measure(None)
+        translate = self.translator()
         values = {self.fields[n]: translate(each, n == "velocity") for n, each in given.items()}
         constraints = [
-            Constraint(v, g, nodes) for v, g in values.items() if not isinstance(g, Zero)
+            Constraint(unknown, value, self.domain.nodal_measure(None, unknown.space))
+            for unknown, value in values.items()
+            if not isinstance(value, Zero)
         ]
         return Stage("initial", {each.unknown: [] for each in constraints}, constraints)
 
-    def coefficient(self, expression: Expression, fields: Fields) -> Expr:
-        value = self.translator(fields)(expression)
+    def coefficient(self, expression: Expression, fields: Fields, midway: bool = False) -> Expr:
+        value = self.translator(fields, midway)(expression)
         return self.constant(float(value)) if isinstance(value, ScalarValue) else value
 
     def constant(self, value: float) -> fd.Constant:
         """A new value compiles nothing anew, and forms with the same ones share matrices."""
         return self._constants.setdefault(value, fd.Constant(value))
 
-    def _follow(self, recording: Recording) -> fd.Function:
-        function = fd.Function(self.fields[recording.field].space)
+    @cached_property
+    def _midway(self) -> dict[str, Expr]:
+        clock, step = self.workspace.clock, self.case.time.weight
+
+        def earlier(signal: Signal) -> fd.Constant:
+            return clock.signal(lambda time: signal(time - step / 2))
+
+        def mean(series: Series) -> Series:
+            return lambda time: (series(max(time - step, 0)) + series(time)) / 2
+
+        return {
+            **{name: earlier(each) for name, each in (self._signals | {"t": float}).items()},
+            **{name: self._follow(space, mean(s)) for name, (space, s) in self._series.items()},
+        }
+
+    def _follow(self, space: fd.FunctionSpace, series: Series) -> fd.Function:
+        function = fd.Function(space)
 
         def update(time: float) -> None:
-            function.dat.data_wo.reshape(-1)[:] = recording.at(time)
+            function.dat.data_wo.reshape(-1)[:] = series(time)
 
         self.workspace.clock.follow(function, update)
         return function
@@ -149,7 +198,7 @@ class Model:
         viscosity = self.translator()(case.flow.viscosity)
         if not isinstance(viscosity, ScalarValue):
             raise ValueError("a Womersley profile needs a constant viscosity; choose another")
-        used = sorted(names_used(case, condition.flow_rate) & set(case.data))
+        used = sorted(names_used(case, condition.flow_rate) & set(case.data) - set(case.maps))
         periods = [condition.period, *(case.data[name].period for name in used)]
         periods += [case.cycle.period if case.cycle else None, case.time.end]
         period = next(filter(None, periods))
@@ -172,8 +221,6 @@ class Model:
                 continue
             space = self.space(shape, control.element if control.on else "uniform")
             self.controls[name] = self.workspace.variable(space, name)
-            if control.rate_penalty:
-                self.control_rates[name] = self.workspace.variable(space, f"{name}_rate")
         if problems:
             raise CaseError(*problems)
 

@@ -31,12 +31,12 @@ class Port:
         self._comm, self._domain, self._space = domain.comm, domain, space
         self._vectors = fd.VectorFunctionSpace(domain.mesh, space.ufl_element())
         self._measure, self._normal = domain.measure(on, 4), fd.FacetNormal(domain.mesh)
-        weights = nodal_weights(space, domain.nodal_measure(on))
+        weights = nodal_weights(space, nodes := domain.nodal_measure(on, space))
         self._nodes = np.flatnonzero((weights > 0) & ~self._on_rim(on))
         if not on_any(self._comm, len(self._nodes)):
             raise ValueError("the port has no nodes off its rim; refine the mesh")
         normals = fd.dot(self._normal, fd.TestFunction(self._vectors))
-        summed = self._at_nodes(normals * domain.nodal_measure(on))
+        summed = self._at_nodes(normals * nodes)
         self._inward = -summed / np.linalg.norm(summed, axis=1, keepdims=True)
         # The flow into the domain for a unit speed at each node.
         self._flux = -(self._at_nodes(normals * self._measure) * self._inward).sum(axis=1)

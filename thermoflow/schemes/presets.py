@@ -36,7 +36,7 @@ def _factors(settings: Solver, dimension: int, unknowns: int, coupled: bool) -> 
 def solves_by_blocks(settings: Solver, stage: Stage) -> bool:
     """Options that choose another preconditioner for the whole system need it as one matrix."""
     own = any(key.lstrip("-").startswith("pc_") for key in user_options(settings, stage))
-    return stage.pressure is not None and not _is_small(settings, stage) and not own
+    return bool(stage.pressure and stage.componentwise) and not (own or _is_small(settings, stage))
 
 
 def user_options(settings: Solver, stage: Stage) -> Options:

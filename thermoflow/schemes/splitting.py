@@ -15,9 +15,10 @@ from ufl.classes import Expr
 from thermoflow.case.cycle import phase_of_step, phases
 from thermoflow.physics import flow, transport
 from thermoflow.schemes.equations import Equations
-from thermoflow.schemes.levels import Levels
+from thermoflow.schemes.levels import Kind, Levels
 from thermoflow.schemes.model import Fields, Model
-from thermoflow.schemes.stage import Componentwise, Scheme, Stage
+from thermoflow.schemes.scheme import Scheme
+from thermoflow.schemes.stage import Componentwise, Stage
 from thermoflow.schemes.variables import Variable
 
 
@@ -27,19 +28,20 @@ def splitting_scheme(model: Model) -> Scheme:
 
     unswitched = _unswitched(model)
 
-    def stages(order: int, phase: str | None) -> list[Stage]:
-        given, fields, found = Equations(model, phase), levels.extrapolated(order), []
+    def stages(kind: Kind, phase: str | None) -> list[Stage]:
+        given, fields, found = Equations(model, phase), levels.extrapolated(kind), []
         if tentative:
             fields["pressure"] = unswitched * fields["pressure"]
         for name in model.case.scalars:
             # A scalar sees its own new value, and those of the scalars listed before it.
             unknown = model.fields[name]
             fields[name] = unknown.function
-            terms = given.scalar(name, levels.rate(name, unknown.function, order), fields, fields)
+            terms = given.scalar(name, levels.rate(name, unknown.function, kind), fields, fields)
             found.append(Stage(name, {unknown: terms}, given.constraints(name, unknown)))
         if tentative:
-            rate = levels.rate("velocity", tentative.function, order)
-            terms, componentwise = given.momentum(tentative, rate, fields, fields)
+            rate = levels.rate("velocity", tentative.function, kind)
+            acting = {**fields, "velocity": tentative.function}
+            terms, componentwise = given.momentum(tentative, rate, acting, fields)
             constraints = given.constraints("velocity", tentative)
             found += [
                 Stage("momentum", {tentative: terms}, constraints, componentwise=componentwise),
@@ -47,7 +49,7 @@ def splitting_scheme(model: Model) -> Scheme:
             ]
         return found
 
-    return Scheme(model.case, model.initial_stage(), stages, levels.history)
+    return Scheme(model, stages, levels.history)
 
 
 def _unswitched(model: Model) -> Expr | int:
@@ -80,10 +82,10 @@ def _projection(
     alike = inertia(velocity, velocity.function - tentative.function)
     increment, test = pressure.function - fields["pressure"], fd.TestFunction(velocity.space)
     terms = [*alike, flow.pressure_term(increment, test, model.domain.radius) * model.dx]
-    one = model.stand_in
+    one, divergence = model.stand_in, given.continuity(None, fields, fields)
     return Stage(
         "projection",
-        {velocity: terms, pressure: given.continuity()},
+        {velocity: terms, pressure: divergence},
         given.constraints("velocity", velocity),
         pressure=pressure,
         floating=given.floating_pressure,

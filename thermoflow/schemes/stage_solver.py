@@ -24,7 +24,10 @@ from thermoflow.schemes.variables import Variable, consecutive
 
 
 class Predictor:
-    """Extrapolates the solutions of the last three steps of a sweep to the next one."""
+    """Extrapolates the solutions of the last three steps of a sweep to the next one.
+
+    With a stride of 0 it is always the same step, and the last solution is the guess.
+    """
 
     _WEIGHTS = ((1,), (2, -1), (3, -3, 1))
 
@@ -40,7 +43,7 @@ class Predictor:
         return np.dot(self._WEIGHTS[len(self._recent) - 1], self._recent)
 
     def record(self, step: int, solution: Array) -> None:
-        self._recent = [solution, *self._recent[:2]]
+        self._recent = [solution, *self._recent[: 2 if self._stride else 0]]
         self._next = step + self._stride
 
 
@@ -85,7 +88,8 @@ class StageSolver:
         functions = [each.function for each in self.parts]
         self._linear = all(degrees(term, functions)[1] <= 1 for term in terms)
         self._loads = {each: form.at_zero(self._unknowns) for each, form in self._residuals.items()}
-        self._predictors = {"forward": Predictor(1), "tangent": Predictor(1)}
+        warm = stage.steady and not self._linear
+        self._predictors = {"forward": Predictor(0 if warm else 1), "tangent": Predictor(1)}
         self._predictors |= {"adjoint": Predictor(-1), "second": Predictor(-1)}
 
     @property

@@ -1,0 +1,106 @@
+"""Checks of a case's equations: their coefficients, their conditions and how they are solved."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+from thermoflow.case import numeric, weak
+from thermoflow.case.expression import ExpressionError
+from thermoflow.case.references import names_used, uses
+from thermoflow.case.schema import Case, Condition
+from thermoflow.errors import suggest
+
+_STABILISED = {"lps": "taylor_hood", "supg": "equal_order"}
+
+
+def coefficients(case: Case) -> Iterator[str]:
+    flow = case.flow
+    if flow and (elements := _STABILISED.get(flow.stabilisation, flow.elements)) != flow.elements:
+        yield f'flow.stabilisation: it needs elements = "{elements}"; change one of the two'
+    for use in uses(case):
+        if re.fullmatch(r"flow\.viscosity|scalars\..*\.diffusivity", use.key):
+            with suppress(ExpressionError):
+                value = numeric.constant(use.expression, case.parameters)
+                if use.key == "flow.viscosity" and isinstance(value, float) and value <= 0:
+                    yield f"{use.key}: must be greater than 0, not {value:g}"
+                elif isinstance(value, float) and value < 0:
+                    yield f"{use.key}: must be 0 or more, not {value:g}"
+
+
+def scheme(case: Case) -> Iterator[str]:
+    time, flow = case.time, case.flow
+    if time.damped_steps and time.rule == "bdf":
+        yield 'time.damped_steps: it belongs to rule = "crank_nicolson"; remove it'
+    if time.scheme != "splitting":
+        return
+    unsupported = {
+        "time.rule": time.rule != "bdf",
+        "flow.elements": flow and flow.elements == "equal_order",
+        "flow.model": flow and not case.has_pressure,
+        "tracking": case.tracking,
+    }
+    for name, boundary in case.boundaries.items():
+        if condition := boundary.conditions.get("velocity"):
+            unsupported[f"boundaries.{name}.velocity"] = weak.is_weak(case, condition)
+    for key in filter(unsupported.get, unsupported):
+        yield f'{key}: the splitting scheme cannot do that; set time.scheme = "coupled"'
+
+
+def solver_options(case: Case) -> Iterator[str]:
+    stages = ["momentum", "projection", "coupled", *case.scalars]
+    for name, entry in case.solver.options.items():
+        key = f"solver.options.{name}"
+        if isinstance(entry, dict) and name not in stages:
+            yield f"{key}: a table holds the options of one stage; {suggest(name, stages)}"
+        for value in entry.values() if isinstance(entry, dict) else [entry]:
+            if not isinstance(value, str | int | float):
+                yield f"{key}: a PETSc option is text, a number, true or false, not {value!r}"
+
+
+def conditions(case: Case, lost_names: set[str]) -> Iterator[str]:
+    fields = [field for field in case.fields if field != "pressure"]
+    for name, boundary in case.boundaries.items():
+        for field, condition in boundary.conditions.items():
+            key = f"boundaries.{name}.{field}"
+            others = ["traction", "flow_rate"] if field == "velocity" else ["flux"]
+            if field == "pressure":
+                yield f'{key}: set a pressure p as velocity = {{ traction = "-p * n" }}'
+            elif field not in fields and field not in lost_names:
+                yield f"{key}: unknown key; {suggest(field, ['on', 'during', *fields])}"
+            elif set(condition.given) - {"value", *others} or len(condition.given) > 1:
+                choices = " or ".join(f"{{ {kind} = ... }}" for kind in others)
+                yield f"{key}: give either a value or {choices}"
+            elif "profile" in condition.model_fields_set and not condition.flow_rate:
+                yield f"{key}.profile: it shapes a `flow_rate`; give one, or remove it"
+            elif condition.period and condition.profile != "womersley":
+                yield f'{key}.period: it belongs to profile = "womersley"; remove it'
+            elif not lost_names:
+                yield from _weak_condition(case, key, field, condition)
+
+
+def _weak_condition(case: Case, key: str, field: str, condition: Condition) -> Iterator[str]:
+    weights = weak.weights(case, condition)
+    for kind, weight in weights.items():
+        if (weak.typical(case, weight) or 0) < 0:
+            yield f"{key}.{kind}: must be 0 or more"
+    if weak.is_weak(case, condition) and set(condition.given) - {"value"}:
+        yield f"{key}: only a value can hold weakly; remove `robin`, `nitsche` and `inflow_only`"
+    if condition.rounding and not condition.inflow_only:
+        yield f"{key}.rounding: it belongs to inflow_only = true; remove it"
+    if condition.inflow_only and weights:
+        yield f"{key}.inflow_only: it sets its own weights; remove `robin` and `nitsche`"
+    if condition.inflow_only and not (case.flow or case.scalars[field].velocity):
+        yield f"{key}.inflow_only: nothing flows; add [flow], or scalars.{field}.velocity"
+
+
+def floating_scalars(case: Case) -> Iterator[str]:
+    for name, scalar in case.scalars.items():
+        given = [b.conditions[name] for b in case.boundaries.values() if name in b.conditions]
+        exchanges = [each for each in (scalar.source, *(c.flux for c in given)) if each]
+        if not any(c.value for c in given) and not any(
+            name in names_used(case, each) for each in exchanges
+        ):
+            yield (
+                f"scalars.{name}: nothing fixes its level in a steady case; "
+                "give it a value on some boundary, or a flux that depends on it"
+            )

@@ -1,0 +1,86 @@
+"""Cases that a case names: the stages of its continuation, and the runs that give its data."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from thermoflow.case.loader import CaseFile, Table, from_table, read_toml
+from thermoflow.case.references import names_used, uses
+from thermoflow.case.schema import Case
+from thermoflow.errors import CaseError, InputError, suggest
+
+
+def stage_cases(source: CaseFile) -> list[CaseFile]:
+    """The case with the changes of each stage, and last the case itself."""
+    stages = []
+    for index, changes in enumerate(source.case.continuation.stages):
+        key = f"continuation.stages[{index}]"
+        try:
+            stages.append(from_table(_changed(source.table, changes), source.path))
+        except CaseError as error:
+            raise CaseError(*(f"{key}: {problem}" for problem in error.args)) from None
+        if stages[-1].case.controls.keys() != source.case.controls.keys():
+            raise CaseError(f"{key}: it adds a control; give every stage the same ones")
+    return [*stages, source]
+
+
+def twin_case(source: CaseFile, name: str) -> CaseFile:
+    """It measures nothing, and has only the controls and data that its equations use."""
+    data, ours = source.case.data[name], source.case.time
+    key = f"data.{name}.{'case' if data.case else 'changes'}"
+    path = source.resolve(data.case) if data.case else source.path
+    try:
+        table = _changed(read_toml(path) if data.case else source.table, data.changes)
+        for section in ("quantities", "objective", "totals", "continuation", "tracking"):
+            table.pop(section, None)
+        _drop_unused(table, from_table(table, path, cross_check=False).case)
+        twin = from_table(table, path)
+    except InputError as error:
+        raise CaseError(*(f"{key}: {problem}" for problem in error.args)) from None
+    if circular := [each for each, other in twin.case.data.items() if other.field]:
+        raise CaseError(f"{key}: that run would itself need '{circular[0]}'; change what uses it")
+    if data.field not in (fields := twin.case.fields):
+        cure = suggest(data.field or "", fields)
+        raise CaseError(f"data.{name}.field: there is no field '{data.field}'; {cure}")
+    theirs = twin.case.time
+    if not theirs.steady:
+        end = theirs.at(theirs.steps)
+        if data.at is not None and data.at > end * (1 + 1e-9):
+            raise CaseError(f"data.{name}.at: the run ends at {end:g}; give an earlier time")
+        if data.at is None and (last := data.start + ours.at(ours.steps)) > end * (1 + 1e-9):
+            raise CaseError(f"{key}: that run ends at {end:g}; make it last until {last:g}")
+    return twin
+
+
+def check_variants(source: CaseFile) -> None:
+    for stage in stage_cases(source):
+        for name, data in stage.case.data.items():
+            if data.field:
+                twin_case(stage, name)
+
+
+def _changed(table: Table, changes: Mapping[str, Any]) -> Table:
+    """Keys may be nested tables or dotted, as those of --set are."""
+    table = copy.deepcopy(table)
+    for key, value in changes.items():
+        name, _, rest = key.partition(".")
+        value = {rest: value} if rest else value
+        if isinstance(value, dict):
+            value = _changed(table[name] if isinstance(table.get(name), dict) else {}, value)
+        table[name] = value
+    return table
+
+
+def _drop_unused(table: Table, case: Case) -> None:
+    used = {name for use in uses(case) if not use.key.startswith("controls.") for name in use.names}
+    for use in uses(case):
+        if use.key.startswith("controls.") and use.key.split(".")[1] in used:
+            used |= use.names
+    used |= {name for name in case.data if f"{name}_visible" in used}
+    dropped = {*case.controls, *case.data, *case.quantities} - used
+    used |= {name for each in case.mesh.formulas.values() for name in names_used(case, each)}
+    for name, parameter in case.parameters.items():
+        if name not in used and not names_used(case, parameter) <= {*case.parameters, "pi"}:
+            dropped.add(name)
+    for section in ("controls", "data", "parameters"):
+        table[section] = {n: v for n, v in table.get(section, {}).items() if n not in dropped}

@@ -1,0 +1,178 @@
+"""An optimisation as a series of solves, each of which starts from the one before."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.identity import essence, same_mesh
+from thermoflow.case.variants import stage_cases
+from thermoflow.errors import CaseError, SolveError
+from thermoflow.optimize.checkpoints import Checkpoint
+from thermoflow.optimize.minimize import StalledError, minimize
+from thermoflow.optimize.state import Iteration, OptimizerState
+from thermoflow.optimize.tasks import Outcome, Task, plan
+from thermoflow.problem.objective import penalties
+from thermoflow.problem.ordering import Ordering
+from thermoflow.problem.problem import Problem
+
+# Gives a control vector of one problem as one of another.
+Carry = Callable[[Problem, Array, Problem], Array]
+
+
+@dataclass(frozen=True)
+class Solve:
+    task: Task
+    outcome: Outcome
+    history: list[Iteration]
+
+
+class Continuation:
+    """`problem` and `state` are those of the present task. A plain case has only one."""
+
+    def __init__(self, final: Problem, carry: Carry) -> None:
+        self._final, self._carry, self._settings = final, carry, final.case.continuation
+        self._sources = stage_cases(final.source)
+        self._essences = (
+            [essence(each) for each in self._sources] if self._settings.stages else [""]
+        )
+        self._limits = final.controls.lower, final.controls.upper
+        self._own_prior = final.controls.prior
+        self._plan = plan(self._settings, self._fit_bounds(), len(final.case.controls) == 1)
+        self.problem, self.task = final, next(self._plan)
+        self._essence = self._essences[-1]
+        self.finished: list[Solve] = []
+        self.settled = True
+        self.stall: StalledError | None = None
+        self.state: OptimizerState
+
+    def start(self, starting_control: Callable[[Problem], Array]) -> None:
+        self._enter_stage()
+        self._begin(starting_control(self.problem), None)
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        for each in checkpoint.record.get("finished", []):
+            history = [Iteration(**entry) for entry in each["history"]]
+            self.finished.append(Solve(self.task, Outcome(**each["outcome"]), history))
+            self.task = self._plan.send(self.finished[-1].outcome)
+        self._enter_stage()
+        controls, carried = self.problem.controls, "prior" in checkpoint.manifest["groups"]
+        state = OptimizerState.restore(
+            checkpoint.record, checkpoint.vectors("optimizer", controls.ordering)
+        )
+        self._begin(
+            state.control, checkpoint.vectors("prior", controls.ordering)[0] if carried else None
+        )
+        # The bounds were sampled anew, perhaps with other round-off.
+        self.state = replace(state, control=controls.snap(state.control))
+
+    def run(self) -> Iterator[None]:
+        """Yields after each iteration, and at the start of each task but the first."""
+        while True:
+            self.stall = None
+            try:
+                for self.state in () if self.task.probe else minimize(self.problem, self.state):  # noqa: B020
+                    yield
+            except StalledError as error:
+                self.stall = error  # The next task may still get on from here.
+            solve = self.latest()
+            try:
+                task = self._plan.send(solve.outcome)
+            except StopIteration as end:
+                self.settled = end.value
+                return
+            self._move_on(task)
+            self.finished.append(solve)
+            yield
+
+    def latest(self) -> Solve:
+        history, weight = self.state.history, self._settings.weight
+        try:
+            terms = history[-1].terms if history else self.problem.terms(self.state.control)
+        except SolveError:
+            return Solve(self.task, Outcome(math.inf, 0.0), history)
+        weighted = penalties(self.problem.case, weight.controls if weight else None)
+        if self.task.probe:  # A penalty on the fitted control counts toward its fit.
+            weighted = {}
+        misfit = sum(value for name, value in terms.items() if name not in weighted)
+        size = sum(terms[name] for name in weighted) / (self.task.weight or 1)
+        moved = sum(each.step or 0 for each in history)
+        step = moved / (self.problem.controls.typical(self.state.control) or 1)
+        return Solve(self.task, Outcome(misfit, size, step), history)
+
+    @property
+    def history(self) -> list[Iteration]:
+        """Of all solves, each with its starting point."""
+        return [*(each for solve in self.finished for each in solve.history), *self.state.history]
+
+    def snapshot(self) -> tuple[int, dict[str, Any], dict[str, tuple[Ordering, list[Array]]]]:
+        """The progress, the record and the vectors of a checkpoint."""
+        controls = self.problem.controls
+        groups = {"optimizer": (controls.ordering, self.state.vectors())}
+        if self._settings.carry_prior:
+            groups["prior"] = (controls.ordering, [controls.prior])
+        record = self.state.record() | {"finished": [asdict(each) for each in self.finished]}
+        return len(self.history) + len(self.finished), record, groups
+
+    def _move_on(self, task: Task) -> None:
+        before, control, new_stage = self.problem, self.state.control, task.stage != self.task.stage
+        prior, self.task = before.controls.prior, task
+        self._enter_stage()
+        if self.problem is not before:
+            control = self._carry(before, control, self.problem)
+        self._begin(
+            control, (control if new_stage else prior) if self._settings.carry_prior else None
+        )
+
+    def _enter_stage(self) -> None:
+        """A new problem is built only if more than penalties and settings differ."""
+        before, source = self.problem, self._sources[self.task.stage]
+        if (wanted := self._essences[self.task.stage]) == self._essence:
+            return
+        if wanted == self._essences[-1]:
+            self.problem = self._final
+        else:
+            shared = [p.domain for p in (before, self._final) if same_mesh(p.source, source)]
+            try:
+                self.problem = Problem(
+                    source,
+                    before.comm,
+                    second_order=source.case.optimizer.method == "newton_cg",
+                    domain=next(iter(shared), None),
+                    recordings=before.recordings,
+                )
+            except CaseError as error:
+                key = f"continuation.stages[{self.task.stage}]"
+                raise CaseError(*(f"{key}: {each}" for each in error.args)) from None
+        self.problem.share_accounts(before)
+        self._essence, controls = wanted, self.problem.controls
+        self._limits, self._own_prior = (controls.lower, controls.upper), controls.prior
+
+    def _begin(self, control: Array, prior: Array | None) -> None:
+        source, task, controls = self._sources[self.task.stage], self.task, self.problem.controls
+        factors = penalties(source.case)
+        if (rule := self._settings.weight) and task.weight:
+            factors |= {
+                n: task.weight * v for n, v in penalties(source.case, rule.controls).items()
+            }
+        self.problem.restate(source, factors, self._own_prior if prior is None else prior)
+        controls.lower, controls.upper = (each.copy() for each in self._limits)
+        if self._settings.fit and task.fitted is not None:
+            for bound in (controls.lower, controls.upper):
+                controls.split(bound)[controls[self._settings.fit]][:] = task.fitted
+        self.state = OptimizerState(controls.admissible(control), np.zeros_like(control))
+
+    def _fit_bounds(self) -> tuple[float, float] | None:
+        if not (name := self._settings.fit):
+            return None
+        controls = self._final.controls
+        if controls[name].vector:
+            raise CaseError(f"continuation.fit: {name} is a vector; give it one `initial` number")
+        own = [controls.split(each)[controls[name]].ravel().tolist() for each in self._limits]
+        (lower,), (upper,) = self._final.comm.bcast(own)
+        if lower == upper:
+            raise CaseError(f"continuation.fit: the bounds of {name} are equal; widen them")
+        return lower, upper

@@ -1,0 +1,122 @@
+"""Which problems a continuation solves, and in what order.
+
+A plan is a generator that yields tasks and is sent their outcomes. It depends on nothing else, so a
+resumed run finds its place by sending the saved outcomes again.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+from thermoflow.case.schema import Continuation, Weight
+from thermoflow.errors import SolveError
+from thermoflow.optimize import parabola
+
+FIT_TOLERANCE = 1e-3
+BALANCE_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Task:
+    stage: int
+    weight: float | None = None
+    """Multiplies the penalties."""
+    fitted: float | None = None
+    """The value at which the fitted control is held."""
+    probe: bool = False
+    """Whether the objective is only evaluated."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The objective is misfit + weight * size. `step` is the control's relative change."""
+
+    misfit: float
+    size: float
+    step: float = 0.0
+
+
+# What a plan returns tells whether its search has settled.
+Plan = Generator[Task, Outcome, bool]
+
+
+def plan(settings: Continuation, bounds: tuple[float, float] | None, alone: bool) -> Plan:
+    """`bounds` are those of the fitted control, which may be `alone` among the controls."""
+    task = Task(len(settings.stages), settings.weight.start if settings.weight else None)
+    for stage in range(task.stage):
+        yield replace(task, stage=stage)
+    if bounds:
+        return (yield from _alternate(settings, task, bounds, alone))
+    if settings.weight:
+        return (yield from _choose_weight(settings, settings.weight, task))
+    yield task
+    return True
+
+
+def next_weight(tried: list[tuple[float, float]]) -> float:
+    """A secant step toward the root of a rising function, halved until the weight is positive."""
+    weight, excess = tried[-1]
+    if len(tried) == 1:
+        return weight / 2
+    before, excess_before = tried[-2]
+    slope = (excess - excess_before) / (weight - before) if weight != before else 0.0
+    if not slope > 0:  # Inexact solves, or a fitted value that has moved, can hide the rise.
+        return weight / 2 if excess > 0 else weight * 2
+    step = min(-excess / slope, 100 * weight)
+    while weight + step <= 0:
+        step /= 2
+    return weight + step
+
+
+def _excess(rule: Weight, outcome: Outcome, balance: float) -> float:
+    return outcome.misfit - (rule.safety**2 * rule.noise if rule.noise else balance * outcome.size)
+
+
+def _choose_weight(settings: Continuation, rule: Weight, task: Task) -> Plan:
+    """Klinger's Algorithm 6.1, and 6.2 around it. The last solve is at the chosen weight."""
+    weight, balance, tried = rule.start, rule.balance, list[tuple[float, float]]()
+    for _ in range(settings.max_solves):
+        outcome = yield replace(task, weight=weight)
+        tried.append((weight, _excess(rule, outcome, balance)))
+        if len(tried) < 3 or not _near(weight, tried[-2][0], settings.tolerance):
+            weight = next_weight(tried)
+        elif rule.rule != "iterated_balance" or _near(weight, balance, BALANCE_TOLERANCE):
+            return True
+        else:
+            weight, balance, tried = 2 * weight, weight, []
+    return False
+
+
+def _alternate(
+    settings: Continuation, task: Task, bounds: tuple[float, float], alone: bool
+) -> Plan:
+    """Algorithm 6.5: fit the one control, optimise the others, and take a step in the weight."""
+    to_axis, from_axis = (math.log, math.exp) if bounds[0] > 0 else (float, float)
+    lower, upper = map(to_axis, bounds)
+    unit = 1.0 if bounds[0] > 0 else upper - lower
+    position, change, tried = math.nan, math.inf, list[tuple[float, float]]()
+    for sweep in range(settings.max_solves):
+        near = (position, max(min(change, 0.2), 0.01) * unit) if sweep else None
+        search, lowest = parabola.minimum(lower, upper, FIT_TOLERANCE * unit, near), math.inf
+        try:
+            point = next(search)
+            while True:
+                outcome = yield replace(task, fitted=from_axis(point), probe=True)
+                lowest, point = min(lowest, outcome.misfit), search.send(outcome.misfit)
+        except StopIteration as end:
+            position, change = end.value, abs(end.value - position) / unit if sweep else math.inf
+        if math.isinf(lowest):
+            raise SolveError(f"the solver fails at each {settings.fit} tried; change its bounds")
+        outcome = yield replace(task, fitted=from_axis(position))
+        steady = outcome.step < settings.tolerance
+        if (rule := settings.weight) and task.weight:
+            tried.append((task.weight, _excess(rule, outcome, rule.balance)))
+            steady = sweep > 1 and _near(task.weight, tried[-2][0], settings.tolerance)
+            task = replace(task, weight=next_weight(tried))
+        if alone or (steady and change < settings.tolerance):
+            return True
+    return False
+
+
+def _near(new: float, old: float, tolerance: float) -> bool:
+    return abs(new - old) <= tolerance * new

@@ -1,0 +1,158 @@
+"""The data that vary in space, on a model's mesh: images, and the fields of other runs."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+
+import firedrake as fd
+import numpy as np
+from firedrake.interpolation import get_interpolator
+from scipy import ndimage
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.frames import Frames
+from thermoflow.case.identity import essence, same_mesh
+from thermoflow.case.loader import CaseFile
+from thermoflow.case.schema import Data, Time
+from thermoflow.case.variants import twin_case
+from thermoflow.errors import CaseError, SolveError
+from thermoflow.geometry.domain import Domain
+from thermoflow.problem.ordering import node_coordinates
+from thermoflow.problem.texture import filled
+from thermoflow.schemes.model import Model, Recording, Series, element_of
+
+# Runs a case, on this domain or on its own, and shows the model after each step.
+Runner = Callable[[CaseFile, Domain | None], Iterator[tuple[int, Model]]]
+
+
+@dataclass
+class _Film:
+    """One field of another run, at some of its steps."""
+
+    space: fd.FunctionSpace
+    frames: dict[int, Array]
+
+
+class Recordings:
+    """It keeps the other runs' fields, so that the stages of a continuation share them.
+
+    Without a runner they are not made, and their fields are zero.
+    """
+
+    def __init__(self, runner: Runner | None) -> None:
+        self._runner = runner
+        self._films: dict[tuple[str, str], _Film] = {}
+
+    def of(self, source: CaseFile, domain: Domain) -> dict[str, Recording]:
+        found = {}
+        for name, frames in source.frames.items():
+            for key, visible in ((name, False), (f"{name}_visible", True)):
+                found[key] = Recording((), None, partial(_sampled, frames, domain, visible))
+        data, time = source.case.data, source.case.time
+        twins = {name: twin_case(source, name) for name, each in data.items() if each.field}
+        keys = {name: essence(twin) for name, twin in twins.items()}
+        for key in dict.fromkeys(keys.values()) if self._runner else ():
+            names = [name for name in twins if keys[name] == key]
+            twin = twins[names[0]]
+            try:
+                shared = domain if same_mesh(source, twin) else None
+                self._record(key, twin, shared, time, [data[name] for name in names])
+            except (CaseError, SolveError) as error:
+                place = f"data.{names[0]}.{'case' if data[names[0]].case else 'changes'}"
+                raise type(error)(*(f"{place}: {each}" for each in error.args)) from None
+        for name, twin in twins.items():
+            field = data[name].field or ""
+            film = self._films.get((keys[name], field))
+            if film and film.space.mesh().geometric_dimension != domain.dimension:
+                raise CaseError(
+                    f"data.{name}: that run's mesh is not {domain.dimension}D; match them"
+                )
+            weights = partial(_weights, data[name], time, twin.case.time)
+            shape = (domain.dimension,) * (field == "velocity")
+            element = element_of(twin.case, field)
+            found[name] = Recording(shape, element, partial(_replayed, film, weights))
+        return found
+
+    def _record(
+        self, key: str, twin: CaseFile, domain: Domain | None, time: Time, wanted: list[Data]
+    ) -> None:
+        missing: dict[str, set[int]] = {}
+        for data in wanted:
+            film = self._films.get((key, field := data.field or ""))
+            for step in range(time.steps + 1):
+                steps = _weights(data, time, twin.case.time, time.at(step)).keys()
+                missing.setdefault(field, set()).update(
+                    steps - (film.frames.keys() if film else ())
+                )
+        if not (every := set().union(*missing.values())):
+            return
+        assert self._runner
+        for step, model in self._runner(twin, domain):
+            for field in (field for field, steps in missing.items() if step in steps):
+                variable = model.fields[field]
+                film = self._films.setdefault((key, field), _Film(variable.space, {}))
+                film.frames[step] = variable.array.copy()
+            if step == max(every):
+                break
+
+
+def _weights(data: Data, ours: Time, theirs: Time, time: float) -> dict[int, float]:
+    """The other run's steps that make up the data at one of our times."""
+    if theirs.steady or (ours.steady and data.at is None):
+        return {theirs.steps: 1.0}
+    if data.at is not None:
+        return {round(data.at / theirs.weight): 1.0}
+    moment = data.start + ours.at(round(time / ours.weight))
+    return _between(min(moment / theirs.weight, theirs.steps))
+
+
+def _between(position: float) -> dict[int, float]:
+    if abs(position - round(position)) < 1e-6:
+        return {round(position): 1.0}
+    return {math.floor(position): 1 - position % 1, math.ceil(position): position % 1}
+
+
+def _replayed(
+    film: _Film | None, weights: Callable[[float], dict[int, float]], space: fd.FunctionSpace
+) -> Series:
+    """On another mesh the field is interpolated, and is zero where that mesh has no cell."""
+    if film is None:
+        return lambda _: 0.0
+    frame: Callable[[int], Array] = film.frames.__getitem__
+    if film.space != space:
+        source, target = fd.Function(film.space), fd.Function(space)
+        options = {"allow_missing_dofs": True, "default_missing_val": 0.0}
+        interpolator = get_interpolator(fd.interpolate(source, space, **options))
+
+        @cache
+        def frame(step: int) -> Array:
+            source.dat.data_wo.reshape(-1)[:] = film.frames[step]
+            return interpolator.assemble(tensor=target).dat.data_ro.flatten()
+
+    return lambda time: sum(share * frame(step) for step, share in weights(time).items())
+
+
+def _sampled(frames: Frames, domain: Domain, visible: bool, space: fd.FunctionSpace) -> Series:
+    """Cubic splines between pixels and straight lines between frames, held beyond the last."""
+    settings, shape = frames.settings, np.array(frames.values.shape[1:])[:, None]
+    pixels = frames.placement(domain.bounds).to_pixels(node_coordinates(space)).T[::-1]
+    inside = ((pixels > -0.501) & (pixels < shape - 0.499)).all(axis=0)
+
+    @cache
+    def frame(index: int) -> Array:
+        values = frames.values[index]
+        if visible:
+            seen = np.isfinite(values).astype(float)
+            return inside * ndimage.map_coordinates(seen, pixels, order=1, mode="nearest")
+        # The slope is continued across the edge, so that the outer half pixel is not flattened.
+        padded = np.pad(filled(values), 8, mode="reflect", reflect_type="odd")
+        blurred = ndimage.gaussian_filter(padded, settings.blur)
+        return ndimage.map_coordinates(blurred, pixels.clip(-0.5, shape - 0.5) + 8, mode="nearest")
+
+    def at(time: float) -> Array | float:
+        moment = time if settings.at is None else settings.at
+        position = float(np.interp(moment, frames.times, np.arange(len(frames.times))))
+        return sum(share * frame(index) for index, share in _between(position).items())
+
+    return at

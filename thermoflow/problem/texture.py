@@ -1,0 +1,90 @@
+"""Frames as smooth functions of position, with their noise filtered out."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+from scipy.interpolate import NdBSpline
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.frames import Frames
+
+# In radians a pixel. Cubic splines shift shorter waves by the wrong amount.
+SHORTEST_WAVE = 2.2
+SPECTRUM_BINS = 64
+SPECTRUM_FRAMES = 4
+PADDING = 4
+
+
+def filled(frame: NDArray[np.floating]) -> Array:
+    """Hidden pixels take the value of the nearest that shows."""
+    if (hidden := np.isnan(frame)).any():
+        nearest = ndimage.distance_transform_edt(
+            hidden, return_distances=False, return_indices=True
+        )
+        frame = frame[tuple(nearest)]
+    return frame.astype(float)
+
+
+class Texture:
+    """A frame's brightness, and a weight that falls smoothly to 0 where the frame is not known."""
+
+    def __init__(self, brightness: Array, known: Array) -> None:
+        smooth = np.pad(
+            ndimage.spline_filter(brightness, mode="reflect"), PADDING, mode="symmetric"
+        )
+        coefficients = np.stack([smooth.T, np.pad(known, PADDING).T], axis=-1)
+        knots = tuple(np.arange(count + 4.0) - PADDING - 2 for count in coefficients.shape[:2])
+        self._spline = NdBSpline(knots, coefficients, 3)
+        self._ends = 1 - PADDING, np.array(brightness.shape[::-1]) + PADDING - 2
+
+    def __call__(self, pixels: Array, order: int = 0) -> Array:
+        """Both, or their derivatives: over (brightness or weight, point, and an axis an order)."""
+        inside = pixels.clip(*self._ends)
+        if order == 0:
+            return self._spline(inside).T
+        parts = [self._spline(inside, nu=(order - k, k)).T for k in range(order + 1)]
+        return np.stack(parts, axis=-1)[..., [0, 1] if order == 1 else [[0, 1], [1, 2]]]
+
+
+class Textures:
+    """All frames under one filter: Wiener's for the noise that they show, times the data's `blur`.
+
+    `bandwidth` is the share of white noise that it lets through.
+    """
+
+    def __init__(self, frames: Frames) -> None:
+        self._values, self._blur = frames.values, frames.settings.blur
+        rows, columns = (np.pi * np.arange(count) / count for count in self._values.shape[1:])
+        waves = np.hypot(rows[:, None], columns)
+        squares = self._wiener(waves) / (1 + (waves / SHORTEST_WAVE) ** 12)
+        self._filter = np.sqrt(squares) * np.exp(-((self._blur * waves) ** 2) / 2)
+        self.bandwidth = float(np.mean(self._filter**2))
+        self.of_frame = cache(self._texture)
+
+    def _wiener(self, waves: Array) -> Array:
+        """The mean of two frames has half the noise of one. The shortest waves are all noise."""
+        chosen = np.unique(np.linspace(0, len(self._values) - 1, SPECTRUM_FRAMES, dtype=int))
+        power = np.mean([fft.dctn(filled(self._values[k]), norm="ortho") ** 2 for k in chosen], 0)
+        power[0, 0] = 0
+        noise = min(power[waves >= 0.7 * waves.max()].mean(), 0.2 * power.mean())
+        bins = (waves / waves.max() * SPECTRUM_BINS).astype(int).ravel()
+        sums, counts = (
+            ndimage.gaussian_filter1d(np.bincount(bins, w) * 1.0, 1) for w in (power.ravel(), None)
+        )
+        signal = np.maximum.accumulate((sums / counts.clip(min=1e-9) - noise)[::-1])[::-1].clip(
+            min=0
+        )
+        shares = signal / (signal + noise / 2 + 1e-300)
+        return np.interp(
+            waves, (np.arange(len(shares)) + 0.5) * waves.max() / SPECTRUM_BINS, shares
+        )
+
+    def _texture(self, index: int) -> Texture:
+        frame = self._values[index]
+        brightness = fft.idctn(self._filter * fft.dctn(filled(frame)))
+        # Near an edge or a mask, the filter draws on what was filled in.
+        depth = ndimage.distance_transform_edt(np.pad(np.isfinite(frame), 1))[1:-1, 1:-1]
+        known = ((depth - 2 - 0.7 * self._blur) / (1 + self._blur)).clip(0, 1)
+        return Texture(brightness - brightness.mean(), known)
