@@ -28,4 +28,5 @@ validate:
 
 bench:
 	$(STACK) python benchmarks/pinwheel.py
+	$(STACK) python benchmarks/tracking.py
 	$(STACK) python benchmarks/pump.py

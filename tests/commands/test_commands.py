@@ -229,12 +229,22 @@ def test_a_failed_solve_says_when_and_leaves_a_summary(tmp_path, ranks):
     assert summary(tmp_path)["status"] == "failed"
 
 
-def test_every_bundled_case_can_be_copied_and_checked(tmp_path):
+def test_every_bundled_case_can_be_copied_and_checked(tmp_path, monkeypatch):
+    from thermoflow.case.loader import load
+    from thermoflow.case.variants import check_variants
+    from thermoflow.cli.bundled import copy_case
+    from thermoflow.problem.problem import Problem
+
     listing = thermoflow("init")
     for path in (ROOT / "cases").glob("*/*.toml"):
         assert path.stem in listing
-        thermoflow("init", path.stem, cwd=tmp_path)
-        assert "is valid" in thermoflow("check", path.name, cwd=tmp_path)
+        (folder := tmp_path / path.stem).mkdir()
+        monkeypatch.chdir(folder)
+        copy_case(path.stem, overwrite=False)
+        check_variants(source := load(folder / path.name))
+        assert Problem(source, dry=True).unknowns > 0
+    thermoflow("init", "pinwheel", cwd=tmp_path)
+    assert "is valid" in thermoflow("check", "pinwheel.toml", cwd=tmp_path)
     (tmp_path / "pinwheel.toml").write_text("edited")
     thermoflow("init", "pinwheel", cwd=tmp_path, status=2)
     assert (tmp_path / "pinwheel.toml").read_text() == "edited"

@@ -105,6 +105,7 @@ def test_derivatives_equal_the_tape_under_every_schedule_at_three_controls(case)
         valves=(PUMP_2D, *TWO_BEATS),
         split_valves=(PUMP_2D, *TWO_BEATS, "time.scheme=splitting", "flow.stabilisation=none"),
         initial_velocity=(INITIAL_VELOCITY, *LAUNCHED),
+        window=(CASES / "window.toml",),
         axisymmetric=(CASES / "syringe.toml",),
     ),
 )

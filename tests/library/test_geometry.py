@@ -125,6 +125,19 @@ def test_a_gmsh_file(mpi_tmp_path, options):
     assert last_quantities(POISEUILLE, f"mesh.file={path}") == pytest.approx(POISEUILLE_VALUES)
 
 
+@pytest.mark.parametrize(("suffix", "subdivide"), [(".msh", 1), (".vtk", 1), (".msh", 0)])
+def test_quadrilaterals_stay_whole_unless_they_are_mixed_with_triangles(
+    mpi_tmp_path, suffix, subdivide
+):
+    options = {"RecombineAll": 1, "RecombinationAlgorithm": 0, "SubdivisionAlgorithm": subdivide}
+    path = export(mpi_tmp_path / f"quads{suffix}", **options)
+    domain = domain_of(f"{{file='{path}'}}")
+    assert domain.quadrilateral == subdivide and bool(domain.facts.notes) != subdivide
+    assert domain.size(None) == pytest.approx(2)
+    if suffix == ".msh":
+        assert last_quantities(POISEUILLE, f"mesh.file={path}") == pytest.approx(POISEUILLE_VALUES)
+
+
 def test_facets_in_no_group_are_unnamed(mpi_tmp_path):
     script = """SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 2, 3}; Mesh.MeshSizeMin = 1;
         Physical Surface("lid") = {6}; Physical Volume("tank") = {1};\n"""
@@ -136,7 +149,6 @@ def test_files_that_cannot_be_used(mpi_tmp_path):
     whole = export(mpi_tmp_path / "whole.msh").read_text()
     command = f'SystemCall "touch {mpi_tmp_path}/ran";\n'
     for path, cause in {
-        export(mpi_tmp_path / "quads.msh", RecombineAll=1): "Quadrilateral",
         export(mpi_tmp_path / "lines.msh", dimension=1): "no triangles",
         write(mpi_tmp_path / "short.msh", whole[: len(whole) * 3 // 4]): "cut short",
         write(mpi_tmp_path / "script.msh", command): "neither",

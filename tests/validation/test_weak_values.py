@@ -94,14 +94,18 @@ def test_x4_weak_data_for_flow_and_dye():
         assert max(gaps) < 2e-3
 
 
+# The thesis measures errors at 2 x 2 Gauss points, where most of a bilinear function's vanishes.
+GAUSS = "solver.quadrature_degree=3"
+
+
 def poisson_errors(cells, *sets):
     """Of the state, its trace and the adjoint."""
-    problem = make_problem(CASES / "poisson_control.toml", f"mesh.cells={cells}", *sets)
+    problem = make_problem(CASES / "poisson_control.toml", f"mesh.cells={cells}", GAUSS, *sets)
     control = optimise(problem).control
     problem.gradient(control)
     multiplier = problem.stepper._program(1)._solvers[0].multipliers[0].function
     x, y = fd.SpatialCoordinate(problem.domain.mesh)
-    adjoint = fd.assemble((multiplier + x * y * (1 - x) * (1 - y)) ** 2 * fd.dx)
+    adjoint = fd.assemble((multiplier + x * y * (1 - x) * (1 - y)) ** 2 * fd.dx(degree=3))
     found = series(problem, control)
     return np.sqrt([found["squared_error"][0], found["squared_trace_error"][0], adjoint])
 
@@ -123,10 +127,8 @@ def test_x5_poisson_control():
     assert (nitsche[:, :2] <= 2 * table_3).all() and orders(nitsche[:, :2]).min() >= 1.8
 
 
-@pytest.mark.parametrize("alpha", [1, 1e-3])
-def test_x5b_only_the_l2_control_drops_at_the_corners(alpha):
-    shares = []
-    for plain, fractional in ((alpha, 0), (0, alpha), (alpha, alpha)):
+def test_x5b_only_the_l2_control_drops_at_the_corners():
+    def corner(plain, fractional):
         problem = make_problem(
             CASES / "poisson_control.toml",
             "mesh.cells=64",
@@ -135,16 +137,21 @@ def test_x5b_only_the_l2_control_drops_at_the_corners(alpha):
             f"controls.q.penalty={plain}",
             f"controls.q.fractional_penalty={fractional}",
         )
-        values, (control,) = optimise(problem).control, problem.controls
-        at = dict(zip(map(tuple, control.coordinates.round(9)), values, strict=True))
-        shares.append(at[1, 1] / at[1, 0.75])
-    print(f"\nX5b, alpha {alpha}: the control at (1, 1) over that at (1, 0.75) is {shares}")
-    assert shares[0] < 0.3 and min(shares[1:]) > 0.8
+        points = map(tuple, problem.controls["q"].coordinates.round(9))
+        at = dict(zip(points, optimise(problem).control, strict=True))
+        return at[1, 1] / at[1, 0.75]
+
+    large, small = ([corner(a, 0), corner(0, a), corner(a, a)] for a in (1, 1e-3))
+    print(f"\nX5b: the control at (1, 1) over that at (1, 0.75) is {large}, then {small}")
+    assert large[0] < 0.1 and min(*large[1:], *small[1:]) > 0.8
+    assert np.ptp(small) < np.ptp(large) / 2
 
 
 def test_x6_unsteady_control():
     def errors(cells, *sets):
-        problem = make_problem(CASES / "convection_control.toml", f"mesh.cells={cells}", *sets)
+        problem = make_problem(
+            CASES / "convection_control.toml", f"mesh.cells={cells}", GAUSS, *sets
+        )
         found = series(problem, optimise(problem).control)
         return np.sqrt([found[name][99] for name in ("squared_error", "squared_trace_error")])
 

@@ -128,7 +128,7 @@ def _read(
     frames: list[Picture] = []
     labels: list[str] = []
     for path, *_ in files:
-        pictures = read_pictures(path, variable, channel)
+        pictures = read_pictures(path, variable, channel, alone=len(files) == 1)
         for index, each in enumerate(pictures, start=1):
             labels.append(f"{path} (page {index})" if len(pictures) > 1 else str(path))
             if frames and each.shape != frames[0].shape:

@@ -23,13 +23,16 @@ _CHANNELS = {
 _ORIENTATION = 274  # The same tag in TIFF and in Exif.
 
 
-def read_pictures(path: Path, variable: str | None, channel: str) -> list[Picture]:
-    """Unsigned integers of 8 and 16 bits run from 0 to 1. What is transparent or missing is NaN."""
+def read_pictures(path: Path, variable: str | None, channel: str, alone: bool) -> list[Picture]:
+    """Unsigned integers of 8 and 16 bits run from 0 to 1. What is transparent or missing is NaN.
+
+    A file that is `alone` is expected to hold several.
+    """
     try:
         with path.open("rb") as file:
             start = file.read(32)
         with warnings.catch_warnings(action="ignore"):
-            return [_brightness(each, channel) for each in _decode(path, start, variable)]
+            return [_brightness(each, channel) for each in _decode(path, start, variable, alone)]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except PermissionError as error:
@@ -45,10 +48,10 @@ def refuse_too_large(shape: tuple[int, ...]) -> None:
         raise InputError(f"that makes more than {MAX_PIXELS:,} values; use fewer or smaller frames")
 
 
-def _decode(path: Path, start: bytes, variable: str | None) -> Iterator[NDArray]:
+def _decode(path: Path, start: bytes, variable: str | None, alone: bool) -> Iterator[NDArray]:
     """Arrays over (row, column), and perhaps channel. Decoders are imported as they are needed."""
     if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        yield from _tiff(path)
+        yield from _tiff(path, alone)
     elif start.startswith(b"\x93NUMPY"):
         yield from _stack(np.load(path, mmap_mode="r"))
     elif start.startswith(b"PK"):
@@ -81,7 +84,7 @@ def _common(path: Path, deep: bool) -> Iterator[NDArray]:
             yield _upright(np.asarray(each if plain else each.convert("RGBA")), orientation)
 
 
-def _tiff(path: Path) -> Iterator[NDArray]:
+def _tiff(path: Path, alone: bool) -> Iterator[NDArray]:
     import tifffile
 
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
@@ -92,9 +95,12 @@ def _tiff(path: Path) -> Iterator[NDArray]:
                 continue
             refuse_too_large(series.shape)
             values, axes = series.asarray(), series.axes
+            if alone and file.is_shaped and axes == "SYX" and len(file.series) == 1:
+                axes = "IYX"  # Unless it is told, tifffile saves three or four frames as colours.
             values = np.moveaxis(values, axes.index("S"), -1) if "S" in axes else values[..., None]
             if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-                values = page.colormap.T[values[..., 0]]
+                # Writers differ in how they widen 8-bit colours to a palette's 16.
+                values = (page.colormap.T >> 8).astype(np.uint8)[values[..., 0]]
             elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and values.dtype.kind in "ub":
                 values = ~values
             for each in values.reshape(-1, *values.shape[-3:]):

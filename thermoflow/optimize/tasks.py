@@ -73,12 +73,12 @@ def _excess(rule: Weight, outcome: Outcome, balance: float) -> float:
 
 
 def _choose_weight(settings: Continuation, rule: Weight, task: Task) -> Plan:
-    """Klinger's Algorithm 6.1, and 6.2 around it. The last solve is at the chosen weight."""
+    """Klinger's Algorithm 6.1, and 6.2 around it."""
     weight, balance, tried = rule.start, rule.balance, list[tuple[float, float]]()
     for _ in range(settings.max_solves):
         outcome = yield replace(task, weight=weight)
         tried.append((weight, _excess(rule, outcome, balance)))
-        if len(tried) < 3 or not _near(weight, tried[-2][0], settings.tolerance):
+        if len(tried) == 1 or not _near(next_weight(tried), weight, settings.tolerance):
             weight = next_weight(tried)
         elif rule.rule != "iterated_balance" or _near(weight, balance, BALANCE_TOLERANCE):
             return True
@@ -111,7 +111,7 @@ def _alternate(
         steady = outcome.step < settings.tolerance
         if (rule := settings.weight) and task.weight:
             tried.append((task.weight, _excess(rule, outcome, rule.balance)))
-            steady = sweep > 1 and _near(task.weight, tried[-2][0], settings.tolerance)
+            steady = sweep > 0 and _near(next_weight(tried), task.weight, settings.tolerance)
             task = replace(task, weight=next_weight(tried))
         if alone or (steady and change < settings.tolerance):
             return True

@@ -18,7 +18,7 @@ from thermoflow.schemes.model import Model
 from thermoflow.schemes.restricted import Channel
 from thermoflow.schemes.variables import Variable
 
-SMOOTHING_SWEEPS = 6
+SMOOTHING_SWEEPS = 2
 
 
 class Roughness:

@@ -31,10 +31,11 @@ from thermoflow.schemes.model import Model
 from thermoflow.schemes.options import set_options
 from thermoflow.schemes.restricted import Channel
 
-SMOOTHNESS = 0.3
-# What counts as no mismatch and as no roughness, so that their roots have derivatives.
+SMOOTHNESS = 0.4
+# What counts as no mismatch and as no roughness, so that their roots have derivatives. The
+# second is a bend of half a pixel over the whole frame.
 LEAST_MISMATCH = 1e-5
-LEAST_ROUGHNESS = 1e-13
+LEAST_BEND = 0.5
 
 
 class Tracker:
@@ -67,9 +68,8 @@ class Tracker:
         self._pairs = [Pair(self, index, *each) for index, each in enumerate(lengths)]
         # The third derivative in pixels of the displacement in pixels, squared.
         scale = (np.diff(frames.times).mean() * np.abs(placement.step).prod()) ** 2
-        self.roughness = Roughness(
-            model, self._control.variable, scale, LEAST_ROUGHNESS, self.power
-        )
+        floor = LEAST_BEND**2 / float(frames.values[0].size) ** 3
+        self.roughness = Roughness(model, self._control.variable, scale, floor, self.power)
         self.factor = settings.smoothness * (
             settings.smoothing**6 if settings.smoothing else SMOOTHNESS
         )
