@@ -5,12 +5,17 @@ They are raised on every rank or on none, so that all ranks can leave together.
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Self
 
 
 class ThermoflowError(Exception):
     """A failure whose message is all that a user needs."""
 
     exit_status = 1
+
+    def within(self, place: object) -> Self:
+        """The same error, with a file or a key before each of its messages."""
+        return type(self)(*(f"{place}: {each}" for each in self.args))
 
 
 class InputError(ThermoflowError):

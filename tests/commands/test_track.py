@@ -32,6 +32,7 @@ def tracked(tmp_path_factory):
         )
     Image.fromarray(mask).save(folder / "cloud.png")
     flags = ("--mask", "cloud.png", "--pixel-size", 1e-4, "--interval", 0.02, "--out", "out")
+    flags += ("--set", "optimizer.step_tolerance=0.005 * speed")
     arguments = ("track", "f10.png", "f11.png", "f9.png", *flags, "--resume")
     first = start(command_line(*arguments), cwd=folder)
     wait_for(first, "stage 2 of")

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from support import continued, load_case, make_problem
 
+from thermoflow.case.identity import differences, identity
+from thermoflow.case.loader import load
+from thermoflow.case.portable import portable_text
 from thermoflow.case.variants import check_variants
 from thermoflow.errors import CaseError
 from thermoflow.optimize import parabola
@@ -107,16 +110,31 @@ def test_a_joint_search_resumes_from_any_checkpoint(mpi_tmp_path):
         Continuation(problem, carry_controls),
     )
     search.start(lambda each: each.controls.initial)
-    limits, progress = (problem.controls.lower, problem.controls.upper), []
+    limits, progress = np.array([problem.controls.lower, problem.controls.upper]), []
     while next(search.run(), "end") != "end":
         progress.append(search.snapshot()[0])
         checkpoints.save(*search.snapshot())
-        problem.controls.lower, problem.controls.upper = limits
+        problem.controls.lower, problem.controls.upper = limits.copy()
         search = Continuation(problem, carry_controls)
         search.resume(checkpoints.latest(pytest.fail))
     assert (np.diff(progress) > 0).all() and len(search.finished) == len(whole.finished)
     assert search.task.weight == pytest.approx(whole.task.weight, rel=1e-4)
     assert search.history[-1].objective == pytest.approx(whole.history[-1].objective, rel=1e-4)
+
+
+def test_a_runs_copy_of_its_case_finds_the_files_of_stages_and_other_runs(tmp_path):
+    sets = (
+        "mesh={file='cylinder.geo'}",
+        "continuation.stages=[{'mesh.file'='channel.geo'}]",
+        "data.other={case='weak_boundary.toml', field='c'}",
+    )
+    source = load_case(CASE, *sets)
+    (tmp_path / "copy.toml").write_text(portable_text(source))
+    assert identity(load(tmp_path / "copy.toml"), False) == identity(source, False)
+    finer = load_case(CASE, *sets, "data.other.changes.mesh.cells=9", "continuation.stages=[{}]")
+    assert {"continuation.stages", "data.other.case"} <= set(
+        differences(identity(finer, False), identity(source, False))
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ quantities.probe = { value = "c", at = [0.4, 0.9] }
 [parameters]
 wind = [2, -1]
 exact = "1 + 2 * x + 3 * y"
+flux = "dot(0.5 * grad(exact) - wind * exact / 2, n)"
 
 [controls]  # As controls, their values can change without any kernel being compiled anew.
 mu = { initial = 0.3 }
@@ -27,7 +28,7 @@ delta = { initial = 0.05 }
 
 [boundaries.edges]
 on = ["left", "right", "bottom", "top"]
-c = { value = "exact + mu * dot(0.5 * grad(exact) - wind * exact / 2, n)", robin = "mu", nitsche = "delta" }
+c = { value = "exact + mu * flux", robin = "mu", nitsche = "delta" }
 """
 FLOW = """
 mesh = { shape = "rectangle", cells = 3, diagonal = "none" }
@@ -116,7 +117,7 @@ def test_crank_nicolson_is_of_second_order(damped):
         "parameters.exact=(1 + x + y) * sin(2 * t + 1)",
         "scalars.c.initial=exact",
         "scalars.c.source=dot(wind, grad(exact)) + 2 * (1 + x + y) * cos(2 * t + 1)",
-        "boundaries.edges.c={value='exact + dot(0.5 * grad(exact) - wind * exact / 2, n)', robin=1}",
+        "boundaries.edges.c={value='exact + flux', robin=1}",
         f"time={{end=1, scheme='coupled', rule='crank_nicolson', damped_steps={damped}}}",
     )
     runs = [last_quantities(SCALAR, *sets, f"time.step=1/{count}") for count in (32, 64)]
@@ -128,10 +129,11 @@ def test_damped_steps_are_implicit_euler():
     found = last_quantities(
         """
         mesh = { shape = "rectangle", cells = 2 }
-        time = { end = 2.5, step = 0.5, scheme = "coupled", rule = "crank_nicolson", damped_steps = 2 }
+        time = { end = 2.5, step = 0.5, scheme = "coupled", rule = "crank_nicolson" }
         scalars.c = { diffusivity = 0, degree = 1, source = "-c", initial = 1 }
         quantities.mean.integrand = "c"
-        """
+        """,
+        "time.damped_steps=2",
     )
     assert found["mean"] == pytest.approx((2 / 3) ** 2 * (3 / 5) ** 3)
 

@@ -96,7 +96,7 @@ def test_x10_inverse(rule):
     search, found = recover(FLOOR, f"continuation.weight.rule={rule}")
     errors = forces(found) / true - 1
     print(
-        f"\nX10, {rule}: weight {search.task.weight:.3g} in {solves(search)} solves, errors {errors}"
+        f"\nX10, {rule}: weight {search.task.weight:.3g}, {solves(search)} solves, errors {errors}"
     )
     assert 0.2 <= search.task.weight <= 3 and (rule != "balance" or solves(search) <= 20)
     assert (np.abs(errors) <= [0.03, 0.12]).all()

@@ -53,7 +53,8 @@ def test_x3_weak_inflow_agrees_with_strong_data_inside():
     case = (
         CASES / "weak_boundary.toml",
         "mesh.cells=128",
-        "time={end='pi/4', step='pi/4000', scheme='coupled', rule='crank_nicolson', damped_steps=2}",
+        "time={end='pi/4', step='pi/4000', scheme='coupled', rule='crank_nicolson'}",
+        "time.damped_steps=2",
         "scalars.c={velocity=['-y', 'x'], diffusivity=0, degree=1, stabilisation='supg'}",
         f"parameters.signal={signal}",
     )

@@ -10,12 +10,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from thermoflow.case.image_files import SUFFIXES, Picture, read_pictures, refuse_too_large
+from thermoflow.case.image_files import (
+    ARRAY_SUFFIXES,
+    PICTURE_SUFFIXES,
+    Picture,
+    read_pictures,
+    refuse_too_large,
+)
 from thermoflow.case.schema import Data
 from thermoflow.case.text import resolve
 from thermoflow.errors import CaseError, InputError
 
 Array = NDArray[np.float64]
+_OUR_FILES = ("results.nc", "pictures.nc")
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,10 @@ def find_files(folder: Path, entries: Sequence[str]) -> list[Path]:
         if (path := resolve(folder, entry)).is_file():
             found = [path]
         elif path.is_dir():
-            found = [each for each in path.glob("[!.]*") if each.suffix.lower() in SUFFIXES]
+            # Arrays that lie beside pictures are results or notes, and no frames.
+            files_in = [each for each in path.glob("[!.]*") if each.name not in _OUR_FILES]
+            found = [each for each in files_in if each.suffix.lower() in PICTURE_SUFFIXES]
+            found = found or [each for each in files_in if each.suffix.lower() in ARRAY_SUFFIXES]
         else:
             pattern = str(Path(entry).expanduser())
             found = [folder / each for each in glob.glob(pattern, root_dir=folder)]  # noqa: PTH207

@@ -9,7 +9,7 @@ from typing import Any
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.references import names_used, uses, with_derived_quantities
 from thermoflow.case.schema import Case
-from thermoflow.case.variants import twin_case
+from thermoflow.case.variants import stage_cases, twin_case
 
 _SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver", "output"}
 
@@ -40,9 +40,13 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         keys[f"data.{name}.images"] = hashlib.sha256(frames.values.tobytes()).hexdigest()
         keys.pop(f"data.{name}.mask", None)
     for name, data in case.data.items():
-        if data.case:
-            twin = essence(twin_case(source, name))
-            keys[f"data.{name}.case"] = hashlib.sha256(twin.encode()).hexdigest()
+        meshed = keys.pop(f"data.{name}.changes.mesh.file", None)
+        if data.case or meshed:
+            keys[f"data.{name}.case"] = _digest(essence(twin_case(source, name)))
+    if case.continuation.stages:
+        stages = [identity(each, all_quantities) for each in stage_cases(source)[:-1]]
+        keys["continuation.stages"] = _digest(json.dumps(stages, sort_keys=True))
+    keys.pop("tracking.between", None)
     if case.mesh.file:
         with source.resolve(case.mesh.file).open("rb") as file:
             keys["mesh.file"] = hashlib.file_digest(file, "sha256").hexdigest()
@@ -79,6 +83,10 @@ def shaping_parameters(case: Case) -> dict[str, str]:
 
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     return [key for key in first | second if first.get(key) != second.get(key)]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _flatten(table: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from thermoflow.errors import InputError, suggest
 
-SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".gif", ".pgm", ".npy", ".npz", ".nc")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".gif", ".pgm")
+ARRAY_SUFFIXES = (".npy", ".npz", ".nc")
 MAX_PIXELS = 500_000_000
 Picture = NDArray[np.float32]
 _CHANNELS = {

@@ -16,9 +16,12 @@ def stage_cases(source: CaseFile) -> list[CaseFile]:
     for index, changes in enumerate(source.case.continuation.stages):
         key = f"continuation.stages[{index}]"
         try:
-            stages.append(from_table(_changed(source.table, changes), source.path))
+            table = changed(source.table, {"continuation.stages": []})
+            stages.append(from_table(changed(table, changes), source.path))
         except CaseError as error:
-            raise CaseError(*(f"{key}: {problem}" for problem in error.args)) from None
+            raise error.within(key) from None
+        if stages[-1].table["continuation"] != table["continuation"]:
+            raise CaseError(f"{key}: it changes [continuation] itself; remove that")
         if stages[-1].case.controls.keys() != source.case.controls.keys():
             raise CaseError(f"{key}: it adds a control; give every stage the same ones")
     return [*stages, source]
@@ -30,13 +33,13 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
     key = f"data.{name}.{'case' if data.case else 'changes'}"
     path = source.resolve(data.case) if data.case else source.path
     try:
-        table = _changed(read_toml(path) if data.case else source.table, data.changes)
+        table = changed(read_toml(path) if data.case else source.table, data.changes)
         for section in ("quantities", "objective", "totals", "continuation", "tracking"):
             table.pop(section, None)
         _drop_unused(table, from_table(table, path, cross_check=False).case)
         twin = from_table(table, path)
     except InputError as error:
-        raise CaseError(*(f"{key}: {problem}" for problem in error.args)) from None
+        raise CaseError(*error.args).within(key) from None
     if circular := [each for each, other in twin.case.data.items() if other.field]:
         raise CaseError(f"{key}: that run would itself need '{circular[0]}'; change what uses it")
     if data.field not in (fields := twin.case.fields):
@@ -59,14 +62,14 @@ def check_variants(source: CaseFile) -> None:
                 twin_case(stage, name)
 
 
-def _changed(table: Table, changes: Mapping[str, Any]) -> Table:
+def changed(table: Table, changes: Mapping[str, Any]) -> Table:
     """Keys may be nested tables or dotted, as those of --set are."""
     table = copy.deepcopy(table)
     for key, value in changes.items():
         name, _, rest = key.partition(".")
         value = {rest: value} if rest else value
         if isinstance(value, dict):
-            value = _changed(table[name] if isinstance(table.get(name), dict) else {}, value)
+            value = changed(table[name] if isinstance(table.get(name), dict) else {}, value)
         table[name] = value
     return table
 

@@ -296,7 +296,7 @@ def _naming(case: Path) -> Iterator[None]:
     try:
         yield
     except CaseError as error:
-        raise CaseError(*(f"{case}: {problem}" for problem in error.args)) from None
+        raise error.within(case) from None
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from thermoflow.geometry.arrays import describe
 from thermoflow.geometry.domain import Domain
 from thermoflow.problem import memory
 from thermoflow.problem.problem import Problem
+from thermoflow.problem.stages import Stages
 from thermoflow.schemes.presets import is_direct
 
 POOR_QUALITY = 0.1
@@ -26,7 +27,11 @@ def check(source: CaseFile, console: Console) -> None:
     rows = [*_mesh_rows(domain)]
     try:
         second_order = source.case.optimizer.method == "newton_cg"
-        rows += _run_rows(Problem(source, second_order=second_order, dry=True, domain=domain))
+        problem = Problem(source, second_order=second_order, dry=True, domain=domain)
+        rows += _run_rows(problem)
+        stages = Stages(problem)
+        if sizes := [stages.problem(k).unknowns for k in range(len(stages.sources) - 1)]:
+            rows.append(("stages", f"first with {'; '.join(f'{n:,}' for n in sizes)} unknowns"))
         console.say(f"{source.path} is valid.")
     except CaseError:
         # Whoever has a new geometry needs its names to write the conditions that are missing.

@@ -141,7 +141,7 @@ class Optimisation:
             "fitted": solve.task.fitted,
             "iterations": len(solve.history) - 1,
             "misfit": solve.outcome.misfit,
-            "size": solve.outcome.size,
+            "size": solve.outcome.size if self._search.problem.cost.factors else None,
         }
 
     def _chosen(self, task: Task) -> dict[str, float]:

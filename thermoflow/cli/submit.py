@@ -4,11 +4,12 @@ import subprocess
 import sys
 
 from thermoflow.case.identity import identity
+from thermoflow.case.portable import portable_text
 from thermoflow.cli import slurm
 from thermoflow.cli.request import Request
 from thermoflow.errors import InputError, ThermoflowError
 from thermoflow.optimize.manifest import newest_record
-from thermoflow.output.folder import portable_text, replacing
+from thermoflow.output.folder import replacing
 
 
 def submit(request: Request, job: slurm.Job, dry_run: bool) -> None:

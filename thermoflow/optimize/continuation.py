@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.identity import essence, same_mesh
-from thermoflow.case.variants import stage_cases
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.optimize.checkpoints import Checkpoint
 from thermoflow.optimize.minimize import StalledError, minimize
@@ -18,6 +16,7 @@ from thermoflow.optimize.tasks import Outcome, Task, plan
 from thermoflow.problem.objective import penalties
 from thermoflow.problem.ordering import Ordering
 from thermoflow.problem.problem import Problem
+from thermoflow.problem.stages import Stages
 
 # Gives a control vector of one problem as one of another.
 Carry = Callable[[Problem, Array, Problem], Array]
@@ -34,38 +33,31 @@ class Continuation:
     """`problem` and `state` are those of the present task. A plain case has only one."""
 
     def __init__(self, final: Problem, carry: Carry) -> None:
-        self._final, self._carry, self._settings = final, carry, final.case.continuation
-        self._sources = stage_cases(final.source)
-        self._essences = (
-            [essence(each) for each in self._sources] if self._settings.stages else [""]
-        )
-        self._limits = final.controls.lower, final.controls.upper
-        self._own_prior = final.controls.prior
+        self._carry, self._settings, self._stages = carry, final.case.continuation, Stages(final)
+        self.problem = final
         self._plan = plan(self._settings, self._fit_bounds(), len(final.case.controls) == 1)
-        self.problem, self.task = final, next(self._plan)
-        self._essence = self._essences[-1]
+        self.task = next(self._plan)
         self.finished: list[Solve] = []
         self.settled = True
         self.stall: StalledError | None = None
         self.state: OptimizerState
 
     def start(self, starting_control: Callable[[Problem], Array]) -> None:
-        self._enter_stage()
-        self._begin(starting_control(self.problem), None)
+        self.problem = self._stages.problem(self.task.stage)
+        self._begin(starting_control(self.problem), self.problem.controls.prior)
 
     def resume(self, checkpoint: Checkpoint) -> None:
         for each in checkpoint.record.get("finished", []):
             history = [Iteration(**entry) for entry in each["history"]]
             self.finished.append(Solve(self.task, Outcome(**each["outcome"]), history))
             self.task = self._plan.send(self.finished[-1].outcome)
-        self._enter_stage()
-        controls, carried = self.problem.controls, "prior" in checkpoint.manifest["groups"]
-        state = OptimizerState.restore(
-            checkpoint.record, checkpoint.vectors("optimizer", controls.ordering)
-        )
-        self._begin(
-            state.control, checkpoint.vectors("prior", controls.ordering)[0] if carried else None
-        )
+        self.problem = self._stages.problem(self.task.stage)
+        controls, prior = self.problem.controls, self.problem.controls.prior
+        if "prior" in checkpoint.manifest["groups"]:
+            (prior,) = checkpoint.vectors("prior", controls.ordering)
+        vectors = checkpoint.vectors("optimizer", controls.ordering)
+        state = OptimizerState.restore(checkpoint.record, vectors)
+        self._begin(state.control, prior)
         # The bounds were sampled anew, perhaps with other round-off.
         self.state = replace(state, control=controls.snap(state.control))
 
@@ -112,54 +104,30 @@ class Continuation:
         """The progress, the record and the vectors of a checkpoint."""
         controls = self.problem.controls
         groups = {"optimizer": (controls.ordering, self.state.vectors())}
-        if self._settings.carry_prior:
+        if self._settings.carry_prior and controls.prior is not None:
             groups["prior"] = (controls.ordering, [controls.prior])
         record = self.state.record() | {"finished": [asdict(each) for each in self.finished]}
         return len(self.history) + len(self.finished), record, groups
 
     def _move_on(self, task: Task) -> None:
-        before, control, new_stage = self.problem, self.state.control, task.stage != self.task.stage
-        prior, self.task = before.controls.prior, task
-        self._enter_stage()
-        if self.problem is not before:
-            control = self._carry(before, control, self.problem)
-        self._begin(
-            control, (control if new_stage else prior) if self._settings.carry_prior else None
+        before, problem, control = (
+            self.problem,
+            self._stages.problem(task.stage),
+            self.state.control,
         )
-
-    def _enter_stage(self) -> None:
-        """A new problem is built only if more than penalties and settings differ."""
-        before, source = self.problem, self._sources[self.task.stage]
-        if (wanted := self._essences[self.task.stage]) == self._essence:
-            return
-        if wanted == self._essences[-1]:
-            self.problem = self._final
-        else:
-            shared = [p.domain for p in (before, self._final) if same_mesh(p.source, source)]
-            try:
-                self.problem = Problem(
-                    source,
-                    before.comm,
-                    second_order=source.case.optimizer.method == "newton_cg",
-                    domain=next(iter(shared), None),
-                    recordings=before.recordings,
-                )
-            except CaseError as error:
-                key = f"continuation.stages[{self.task.stage}]"
-                raise CaseError(*(f"{key}: {each}" for each in error.args)) from None
-        self.problem.share_accounts(before)
-        self._essence, controls = wanted, self.problem.controls
-        self._limits, self._own_prior = (controls.lower, controls.upper), controls.prior
+        if problem is not before:
+            control = self._carry(before, control, problem)
+        carried = self._settings.carry_prior and task.stage != self.task.stage
+        self.problem, self.task = problem, task
+        self._begin(control, control if carried else problem.controls.prior)
 
     def _begin(self, control: Array, prior: Array | None) -> None:
-        source, task, controls = self._sources[self.task.stage], self.task, self.problem.controls
-        factors = penalties(source.case)
+        source, task = self._stages.sources[self.task.stage], self.task
+        factors, controls = penalties(source.case), self.problem.controls
         if (rule := self._settings.weight) and task.weight:
-            factors |= {
-                n: task.weight * v for n, v in penalties(source.case, rule.controls).items()
-            }
-        self.problem.restate(source, factors, self._own_prior if prior is None else prior)
-        controls.lower, controls.upper = (each.copy() for each in self._limits)
+            weighted = penalties(source.case, rule.controls)
+            factors |= {name: task.weight * each for name, each in weighted.items()}
+        self.problem.restate(source, factors, prior)
         if self._settings.fit and task.fitted is not None:
             for bound in (controls.lower, controls.upper):
                 controls.split(bound)[controls[self._settings.fit]][:] = task.fitted
@@ -168,11 +136,12 @@ class Continuation:
     def _fit_bounds(self) -> tuple[float, float] | None:
         if not (name := self._settings.fit):
             return None
-        controls = self._final.controls
+        controls = self.problem.controls
         if controls[name].vector:
             raise CaseError(f"continuation.fit: {name} is a vector; give it one `initial` number")
-        own = [controls.split(each)[controls[name]].ravel().tolist() for each in self._limits]
-        (lower,), (upper,) = self._final.comm.bcast(own)
+        bounds = (controls.lower, controls.upper)
+        own = [controls.split(each)[controls[name]].ravel().tolist() for each in bounds]
+        (lower,), (upper,) = controls.comm.bcast(own)
         if lower == upper:
             raise CaseError(f"continuation.fit: the bounds of {name} are equal; widen them")
         return lower, upper

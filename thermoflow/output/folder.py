@@ -10,9 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-import tomli_w
-
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.portable import portable_text
 from thermoflow.errors import InputError, ThermoflowError
 
 CASE_HEADER = "# The case of this run, with the overrides applied.\n"
@@ -106,24 +105,6 @@ class RunFolder:
         except OSError as error:
             print(f"warning: {self.path} cannot be locked: {error.strerror}", file=sys.stderr)
         return lock
-
-
-def portable_text(source: CaseFile) -> str:
-    """The case as TOML that means the same in any folder."""
-    table = dict(source.table)
-    for section, key in (("mesh", "file"), ("checkpointing", "directory")):
-        if name := table.get(section, {}).get(key):
-            table[section] = {**table[section], key: str(source.resolve(name).resolve())}
-    for name, data in source.case.data.items():
-        files = {"file": data.file, "case": data.case}
-        moved: dict[str, object] = {
-            k: str(source.resolve(f).resolve()) for k, f in files.items() if f
-        }
-        if frames := source.frames.get(name):
-            lists = {"images": frames.files, "mask": frames.masks}
-            moved = {k: [str(each.resolve()) for each in v] for k, v in lists.items() if v}
-        table["data"] = {**table["data"], name: table["data"][name] | moved}
-    return tomli_w.dumps(table)
 
 
 @contextmanager

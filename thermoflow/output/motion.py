@@ -1,6 +1,6 @@
 """From a tracked flow to displacements, frames in between and a forecast, on the frames' pixels.
 
-Paths are those of `problem.mismatch`: straight, through the point at which the velocity is taken.
+Paths are those of the mismatch: straight, through the point at which the velocity is taken.
 """
 
 import numpy as np
@@ -11,9 +11,9 @@ from thermoflow.case.image_files import Picture
 from thermoflow.case.moments import intervals
 from thermoflow.output.sampler import Sampler
 from thermoflow.output.stored_motion import IMAGES, Motion
-from thermoflow.problem.lighting import Lighting
 from thermoflow.problem.problem import Problem
-from thermoflow.problem.texture import filled
+from thermoflow.problem.tracking.lighting import Lighting
+from thermoflow.problem.tracking.texture import filled
 
 WIDEST_MARGIN = 64
 

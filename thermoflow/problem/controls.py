@@ -38,7 +38,8 @@ class Controls:
             shown = dict.fromkeys([each.variable, penalised.deviation], each.levels_at)
             shown |= {penalised.rate: each.rate_levels_at} if penalised.rate else {}
             self._views += [(each, variable, levels_at) for variable, levels_at in shown.items()]
-        initial, self.lower, self.upper, self.prior = self._sample_settings()
+        initial, self.lower, self.upper, prior = self._sample_settings()
+        self.prior = prior if any(each.settings.prior for each in self) else None
         self.initial = self.admissible(initial)
         self._values: dict[bool, dict[Control, Array]] = {}
         self._deviations: dict[Control, Array] = {}
@@ -98,7 +99,8 @@ class Controls:
         vector = self._each(Metric.project, vector)
         self._values[tangent] = self._shared(vector)
         if not tangent:
-            self._deviations = self._shared(vector - self.prior)
+            plain = self._values[False]
+            self._deviations = plain if self.prior is None else self._shared(vector - self.prior)
         self._loaded.clear()
 
     def load(self, step: int, tangent: bool = False) -> None:

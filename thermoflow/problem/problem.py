@@ -21,7 +21,7 @@ from thermoflow.problem.objective import Objective
 from thermoflow.problem.ordering import Ordering, node_coordinates, number_nodes
 from thermoflow.problem.quantities import Quantities
 from thermoflow.problem.recordings import Recordings
-from thermoflow.problem.tracking import Tracker
+from thermoflow.problem.tracking.tracker import Tracker
 from thermoflow.schemes.form_stepper import FormStepper
 from thermoflow.schemes.model import Model
 
@@ -67,7 +67,7 @@ class Problem:
         if complaint := self.net_inflow(self.controls.initial):
             raise CaseError(complaint)
 
-    def restate(self, source: CaseFile, factors: dict[str, float], prior: Array) -> None:
+    def restate(self, source: CaseFile, factors: dict[str, float], prior: Array | None) -> None:
         """Take the settings of a case with the same essence, and other penalties and priors."""
         self.source, self.case = source, source.case
         self.cost.factors, self.controls.prior = factors, prior

@@ -19,7 +19,7 @@ from thermoflow.case.variants import twin_case
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.geometry.domain import Domain
 from thermoflow.problem.ordering import node_coordinates
-from thermoflow.problem.texture import filled
+from thermoflow.problem.tracking.texture import filled
 from thermoflow.schemes.model import Model, Recording, Series, element_of
 
 # Runs a case, on this domain or on its own, and shows the model after each step.
@@ -60,7 +60,7 @@ class Recordings:
                 self._record(key, twin, shared, time, [data[name] for name in names])
             except (CaseError, SolveError) as error:
                 place = f"data.{names[0]}.{'case' if data[names[0]].case else 'changes'}"
-                raise type(error)(*(f"{place}: {each}" for each in error.args)) from None
+                raise error.within(place) from None
         for name, twin in twins.items():
             field = data[name].field or ""
             film = self._films.get((keys[name], field))

@@ -16,8 +16,8 @@ import numpy as np
 from mpi4py import MPI
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.problem.lighting import Lighting
-from thermoflow.problem.texture import Texture
+from thermoflow.problem.tracking.lighting import Lighting
+from thermoflow.problem.tracking.texture import Texture
 
 
 class Mismatch:

@@ -51,23 +51,25 @@ class Roughness:
         local = self._shares @ self._levels() ** self._power
         return self._domain.comm.allreduce(float(local))
 
-    def add_gradient(self, weight: float) -> None:
-        self._field.adjoint[:] += weight * self._apply(self.stiffness(), self._field.array)
+    def add_gradient(self, weight: float) -> Array:
+        """Returns the stiffness, at the vertices, of the quadratic form with that gradient here."""
+        stiffness = weight * self._stiffness()
+        self._field.adjoint[:] += self._apply(stiffness, self._field.array)
+        return stiffness
 
     def add_curvature(self, weight: float) -> None:
         field, power = self._field, self._power
         change = 2 * self._smoothed_density(field.tangent.array)
         bend = power * (power - 1) * self._levels() ** (power - 2) * change
-        field.second_adjoint[:] += weight * self._apply(self.stiffness(), field.tangent.array)
+        field.second_adjoint[:] += weight * self._apply(self._stiffness(), field.tangent.array)
         field.second_adjoint[:] += weight * self._apply(self._pulled_back(bend), field.array)
-
-    def stiffness(self) -> Array:
-        """The weight at the vertices of the quadratic form that has the same gradient here."""
-        return self._pulled_back(self._power * self._levels() ** (self._power - 1))
 
     def matrix(self, stiffness: Array) -> PETSc.Mat:
         self._weight.set(stiffness)
         return fd.assemble(self._operator, mat_type="aij").petscmat
+
+    def _stiffness(self) -> Array:
+        return self._pulled_back(self._power * self._levels() ** (self._power - 1))
 
     def _levels(self) -> Array:
         return self._smoothed_density(self._field.array).clip(min=0) + self._floor

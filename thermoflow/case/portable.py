@@ -1,0 +1,41 @@
+"""A case as TOML that means the same in any folder."""
+
+from pathlib import Path
+
+import tomli_w
+
+from thermoflow.case.loader import CaseFile, Table
+from thermoflow.case.text import resolve
+from thermoflow.case.variants import changed
+
+
+def portable_text(source: CaseFile) -> str:
+    table = _anchored(source.table, source.path.parent)
+    for name, frames in source.frames.items():
+        # A folder or a pattern may match other files later.
+        for key, files in (("images", frames.files), ("mask", frames.masks)):
+            if files:
+                table["data"][name][key] = [str(each.resolve()) for each in files]
+    return tomli_w.dumps(table)
+
+
+def _anchored(table: Table, folder: Path) -> Table:
+    """A case, or changes to one, with absolute paths."""
+
+    def anchor(section: Table, *keys: str) -> None:
+        for key in section.keys() & set(keys):
+            names = section[key] if isinstance(section[key], list) else [section[key]]
+            paths = [str(resolve(folder, each).resolve()) for each in names]
+            section[key] = paths if isinstance(section[key], list) else paths[0]
+
+    table = changed(table, {})
+    anchor(table.get("mesh", {}), "file")
+    anchor(table.get("checkpointing", {}), "directory")
+    for data in table.get("data", {}).values():
+        if "changes" in data:
+            theirs = resolve(folder, data["case"]).parent if "case" in data else folder
+            data["changes"] = _anchored(changed({}, data["changes"]), theirs)
+        anchor(data, "file", "case", "images", "mask")
+    if stages := table.get("continuation", {}).get("stages"):
+        stages[:] = [_anchored(changed({}, each), folder) for each in stages]
+    return table

@@ -1,0 +1,1 @@
+"""Following the material of images with a flow."""

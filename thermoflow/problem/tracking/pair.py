@@ -1,0 +1,125 @@
+"""The mismatch of two frames as a term of the objective, in the flow's velocity between them."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.frames import Frames
+from thermoflow.errors import CaseError, SolveError
+from thermoflow.geometry.points import Points
+from thermoflow.problem.tracking.lighting import Lighting
+from thermoflow.problem.tracking.mismatch import Mismatch
+from thermoflow.problem.tracking.texture import Textures
+from thermoflow.schemes.model import Model
+from thermoflow.schemes.restricted import Channel
+
+# Less counts as no mismatch, so that its root has derivatives.
+LEAST_MISMATCH = 1e-5
+
+
+class Lattice:
+    """This rank's share of the pixels at which frames are compared: fewer, if they are blurred."""
+
+    def __init__(self, model: Model, frames: Frames, lighting: int) -> None:
+        self.comm, self.velocity = model.domain.comm, model.fields["velocity"]
+        self.textures, self.placement = Textures(frames), frames.placement(model.domain.bounds)
+        stride = max(1, int(frames.settings.blur))
+        rows, columns = (np.arange(0.0, count, stride) for count in frames.values.shape[1:])
+        pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
+        points = Points(model.domain, self.placement.to_points(pixels))
+        if self.comm.allreduce(len(points.own)) < 2 * (lighting + 1) ** 2 + 9:
+            raise CaseError(
+                "tracking.frames: too few of their pixels lie in the mesh; "
+                "check `pixel_size` and `origin`, or lower `blur` or tracking.lighting"
+            )
+        self.pixels, space = pixels[points.own], self.velocity.space
+        self.lighting = Lighting(
+            (len(rows), len(columns)), points.own, lighting, self.comm.allreduce
+        )
+        both = sparse.kron(points.matrix(space), sparse.eye_array(2), format="csr")
+        self._sampling = self._matrix(
+            both.indptr, space.dof_dset.lgmap.indices[both.indices], both.data
+        )
+        self._channel = Channel(self._sampling)
+
+    def sample(self, velocity: Array) -> Array:
+        return self._channel.multiply(self._sampling, velocity).reshape(-1, 2)
+
+    def gather(self, vectors: Array) -> Array:
+        """The transpose of `sample`."""
+        return self._channel.multiply(self._sampling, vectors.ravel(), transpose=True)
+
+    def normal_matrix(self, slopes: Array) -> PETSc.Mat:
+        """J^T J, where J takes the product of the velocity at each pixel with a vector there."""
+        starts, columns, values = self._sampling.getValuesCSR()
+        jacobian = self._matrix(starts[::2], columns, values * np.repeat(slopes, np.diff(starts)))
+        normal = jacobian.transposeMatMult(jacobian)
+        jacobian.destroy()
+        return normal
+
+    def _matrix(self, starts: np.ndarray, columns: np.ndarray, values: Array) -> PETSc.Mat:
+        shape = (len(starts) - 1, self.velocity.space.dim())
+        rows = sparse.csr_array((values, columns, starts.copy()), shape=shape).sorted_indices()
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        sizes = (shape[0], None), (self.velocity.array.size, shape[1])
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
+
+
+class Pair:
+    """b m^power, for the frames `index` and `index + 1`."""
+
+    def __init__(self, lattice: Lattice, index: int, interval: float, power: float) -> None:
+        self._lattice, self._index, self._power = lattice, index, power
+        self._to_pixels = interval / lattice.placement.step
+        self._textures = lattice.textures.of_frame(index), lattice.textures.of_frame(index + 1)
+        first, second = (each(lattice.pixels)[1] for each in self._textures)
+        squares = sum((each(lattice.pixels, 1)[0] ** 2).sum(axis=1) for each in self._textures) / 2
+        contrast, seen = lattice.comm.allreduce(
+            np.array([first * second @ squares, first @ second])
+        )
+        if seen < 1 or not contrast > 0:
+            raise CaseError(
+                f"tracking.frames: too little shows in both frame {index + 1} and frame "
+                f"{index + 2}; shrink the mask"
+            )
+        self._unit = lattice.textures.bandwidth * contrast / seen
+        self._slopes: Array
+
+    def value(self) -> float:
+        return self._cost(self._mismatch().value, 0)
+
+    def add_gradient(self, weight: float) -> None:
+        lattice, mismatch = self._lattice, self._mismatch()
+        weight *= self._cost(mismatch.value, 1)
+        lattice.velocity.adjoint[:] += weight * lattice.gather(mismatch.gradient * self._to_pixels)
+        roots = np.sqrt(2 * weight * mismatch.weights / mismatch.seen)
+        self._slopes = roots[:, None] * mismatch.slope * self._to_pixels
+
+    def add_curvature(self, weight: float) -> None:
+        lattice, mismatch = self._lattice, self._mismatch()
+        change = lattice.sample(lattice.velocity.tangent.array) * self._to_pixels
+        slope = lattice.comm.allreduce(float(np.vdot(mismatch.gradient, change)))
+        product = self._cost(mismatch.value, 1) * mismatch.gradient_change(change)
+        product += self._cost(mismatch.value, 2) * slope * mismatch.gradient
+        lattice.velocity.second_adjoint[:] += weight * lattice.gather(product * self._to_pixels)
+
+    def normal_matrix(self) -> PETSc.Mat:
+        """The Gauss-Newton Hessian in the velocity, where the gradient was last taken."""
+        return self._lattice.normal_matrix(self._slopes)
+
+    def _cost(self, mismatch: float, order: int) -> float:
+        """The term as a function of the mean squared residual, or a derivative of that."""
+        power, level = self._power, mismatch / self._unit + LEAST_MISMATCH
+        factor = self._lattice.textures.bandwidth * (1, power, power * (power - 1))[order]
+        return factor * level ** (power - order) / self._unit**order
+
+    def _mismatch(self) -> Mismatch:
+        lattice = self._lattice
+        moves = lattice.sample(lattice.velocity.array) * self._to_pixels
+        found = Mismatch(self._textures, lattice.pixels, moves, lattice.lighting, lattice.comm)
+        if found.seen < 1:
+            raise SolveError(
+                f"in pair {self._index + 1}, the flow carries all of a frame out of sight"
+            )
+        return found
