@@ -113,11 +113,11 @@ def test_an_inflow_condition_drives_a_uniform_stream():
 @pytest.mark.parametrize("damped", [0, 2])
 def test_crank_nicolson_is_of_second_order(damped):
     sets = (
-        "controls={}",
+        "controls={ramp={time=2, initial='t'}}",
         "parameters.exact=(1 + x + y) * sin(2 * t + 1)",
         "scalars.c.initial=exact",
         "scalars.c.source=dot(wind, grad(exact)) + 2 * (1 + x + y) * cos(2 * t + 1)",
-        "boundaries.edges.c={value='exact + flux', robin=1}",
+        "boundaries.edges.c={value='exact + flux + ramp - t', robin=1}",
         f"time={{end=1, scheme='coupled', rule='crank_nicolson', damped_steps={damped}}}",
     )
     runs = [last_quantities(SCALAR, *sets, f"time.step=1/{count}") for count in (32, 64)]

@@ -47,7 +47,12 @@ def rms(values):
 
 def test_x7_interpolation():
     smooth = totals(*recover(IMAGES / "interpolation.toml"))["relative_error"]
-    sets = ("parameters.picture=sharp", "time.rule=crank_nicolson", "mesh.cells=128")
+    sets = (
+        "parameters.picture=sharp",
+        "time.rule=crank_nicolson",
+        "mesh.cells=256",
+        "time.step=0.2 / 160",
+    )
     sharp = recover(IMAGES / "interpolation.toml", *sets, "scalars.brightness.stabilisation=supg")
     sharp = totals(*sharp)["relative_error"]
     print(f"\nX7: relative errors {smooth:.4f} for the bump, {sharp:.4f} for the sharp picture")

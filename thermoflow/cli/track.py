@@ -106,11 +106,9 @@ def _coarse_to_fine(table: Table, rows: int, columns: int) -> None:
                 "data.frames.blur": each,
                 "mesh.cells": cells(max(4 * each, cell * (2 if each else 1))),
                 "tracking.smoothing": max(each, cell / 2.5),
-                "tracking.lighting": min(round(min(rows, columns) / (12 * max(each, 1))), 6),
                 "parameters.forecast": 0,
                 "optimizer.step_tolerance": f"{0.01 * max(each, 1):g} * speed",
                 "optimizer.max_iterations": 20,
             }
         )
-    table["tracking"]["lighting"] = stages[-1]["tracking.lighting"]
     table["continuation"] = {"stages": stages}

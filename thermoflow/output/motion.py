@@ -23,7 +23,8 @@ class MotionCamera:
 
     def __init__(self, problem: Problem) -> None:
         settings = problem.case.tracking
-        assert settings
+        assert settings and problem.tracker
+        self._degree = problem.tracker.lighting_degree
         self._settings, self._fields = settings, problem.model.fields
         self._frames = frames = problem.source.frames[settings.frames]
         self._intervals = intervals(problem.case.time, frames)
@@ -70,9 +71,9 @@ class MotionCamera:
             found["between"] += [self._between(pair, moves, share) for share in shares]
             both = np.isfinite(misfit + still)
             largest.append(float(np.hypot(*ahead).max()))
-            remaining.append(
-                float(np.linalg.norm(misfit[both]) / (np.linalg.norm(still[both]) + 1e-30))
-            )
+            left, whole = (float(np.linalg.norm(each[both])) for each in (misfit, still))
+            alike = whole <= 1e-6 * np.linalg.norm(pair[0][both])
+            remaining.append(0.0 if alike else left / whole)
         motion: Motion = {
             name: np.array(images, dtype=np.float32) for name, images in found.items()
         }
@@ -123,7 +124,7 @@ class MotionCamera:
         first, (second, seen) = filled(pair[0]), _warped(pair[1], self._pixels + ahead)
         seen &= np.isfinite(pair[0])
         difference, mean = (second - first).ravel(), (first + second - 2 * first.mean()).ravel() / 2
-        lighting = Lighting(first.shape, np.arange(first.size), self._settings.lighting)
+        lighting = Lighting(first.shape, np.arange(first.size), self._degree)
         load = seen.ravel() * difference
         offset, gain = lighting.fitter(seen.ravel(), mean)(load, load * mean)
         return np.where(seen, (difference - offset - gain * mean).reshape(first.shape), np.nan)

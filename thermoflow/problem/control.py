@@ -18,6 +18,8 @@ from thermoflow.schemes.model import Model
 from thermoflow.schemes.nodal import NodalValues, nodal_weights
 from thermoflow.schemes.stage import Constraint
 
+Levels = tuple[tuple[int, float], ...]
+
 
 class Control:
     """Its values on a rank are an array over (level, node, component).
@@ -48,7 +50,7 @@ class Control:
         """The space of one component."""
         return self._model.space((), self.settings.element)
 
-    def levels_at(self, step: int) -> tuple[tuple[int, float], ...]:
+    def levels_at(self, step: int) -> Levels:
         """The levels that make up the value at a step, with their weights."""
         if self._basis == "constant":
             return ((0, 1.0),)
@@ -60,13 +62,12 @@ class Control:
         left = min(int(position), self._knots - 2)
         return (left, left + 1 - position), (left + 1, position - left)
 
-    def rate_levels_at(self, step: int) -> tuple[tuple[int, float], ...]:
+    def rate_levels_at(self, step: int) -> Levels:
         """Likewise for its change over the step, per unit of time."""
-        weights: dict[int, float] = defaultdict(float)
-        for moment, sign in ((step, 1), (max(step - 1, 0), -1)):
-            for level, weight in self.levels_at(moment):
-                weights[level] += sign * weight / self._time.weight
-        return tuple(weights.items())
+        return self._over_step(step, 1 / self._time.weight, -1 / self._time.weight)
+
+    def mean_levels_at(self, step: int) -> Levels:
+        return self._over_step(step, 0.5, 0.5)
 
     def sample(self, expression: Expression) -> Array:
         """An expression of position and time at the nodes. A number stands for every component."""
@@ -118,6 +119,13 @@ class Control:
     @cached_property
     def node_numbers(self) -> NDArray[np.int64]:
         return number_nodes(self._model.domain, self.coordinates)
+
+    def _over_step(self, step: int, at_end: float, at_start: float) -> Levels:
+        weights: dict[int, float] = defaultdict(float)
+        for moment, factor in ((step, at_end), (max(step - 1, 0), at_start)):
+            for level, weight in self.levels_at(moment):
+                weights[level] += factor * weight
+        return tuple(weights.items())
 
     def _own(self, everywhere: Array) -> Array:
         return everywhere.reshape(-1, self.shape[2])[self.nodes]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,15 +13,20 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.case.expression import Expression, ExpressionError
 from thermoflow.errors import CaseError
 from thermoflow.parallel import on_any
-from thermoflow.problem.control import Control
+from thermoflow.problem.control import Control, Levels
 from thermoflow.problem.metric import Metric
 from thermoflow.problem.ordering import Ordering
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.variables import Variable
 
-# A variable that shows a control, or its deviation from its prior, with the weights of the
-# levels in it at a step.
-View = tuple[Control, Variable, Callable[[int], tuple[tuple[int, float], ...]]]
+
+class View(NamedTuple):
+    """A variable that shows a control, or its deviation from its prior."""
+
+    control: Control
+    variable: Variable
+    levels_at: Callable[[int], Levels]
+    deviates: bool
 
 
 class Controls:
@@ -32,12 +38,7 @@ class Controls:
         self.mass = self.join({each: each.mass for each in self})
         self.size: int = self.comm.allreduce(self.mass.size)
         self._metrics = {each: Metric(model, each) for each in self}
-        self._views: list[View] = []
-        for each in self:
-            penalised = model.penalised[each.name]
-            shown = dict.fromkeys([each.variable, penalised.deviation], each.levels_at)
-            shown |= {penalised.rate: each.rate_levels_at} if penalised.rate else {}
-            self._views += [(each, variable, levels_at) for variable, levels_at in shown.items()]
+        self._views = [view for each in self for view in _views(model, each)]
         initial, self.lower, self.upper, prior = self._sample_settings()
         self.prior = prior if any(each.settings.prior for each in self) else None
         self.initial = self.admissible(initial)
@@ -104,9 +105,9 @@ class Controls:
         self._loaded.clear()
 
     def load(self, step: int, tangent: bool = False) -> None:
-        for control, primal, levels_at in self._views:
+        for control, primal, levels_at, deviates in self._views:
             values, levels = self._values[tangent][control], levels_at(step)
-            if not tangent and primal is not control.variable:
+            if deviates and not tangent:
                 values = self._deviations[control]
             variable = primal.tangent if tangent else primal
             # An unchanged variable keeps the matrices that depend on it.
@@ -122,7 +123,7 @@ class Controls:
         }
 
     def collect(self, step: int, second: bool = False) -> None:
-        for control, variable, levels_at in self._views:
+        for control, variable, levels_at, _ in self._views:
             share = control.restrict(variable.second_adjoint if second else variable.adjoint)
             for level, weight in levels_at(step):
                 self._sums[second][control][level] += weight * share
@@ -170,3 +171,14 @@ class Controls:
         if problems:
             raise CaseError(*problems)
         return self.join(initial), self.join(lower), self.join(upper), self.join(prior)
+
+
+def _views(model: Model, control: Control) -> Iterator[View]:
+    penalised = model.penalised[control.name]
+    yield View(control, control.variable, control.levels_at, False)
+    if mean := model.control_means.get(control.name):
+        yield View(control, mean, control.mean_levels_at, False)
+    if penalised.deviation is not control.variable:
+        yield View(control, penalised.deviation, control.levels_at, True)
+    if penalised.rate:
+        yield View(control, penalised.rate, control.rate_levels_at, True)

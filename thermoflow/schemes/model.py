@@ -88,6 +88,8 @@ class Model:
         if (tracking := case.tracking) and case.controls[tracking.control].time == "pairs":
             self.restarts = pair_starts(case.time, source.frames[tracking.frames])
         self.controls: dict[str, Variable] = {}
+        self.control_means: dict[str, Variable] = {}
+        """For Crank-Nicolson: the mean over a step of each control that changes in time."""
         self._make_controls()
         self.penalised = {
             name: Penalised(self.workspace, case, v) for name, v in self.controls.items()
@@ -120,15 +122,16 @@ class Model:
     def translator(self, fields: Fields | None = None, midway: bool = False) -> Translator:
         """Each field means its new value, unless `fields` says otherwise.
 
-        The time, and data that depend on it, are those at the end of a step or `midway` through it.
+        The time, the data and the controls are those at the end of a step, or `midway` through it.
         """
         mesh = self.domain.mesh
+        variables = self.fields | self.controls | (self.control_means if midway else {})
         symbols = {
             **({} if CELL_SIZE in self.case.parameters else {CELL_SIZE: self.domain.cell_size}),
             **dict(zip("xyz", fd.SpatialCoordinate(mesh), strict=False)),
             **(self._midway if midway else self.signals | self._recordings),
             "n": fd.FacetNormal(mesh),
-            **{name: each.function for name, each in (self.fields | self.controls).items()},
+            **{name: each.function for name, each in variables.items()},
             **(fields or {}),
         }
         return Translator(
@@ -221,6 +224,8 @@ class Model:
                 continue
             space = self.space(shape, control.element if control.on else "uniform")
             self.controls[name] = self.workspace.variable(space, name)
+            if self.case.time.rule != "bdf" and control.time not in ("constant", "pairs"):
+                self.control_means[name] = self.workspace.variable(space, f"{name}_mean")
         if problems:
             raise CaseError(*problems)
 

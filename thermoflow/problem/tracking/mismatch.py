@@ -2,12 +2,13 @@
 
 The material that is at x in the middle of the interval is at x - d/2 in the first frame A, and at
 x + d/2 in the second, B. That is the midpoint rule along its path, which keeps areas exactly
-where d has no divergence. With S = (A + B)/2, the residual is
+where d has no divergence. With S = (A + B)/2 and the change in lighting L = offset + gain S, the
+mismatch is the mean of
 
-    r = B - A - offset - gain S,
+    (B - A - L)^2 + eta L^2
 
-and the mismatch is the mean of r^2 under the weight w with which both frames are known there.
-The lighting minimises it, so the first derivative need not know how the lighting changes.
+under the weight w with which both frames are known there. The lighting minimises it, so the first
+derivative need not know how the lighting changes.
 """
 
 from functools import cached_property
@@ -18,6 +19,9 @@ from mpi4py import MPI
 from thermoflow.adjoint.stepper import Array
 from thermoflow.problem.tracking.lighting import Lighting
 from thermoflow.problem.tracking.texture import Texture
+
+# eta. Without it, a smooth blob that moves could as well be at rest in a changing light.
+LIGHTING_COST = 2e-3
 
 
 class Mismatch:
@@ -36,23 +40,27 @@ class Mismatch:
         (first, self._first_known), (second, self._second_known) = self._sample(0)
         self._mean, self.weights = (first + second) / 2, self._first_known * self._second_known
         self._fit = lighting.fitter(self.weights, self._mean)
-        load = self.weights * (second - first)
+        load = self.weights * (second - first) / (1 + LIGHTING_COST)
         offset, self._gain = self._fit(load, load * self._mean)
-        self._residual = second - first - offset - self._gain * self._mean
+        self._light = offset + self._gain * self._mean
+        self._residual = second - first - self._light
+        self._imbalance = self._residual - LIGHTING_COST * self._light
+        squares = self._residual**2 + LIGHTING_COST * self._light**2
         self.seen = self._sum(self.weights) + 1e-9
-        self.value = self._sum(self.weights * self._residual**2) / self.seen
+        self.value = self._sum(self.weights * squares) / self.seen
+        self._excess = squares - self.value
 
-    @cached_property
+    @property
     def slope(self) -> Array:
         """Of the residual, at fixed lighting."""
-        (first, _), (second, _) = self._slopes
-        return second - first - self._gain[:, None] * (first + second) / 2
+        difference, mean = self._brightness(self._slopes)
+        return difference - _times(self._gain, mean)
 
     @cached_property
     def gradient(self) -> Array:
-        residual, weights = self._residual[:, None], self.weights[:, None]
-        excess = residual**2 - self.value
-        return (2 * weights * residual * self.slope + excess * self._weight_slope) / self.seen
+        return (
+            _times(self.weights, self._pull) + _times(self._excess, self._weight_slope)
+        ) / self.seen
 
     def gradient_change(self, change: Array) -> Array:
         """The Hessian's product with a change in the displacement."""
@@ -60,32 +68,44 @@ class Mismatch:
         def along(derivative: Array) -> Array:
             return np.einsum("p...i,pi->p...", derivative, change)
 
-        (first, first_known), (second, second_known) = self._slopes
-        (first_bend, first_known_bend), (second_bend, second_known_bend) = self._sample(2)
-        residual, weights, mean_slope = self._residual, self.weights, (first + second) / 2
+        bends, weights, gain, imbalance = self._sample(2), self.weights, self._gain, self._imbalance
+        difference, mean = self._brightness(self._slopes)
+        d_difference, d_mean = map(along, self._brightness(bends))
+        d_weights, relit = along(self._weight_slope), gain * along(mean)
 
-        d_weights, d_unlit = along(self._weight_slope), along(self.slope)
-        load = d_weights * residual + weights * d_unlit
-        d_offset, d_gain = self._fit(
-            load, load * self._mean + weights * residual * along(mean_slope)
+        load = d_weights * imbalance + weights * (along(difference) - (1 + LIGHTING_COST) * relit)
+        loads = load, load * self._mean + weights * imbalance * along(mean)
+        d_offset, d_gain = self._fit(*loads) / (1 + LIGHTING_COST)
+        d_light = d_offset + d_gain * self._mean + relit
+        d_residual = along(difference) - d_light
+        d_imbalance = d_residual - LIGHTING_COST * d_light
+        d_pull = 2 * (
+            _times(d_residual, difference)
+            + _times(self._residual, d_difference)
+            - _times(d_imbalance * gain + imbalance * d_gain, mean)
+            - _times(imbalance * gain, d_mean)
         )
-        d_residual = d_unlit - d_offset - d_gain * self._mean
-        d_slope = along(second_bend - first_bend) - d_gain[:, None] * mean_slope
-        d_slope -= self._gain[:, None] * along(first_bend + second_bend) / 2
+        (_, first), (_, second) = self._slopes
         d_weight_slope = (
-            along(first_known_bend) * self._second_known[:, None]
-            + along(second_known_bend) * self._first_known[:, None]
-            + first_known * along(second_known)[:, None]
-            + second_known * along(first_known)[:, None]
+            _times(self._second_known, along(bends[0][1]))
+            + _times(self._first_known, along(bends[1][1]))
+            + _times(along(second), first)
+            + _times(along(first), second)
         )
-        d_excess = 2 * residual * d_residual - self._sum(along(self.gradient))
+        d_excess = 2 * (self._residual * d_residual + LIGHTING_COST * self._light * d_light)
         return (
-            2 * (d_weights * residual + weights * d_residual)[:, None] * self.slope
-            + 2 * (weights * residual)[:, None] * d_slope
-            + d_excess[:, None] * self._weight_slope
-            + (residual**2 - self.value)[:, None] * d_weight_slope
+            _times(d_weights, self._pull)
+            + _times(weights, d_pull)
+            + _times(d_excess - self._sum(along(self.gradient)), self._weight_slope)
+            + _times(self._excess, d_weight_slope)
             - self._sum(d_weights) * self.gradient
         ) / self.seen
+
+    @cached_property
+    def _pull(self) -> Array:
+        """The slope of the squares, at fixed lighting."""
+        difference, mean = self._brightness(self._slopes)
+        return 2 * (_times(self._residual, difference) - _times(self._imbalance * self._gain, mean))
 
     @cached_property
     def _slopes(self) -> list[Array]:
@@ -94,7 +114,13 @@ class Mismatch:
     @cached_property
     def _weight_slope(self) -> Array:
         (_, first), (_, second) = self._slopes
-        return first * self._second_known[:, None] + second * self._first_known[:, None]
+        return _times(self._second_known, first) + _times(self._first_known, second)
+
+    @staticmethod
+    def _brightness(samples: list[Array]) -> tuple[Array, Array]:
+        """Derivatives of B - A and of S, from those of the two frames."""
+        (first, _), (second, _) = samples
+        return second - first, (first + second) / 2
 
     def _sample(self, order: int) -> list[Array]:
         """Derivatives of each frame's brightness and weight with respect to the displacement."""
@@ -103,3 +129,7 @@ class Mismatch:
 
     def _sum(self, values: Array) -> float:
         return self._comm.allreduce(float(values.sum()))
+
+
+def _times(numbers: Array, vectors: Array) -> Array:
+    return numbers[:, None] * vectors

@@ -1,5 +1,7 @@
 """The mismatch of two frames as a term of the objective, in the flow's velocity between them."""
 
+from functools import cached_property
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -13,9 +15,16 @@ from thermoflow.problem.tracking.mismatch import Mismatch
 from thermoflow.problem.tracking.texture import Textures
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.restricted import Channel
+from thermoflow.schemes.variables import wrap
 
 # Less counts as no mismatch, so that its root has derivatives.
 LEAST_MISMATCH = 1e-5
+# This share of a displacement counts as an error too. It holds at rest what the frames cannot show,
+# such as a motion along stripes.
+DOUBT = 3e-3
+# The lighting's degree is lowered until it can pass for no more than this share of a motion.
+MOST_MIMICKED = 0.15
+FEWEST_PIXELS = 16
 
 
 class Lattice:
@@ -28,20 +37,33 @@ class Lattice:
         rows, columns = (np.arange(0.0, count, stride) for count in frames.values.shape[1:])
         pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
         points = Points(model.domain, self.placement.to_points(pixels))
-        if self.comm.allreduce(len(points.own)) < 2 * (lighting + 1) ** 2 + 9:
+        self.count: int = self.comm.allreduce(len(points.own))
+        if self.count < FEWEST_PIXELS:
             raise CaseError(
                 "tracking.frames: too few of their pixels lie in the mesh; "
-                "check `pixel_size` and `origin`, or lower `blur` or tracking.lighting"
+                "check `pixel_size` and `origin`, or lower `blur`"
             )
         self.pixels, space = pixels[points.own], self.velocity.space
-        self.lighting = Lighting(
-            (len(rows), len(columns)), points.own, lighting, self.comm.allreduce
-        )
+        first = self.textures.of_frame(0)
+        (brightness, weights), (slopes, _) = first(self.pixels), first(self.pixels, 1)
+        for degree in range(lighting, -1, -1):
+            self.lighting = Lighting(
+                (len(rows), len(columns)), points.own, degree, self.comm.allreduce
+            )
+            if self.lighting.mimicked(weights, brightness, slopes) <= MOST_MIMICKED:
+                break
         both = sparse.kron(points.matrix(space), sparse.eye_array(2), format="csr")
         self._sampling = self._matrix(
             both.indptr, space.dof_dset.lgmap.indices[both.indices], both.data
         )
         self._channel = Channel(self._sampling)
+
+    @cached_property
+    def squares(self) -> PETSc.Mat:
+        """The quadratic form of the velocity whose value is the sum of |u / pixel size|^2."""
+        scaled = self._sampling.copy()
+        scaled.diagonalScale(L=wrap(np.tile(1 / self.placement.step, len(self.pixels)), self.comm))
+        return scaled.transposeMatMult(scaled)
 
     def sample(self, velocity: Array) -> Array:
         return self._channel.multiply(self._sampling, velocity).reshape(-1, 2)
@@ -84,29 +106,38 @@ class Pair:
                 f"{index + 2}; shrink the mask"
             )
         self._unit = lattice.textures.bandwidth * contrast / seen
-        self._slopes: Array
+        self._doubt, self._interval = DOUBT**2 * contrast / seen / lattice.count, interval
+        self._linearised: tuple[Array, float]
 
     def value(self) -> float:
-        return self._cost(self._mismatch().value, 0)
+        return self._cost(self._measure()[1], 0)
 
     def add_gradient(self, weight: float) -> None:
-        lattice, mismatch = self._lattice, self._mismatch()
-        weight *= self._cost(mismatch.value, 1)
-        lattice.velocity.adjoint[:] += weight * lattice.gather(mismatch.gradient * self._to_pixels)
+        lattice, (mismatch, total, moves) = self._lattice, self._measure()
+        weight *= self._cost(total, 1)
+        gradient = mismatch.gradient + 2 * self._doubt * moves
+        lattice.velocity.adjoint[:] += weight * lattice.gather(gradient * self._to_pixels)
         roots = np.sqrt(2 * weight * mismatch.weights / mismatch.seen)
-        self._slopes = roots[:, None] * mismatch.slope * self._to_pixels
+        self._linearised = roots[:, None] * mismatch.slope * self._to_pixels, weight
 
     def add_curvature(self, weight: float) -> None:
-        lattice, mismatch = self._lattice, self._mismatch()
+        lattice, (mismatch, total, moves) = self._lattice, self._measure()
         change = lattice.sample(lattice.velocity.tangent.array) * self._to_pixels
-        slope = lattice.comm.allreduce(float(np.vdot(mismatch.gradient, change)))
-        product = self._cost(mismatch.value, 1) * mismatch.gradient_change(change)
-        product += self._cost(mismatch.value, 2) * slope * mismatch.gradient
+        gradient = mismatch.gradient + 2 * self._doubt * moves
+        slope = lattice.comm.allreduce(float(np.vdot(gradient, change)))
+        product = self._cost(total, 1) * (
+            mismatch.gradient_change(change) + 2 * self._doubt * change
+        )
+        product += self._cost(total, 2) * slope * gradient
         lattice.velocity.second_adjoint[:] += weight * lattice.gather(product * self._to_pixels)
 
     def normal_matrix(self) -> PETSc.Mat:
         """The Gauss-Newton Hessian in the velocity, where the gradient was last taken."""
-        return self._lattice.normal_matrix(self._slopes)
+        slopes, weight = self._linearised
+        matrix = self._lattice.normal_matrix(slopes)
+        factor = 2 * weight * self._doubt * self._interval**2
+        matrix.axpy(factor, self._lattice.squares, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        return matrix
 
     def _cost(self, mismatch: float, order: int) -> float:
         """The term as a function of the mean squared residual, or a derivative of that."""
@@ -114,7 +145,8 @@ class Pair:
         factor = self._lattice.textures.bandwidth * (1, power, power * (power - 1))[order]
         return factor * level ** (power - order) / self._unit**order
 
-    def _mismatch(self) -> Mismatch:
+    def _measure(self) -> tuple[Mismatch, float, Array]:
+        """The mismatch, its value with the doubt added, and the displacement."""
         lattice = self._lattice
         moves = lattice.sample(lattice.velocity.array) * self._to_pixels
         found = Mismatch(self._textures, lattice.pixels, moves, lattice.lighting, lattice.comm)
@@ -122,4 +154,5 @@ class Pair:
             raise SolveError(
                 f"in pair {self._index + 1}, the flow carries all of a frame out of sight"
             )
-        return found
+        doubt = self._doubt * lattice.comm.allreduce(float(np.vdot(moves, moves)))
+        return found, found.value + doubt, moves

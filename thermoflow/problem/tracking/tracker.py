@@ -59,6 +59,7 @@ class Tracker:
         frames, smoothing = source.frames[settings.frames], settings.smoothing
         self._controls, self._control = controls, controls[settings.control]
         lattice, power = Lattice(model, frames, settings.lighting), 1.0 if smoothing else 0.25
+        self.lighting_degree = lattice.lighting.degree
         # To the square of a third derivative in pixels of the displacement in pixels.
         scale = (np.diff(frames.times).mean() * np.abs(lattice.placement.step).prod()) ** 2
         floor = LEAST_BEND**2 / float(frames.values[0].size) ** 3
@@ -102,6 +103,4 @@ class Tracker:
         for pair, _ in terms:
             matrix.axpy(1.0, normal := pair.normal_matrix())
             normal.destroy()
-        # Stripes, say, tell nothing of the motion along them.
-        matrix.shift(1e-12 * matrix.getDiagonal().max()[1])
         return matrix
