@@ -7,7 +7,17 @@ import known_flows
 import numpy as np
 import pytest
 from PIL import Image
-from support import command_line, finish, results, start, summary, thermoflow, wait_for
+from support import (
+    command_line,
+    continued,
+    finish,
+    results,
+    series,
+    start,
+    summary,
+    thermoflow,
+    wait_for,
+)
 
 from thermoflow.cli.request import Request
 from thermoflow.cli.track import Shoot, in_order, tracking_case
@@ -81,23 +91,46 @@ def test_the_written_case_can_be_run_from_anywhere(tracked, tmp_path):
     assert results(tmp_path / "again").u.values == pytest.approx(results(folder).u.values, abs=1e-4)
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("sets", [(), ("tracking.smoothing=2", "controls.start.time=constant")])
-def test_taylor_orders_through_the_frames(mpi_tmp_path, sets):
+def problem_of(folder, frames, *sets):
     from mpi4py import MPI
 
     from thermoflow.problem.problem import Problem
-    from thermoflow.problem.taylor import random_direction, run_taylor_test
 
     if MPI.COMM_WORLD.rank == 0:
-        frames = known_flows.frames("wake", 1, 0.01, shape=(26, 30), count=3)[0]
-        frames[1, 10:14, 12:16] = np.nan
-        np.save(mpi_tmp_path / "frames.npy", frames * np.reshape([1, 0.8, 1], (3, 1, 1)))
+        np.save(folder / "frames.npy", frames)
     MPI.COMM_WORLD.barrier()
-    request = Request(
-        "optimize", mpi_tmp_path / "case.toml", [*sets, "solver.tolerance=1e-13"], mpi_tmp_path
-    )
-    problem = Problem(tracking_case(Shoot([mpi_tmp_path], None, 1, 1, 1, 0), request))
+    request = Request("optimize", folder / "case.toml", list(sets), folder)
+    return Problem(tracking_case(Shoot([folder], None, 1, 1, 1, 0), request))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "expected"),
+    [
+        (lambda x, y, k: np.sin((x - 1.5 * k) / 3), (1.5, 0)),
+        (lambda x, y, k: np.exp(-((x - 16 - k) ** 2 + (y - 16 + 2 * k) ** 2) / 50), (1, 2)),
+        (lambda x, y, k: np.sin(x / 2) * np.cos(y / 3), (0, 0)),
+    ],
+    ids=["stripes", "blob", "still"],
+)
+def test_plain_patterns_move_no_more_than_they_must(tmp_path, pattern, expected):
+    rows, columns = np.indices((32, 32))
+    frames = [pattern(columns, rows, k) for k in (0, 1)]
+    middle = (f"quantities.{n}={{value='velocity[{k}]', at=[16, 16]}}" for k, n in enumerate("ab"))
+    search = continued(problem_of(tmp_path, frames, *middle, "optimizer.max_iterations=5"))
+    found = series(search.problem, search.state.control)
+    assert [found["a"][0], found["b"][0]] == pytest.approx(expected, abs=0.15)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("sets", [(), ("tracking.smoothing=2", "controls.start.time=constant")])
+def test_taylor_orders_through_the_frames(mpi_tmp_path, sets):
+    from thermoflow.problem.taylor import random_direction, run_taylor_test
+
+    frames = known_flows.frames("wake", 1, 0.01, shape=(40, 48), count=3)[0]
+    frames[1, 10:14, 12:16] = np.nan
+    frames[1] *= np.linspace(0.6, 1, 48)
+    problem = problem_of(mpi_tmp_path, frames, *sets, "solver.tolerance=1e-13")
+    assert problem.tracker.lighting_degree >= 1
     direction = random_direction(problem, problem.controls.initial)
     control = problem.controls.admissible(0.3 + 0.4 * np.sin(3 * direction))
     test = run_taylor_test(problem, control, 0.3 * direction)

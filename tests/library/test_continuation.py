@@ -98,6 +98,20 @@ def test_each_stage_can_be_the_prior_of_the_next():
 
 
 @pytest.mark.mpi
+def test_a_control_that_is_held_does_not_hinder_newtons_method():
+    """With k at 1, the optimum of (q - 3)^2 / 2 + q^2 / 2 + 10 k (q - 5)^2 is 103 / 22."""
+    sets = (
+        "controls.k={initial=1, lower=1, upper=1}",
+        "objective.pull.integrand=10 * k * (c - 5)^2",
+    )
+    search = continued(make_problem(CASE, *sets, "optimizer.method=newton_cg"))
+    assert search.problem.controls.split(search.state.control)[
+        search.problem.controls["q"]
+    ] == pytest.approx(103 / 22)
+    assert len(search.history) <= 6
+
+
+@pytest.mark.mpi
 def test_a_joint_search_resumes_from_any_checkpoint(mpi_tmp_path):
     sets = (*FIT, "continuation.weight.start=4", "continuation.stages=[{mesh.cells=3}]")
     sets += ("continuation.carry_prior=true", "continuation.tolerance=0.01")

@@ -31,7 +31,7 @@ on = ["left", "right", "bottom", "top"]
 c = { value = "exact + mu * flux", robin = "mu", nitsche = "delta" }
 """
 FLOW = """
-mesh = { shape = "rectangle", cells = 3, diagonal = "none" }
+mesh = { shape = "rectangle", cells = 3 }
 time.scheme = "steady"
 flow = { viscosity = 0.5, density = 2, elements = "equal_order", force = "force" }
 quantities.error = { integrand = "dot(velocity - exact, velocity - exact) + (pressure - p)^2" }
@@ -90,6 +90,7 @@ def test_an_inflow_condition_ignores_its_data_where_the_wind_leaves():
             "flow={viscosity=0.5, model='vector_diffusion', elements='equal_order'}",
             "parameters.exact=['x', 'x + y']",
             "parameters.p=0",
+            "mesh.diagonal=none",
             "parameters.carried=[0, 0]",
             "quantities.error.integrand=dot(velocity - exact, velocity - exact)",
         ),

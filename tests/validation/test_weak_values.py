@@ -64,8 +64,8 @@ def test_x3_weak_inflow_agrees_with_strong_data_inside():
     mesh = weak.function_space().mesh()
     strong = fd.assemble(fd.interpolate(strong, weak.function_space()))
     x, y = fd.SpatialCoordinate(mesh)
-    smooth_part = fd.conditional(fd.And(x**2 + y**2 > 0.25, y > 0.05), 1, 0) * fd.dx(degree=4)
-    gap, size = (fd.assemble(each**2 * smooth_part) ** 0.5 for each in (weak - strong, strong))
+    smooth_part = fd.conditional(fd.And(x**2 + y**2 > 0.25, y > 0.05), 1, 0)
+    gap, size = (fd.norm(each * smooth_part) for each in (weak - strong, strong))
     print(f"\nX3: relative gap around the smooth signal {gap / size:.2g}")
     assert gap < 0.02 * size
 

@@ -25,6 +25,8 @@ class LocalProblem:
         self.dot = controls.dot
         self._scale = np.sqrt(controls.mass) / state.reach
         self._unit = latest.gradient_norm * state.reach
+        # TAO would count a value between equal bounds as free, were its gradient not zero.
+        self._movable = controls.lower < controls.upper
         self.lower = self.to_step(controls.lower - state.control)
         self.upper = self.to_step(controls.upper - state.control)
         self.free = controls.free(state.control, state.gradient)
@@ -40,7 +42,7 @@ class LocalProblem:
         return change * self._scale
 
     def to_slope(self, gradient: Array) -> Array:
-        return gradient / (self._scale * self._unit)
+        return self._movable * gradient / (self._scale * self._unit)
 
     def to_control(self, step: Array) -> Array:
         """A step that reaches a bound gives exactly that bound."""
