@@ -15,8 +15,9 @@ from thermoflow.errors import InputError
 
 SMALLEST_FRAME = 24
 MOST_CELLS = 64
-# The first stage is blurred by this share of the frames' size, and finds motions of twice that.
-WIDEST_BLUR = 1 / 32
+# The first stage is blurred by this share of the frames' size, or by so many pixels if they have
+# room. It finds motions of about twice its blur.
+WIDEST_BLUR, USUAL_BLUR = 1 / 32, 8
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,8 @@ def tracking_case(shoot: Shoot, request: Request) -> CaseFile:
         reading = {k: v for k, v in table["data"]["frames"].items() if k in (*files, "variable")}
         frames = read_frames(Data.model_validate(reading), Path(), least=2)
     except InputError as error:
-        raise InputError(
-            str(error).removeprefix("images: ").replace("mask: ", "--mask: ", 1)
-        ) from None
+        key, _, problem = str(error).partition(": ")
+        raise InputError("--mask: " * (key == "mask") + problem) from None
     except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError("--set data.frames: expected names of files and variables") from None
     count, rows, columns = frames.values.shape
@@ -69,23 +69,12 @@ def in_order(given: list[Path]) -> list[Path]:
 
     Any other names, and numbers that were typed in falling order, keep the order given.
     """
-    names = [str(each) for each in given]
-    if (
-        len(
-            {
-                re.sub(r"[0-9]+", "0", str(each.with_suffix(""))).casefold()
-                for each in given
-                if each.name
-            }
-        )
-        != 1
-    ):
+    names, rising = [str(each) for each in given], sorted(given, key=natural_key)
+    if len({re.sub(r"[0-9]+", "0", name).casefold() for name in names}) > 1:
         return given
-    rising = sorted(given, key=natural_key)
-    as_by_shell = names in (
-        sorted(names),
-        sorted(names, key=lambda name: re.sub(r"[\W_]", "", name)),
-    )
+    # Most locales sort without regard to punctuation.
+    bare = sorted(names, key=lambda name: re.sub(r"[\W_]", "", name))
+    as_by_shell = names in (bare, sorted(names))
     return given if given == rising[::-1] and not as_by_shell else rising
 
 
@@ -99,8 +88,8 @@ def _coarse_to_fine(table: Table, rows: int, columns: int) -> None:
         return [max(round((count + 2 * cell) / side), 3) for count in (columns, rows)]
 
     table["mesh"]["cells"], stages = cells(cell), []
-    blur = 2 ** round(math.log2(min(WIDEST_BLUR * size, min(rows, columns) / 8)))
-    for each in [*(blur // 2**k for k in range(int(math.log2(max(blur, 1))))), 0]:
+    blur = 2 ** round(math.log2(min(max(WIDEST_BLUR * size, USUAL_BLUR), min(rows, columns) / 12)))
+    for each in [*(blur // 2**k for k in range(int(math.log2(blur)))), 0]:
         stages.append(
             {
                 "data.frames.blur": each,

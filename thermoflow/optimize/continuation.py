@@ -110,13 +110,9 @@ class Continuation:
         return len(self.history) + len(self.finished), record, groups
 
     def _move_on(self, task: Task) -> None:
-        before, problem, control = (
-            self.problem,
-            self._stages.problem(task.stage),
-            self.state.control,
-        )
-        if problem is not before:
-            control = self._carry(before, control, problem)
+        problem, control = self._stages.problem(task.stage), self.state.control
+        if problem is not self.problem:
+            control = self._carry(self.problem, control, problem)
         carried = self._settings.carry_prior and task.stage != self.task.stage
         self.problem, self.task = problem, task
         self._begin(control, control if carried else problem.controls.prior)

@@ -15,6 +15,8 @@ SHORTEST_WAVE = 2.2
 SPECTRUM_BINS = 64
 SPECTRUM_FRAMES = 4
 PADDING = 4
+# A pixel's weight rises from 0 to 1 as so much of its surroundings shows.
+TRUSTED_SHARES = (0.84, 0.97)
 
 
 def filled(frame: NDArray[np.floating]) -> Array:
@@ -69,22 +71,20 @@ class Textures:
         power = np.mean([fft.dctn(filled(self._values[k]), norm="ortho") ** 2 for k in chosen], 0)
         power[0, 0] = 0
         noise = min(power[waves >= 0.7 * waves.max()].mean(), 0.2 * power.mean())
-        bins = (waves / waves.max() * SPECTRUM_BINS).astype(int).ravel()
-        sums, counts = (
-            ndimage.gaussian_filter1d(np.bincount(bins, w) * 1.0, 1) for w in (power.ravel(), None)
-        )
-        signal = np.maximum.accumulate((sums / counts.clip(min=1e-9) - noise)[::-1])[::-1].clip(
-            min=0
-        )
+        width = waves.max() / SPECTRUM_BINS
+        bins = (waves / width).astype(int).ravel()
+        rings = np.array([np.bincount(bins, power.ravel()), np.bincount(bins)])
+        sums, counts = ndimage.gaussian_filter1d(rings, 1)
+        excess = (sums / counts.clip(min=1e-9) - noise).clip(min=0)
+        signal = np.maximum.accumulate(excess[::-1])[::-1]  # No longer wave is damped more.
         shares = signal / (signal + noise / 2 + 1e-300)
-        return np.interp(
-            waves, (np.arange(len(shares)) + 0.5) * waves.max() / SPECTRUM_BINS, shares
-        )
+        return np.interp(waves / width - 0.5, np.arange(len(shares)), shares)
 
     def _texture(self, index: int) -> Texture:
         frame = self._values[index]
         brightness = fft.idctn(self._filter * fft.dctn(filled(frame)))
         # Near an edge or a mask, the filter draws on what was filled in.
-        depth = ndimage.distance_transform_edt(np.pad(np.isfinite(frame), 1))[1:-1, 1:-1]
-        known = ((depth - 2 - 0.7 * self._blur) / (1 + self._blur)).clip(0, 1)
+        shows = np.isfinite(frame)
+        share = ndimage.gaussian_filter(shows * 1.0, np.hypot(self._blur, 1.5), mode="constant")
+        known = shows * np.interp(share / share.max(), TRUSTED_SHARES, (0, 1))
         return Texture(brightness - brightness.mean(), known)
