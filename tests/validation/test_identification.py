@@ -84,7 +84,8 @@ def test_x9_a_bump_crossing_the_window():
         print(f"\nX9, case {number}: {found}", flush=True)
         errors[number] = found["squared_relative_error"]
     assert found["squared_norm"] == pytest.approx(0.2454, rel=5e-3)
-    assert max(errors[3], errors[5]) <= 5e-3 and errors[3] < errors[1] <= 1.5e-2
+    assert errors[1] <= 1.5e-2
+    assert max(errors[3], errors[5]) <= 5e-3 and errors[3] < errors[1]
 
 
 def test_x10_forward():
@@ -167,7 +168,8 @@ def test_x12_only_navier_stokes_follows_the_wind(dusty_days):
         found[model] = totals(*recover(IMAGES / "dust_models.toml", *sets, recordings=dusty_days))
         print(f"\nX12, {model}: {found[model]}", flush=True)
     best, *others = (each["squared_relative_wind_error"] for each in found.values())
-    assert found["navier_stokes"]["exposure_error"] < 0.05 and best < min(others)
+    assert best < min(others)
+    assert found["navier_stokes"]["exposure_error"] < 0.05
 
 
 @pytest.mark.xdist_group("dust")
