@@ -81,6 +81,13 @@ def test_the_weight_is_the_root_of_its_rule(rule, expected):
     assert search.state.control == pytest.approx(3 / (1 + search.task.weight), rel=1e-5)
 
 
+def test_the_search_ends_once_the_solves_cannot_tell_weights_apart():
+    sets = ("continuation.tolerance=1e-12", "optimizer.absolute_tolerance=0.01")
+    search = continued(make_problem(CASE, "continuation.weight.start=4", *sets))
+    assert search.settled and len(search.finished) <= 12
+    assert search.task.weight == pytest.approx(balanced(1), rel=0.02)
+
+
 def test_a_rule_without_a_root_gives_up():
     weight = "continuation.weight={rule='discrepancy', noise=0.1}"
     search = continued(make_problem(CASE, weight, "continuation.max_solves=5"))

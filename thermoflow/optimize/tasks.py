@@ -78,7 +78,9 @@ def _choose_weight(settings: Continuation, rule: Weight, task: Task) -> Plan:
     for _ in range(settings.max_solves):
         outcome = yield replace(task, weight=weight)
         tried.append((weight, _excess(rule, outcome, balance)))
-        if len(tried) == 1 or not _near(next_weight(tried), weight, settings.tolerance):
+        # A solve that finds nothing to do shows that its tolerance cannot tell the weights apart.
+        idle = len(tried) > 2 and outcome.step == 0
+        if len(tried) == 1 or not (idle or _near(next_weight(tried), weight, settings.tolerance)):
             weight = next_weight(tried)
         elif rule.rule != "iterated_balance" or _near(weight, balance, BALANCE_TOLERANCE):
             return True
