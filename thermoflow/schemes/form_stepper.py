@@ -51,8 +51,8 @@ class FormStepper:
         self.layout = consecutive(list(dict.fromkeys([*self._solved, *history.values()])))
         self.state_size = sum(each.array.size for each in self.layout)
         penalised = [variable for each in model.penalised.values() for variable in each.inputs]
-        controls = [*model.controls.values(), *model.control_means.values(), *penalised]
-        self._inputs = list(dict.fromkeys([*history, *controls]))
+        given = [*model.controls.values(), *model.control_means.values(), *penalised]
+        self._inputs = list(dict.fromkeys([*history, *given]))
         self._variables = list(dict.fromkeys([*self._solved, *self._inputs]))
         self._programs: dict[tuple[Stage, ...], Program] = {}
 
