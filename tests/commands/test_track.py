@@ -107,15 +107,15 @@ def problem_of(folder, frames, *sets):
     ("pattern", "expected"),
     [
         (lambda x, y, k: np.sin((x - 1.5 * k) / 3), (1.5, 0)),
-        (lambda x, y, k: np.exp(-((x - 16 - k) ** 2 + (y - 16 + 2 * k) ** 2) / 50), (1, 2)),
+        (lambda x, y, k: np.exp(-((x - 32 - k) ** 2 + (y - 32 + 2 * k) ** 2) / 150), (1, 2)),
         (lambda x, y, k: np.sin(x / 2) * np.cos(y / 3), (0, 0)),
     ],
     ids=["stripes", "blob", "still"],
 )
 def test_plain_patterns_move_no_more_than_they_must(tmp_path, pattern, expected):
-    rows, columns = np.indices((32, 32))
+    rows, columns = np.indices((64, 64))
     frames = [pattern(columns, rows, k) for k in (0, 1)]
-    middle = (f"quantities.{n}={{value='velocity[{k}]', at=[16, 16]}}" for k, n in enumerate("ab"))
+    middle = (f"quantities.{n}={{value='velocity[{k}]', at=[32, 32]}}" for k, n in enumerate("ab"))
     search = continued(problem_of(tmp_path, frames, *middle, "optimizer.max_iterations=5"))
     found = series(search.problem, search.state.control)
     assert [found["a"][0], found["b"][0]] == pytest.approx(expected, abs=0.15)

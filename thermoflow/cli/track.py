@@ -88,13 +88,16 @@ def _coarse_to_fine(table: Table, rows: int, columns: int) -> None:
         return [max(round((count + 2 * cell) / side), 3) for count in (columns, rows)]
 
     table["mesh"]["cells"], stages = cells(cell), []
-    blur = 2 ** round(math.log2(min(max(WIDEST_BLUR * size, USUAL_BLUR), min(rows, columns) / 12)))
+    room = min(rows, columns) / 12
+    widest = max(WIDEST_BLUR * size, USUAL_BLUR if room >= USUAL_BLUR else 1)
+    blur = 2 ** round(math.log2(min(widest, room)))
     for each in [*(blur // 2**k for k in range(int(math.log2(blur)))), 0]:
         stages.append(
             {
                 "data.frames.blur": each,
                 "mesh.cells": cells(max(4 * each, cell * (2 if each else 1))),
                 "tracking.smoothing": max(each, cell / 2.5),
+                "tracking.lighting": min(round(min(rows, columns) / (12 * max(each, 1))), 6),
                 "parameters.forecast": 0,
                 "optimizer.step_tolerance": f"{0.01 * max(each, 1):g} * speed",
                 "optimizer.max_iterations": 20,

@@ -22,6 +22,8 @@ LEAST_MISMATCH = 1e-5
 # This share of a displacement counts as an error too. It holds at rest what the frames cannot show,
 # such as a motion along stripes.
 DOUBT = 3e-3
+# Blurred frames show little near edges and masks, where a flow could otherwise run out of sight.
+BLURRED_DOUBT = 0.05
 # The lighting's degree is lowered until it can pass for no more than this share of a motion.
 MOST_MIMICKED = 0.15
 FEWEST_PIXELS = 16
@@ -32,8 +34,12 @@ class Lattice:
 
     def __init__(self, model: Model, frames: Frames, lighting: int) -> None:
         self.comm, self.velocity = model.domain.comm, model.fields["velocity"]
-        self.textures, self.placement = Textures(frames), frames.placement(model.domain.bounds)
-        stride = max(1, int(frames.settings.blur))
+        blur = frames.settings.blur
+        self.textures, self.placement = (
+            Textures(frames, blur),
+            frames.placement(model.domain.bounds),
+        )
+        self.doubt, stride = BLURRED_DOUBT if blur > 1 else DOUBT, max(1, int(blur))
         rows, columns = (np.arange(0.0, count, stride) for count in frames.values.shape[1:])
         pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
         points = Points(model.domain, self.placement.to_points(pixels))
@@ -44,7 +50,8 @@ class Lattice:
                 "check `pixel_size` and `origin`, or lower `blur`"
             )
         self.pixels, space = pixels[points.own], self.velocity.space
-        first = self.textures.of_frame(0)
+        # Judged without the blur, under which any texture looks like a change in lighting.
+        first = Textures(frames, 0).of_frame(0)
         (brightness, weights), (slopes, _) = first(self.pixels), first(self.pixels, 1)
         for degree in range(lighting, -1, -1):
             self.lighting = Lighting(
@@ -106,7 +113,7 @@ class Pair:
                 f"{index + 2}; shrink the mask"
             )
         self._unit = lattice.textures.bandwidth * contrast / seen
-        self._doubt, self._interval = DOUBT**2 * contrast / seen / lattice.count, interval
+        self._doubt, self._interval = lattice.doubt**2 * contrast / seen / lattice.count, interval
         self._linearised: tuple[Array, float]
 
     def value(self) -> float:

@@ -51,13 +51,13 @@ class Texture:
 
 
 class Textures:
-    """All frames under one filter: Wiener's for the noise that they show, times the data's `blur`.
+    """All frames under one filter: Wiener's for the noise that they show, times a Gaussian `blur`.
 
     `bandwidth` is the share of white noise that it lets through.
     """
 
-    def __init__(self, frames: Frames) -> None:
-        self._values, self._blur = frames.values, frames.settings.blur
+    def __init__(self, frames: Frames, blur: float) -> None:
+        self._values, self._blur = frames.values, blur
         rows, columns = (np.pi * np.arange(count) / count for count in self._values.shape[1:])
         waves = np.hypot(rows[:, None], columns)
         squares = self._wiener(waves) / (1 + (waves / SHORTEST_WAVE) ** 12)
