@@ -20,14 +20,14 @@ def minimum(
     values: dict[float, float] = {}
     for point in dict.fromkeys(min(max(each, lower), upper) for each in first):
         values[point] = yield point
-    while len(values) < MOST_SAMPLES and (found := _next(values, lower, upper, tolerance)):
-        values[found[0]] = yield found[0]
+    while len(values) < MOST_SAMPLES:
+        if (found := _next(values, lower, upper, tolerance)) is None:
+            break
+        values[found] = yield found
     return min(values, key=values.__getitem__)
 
 
-def _next(
-    values: dict[float, float], lower: float, upper: float, tolerance: float
-) -> tuple[float] | None:
+def _next(values: dict[float, float], lower: float, upper: float, tolerance: float) -> float | None:
     points, best = sorted(values), min(values, key=values.__getitem__)
     index = points.index(best)
     around = points[max(index - 1, 0) : index + 2]
@@ -35,7 +35,7 @@ def _next(
     if not gaps or math.isinf(values[best]):
         return None
     if len(gaps) == 1 and lower < best < upper:
-        return (min(max(best + 2 * (best - next(iter(gaps))), lower), upper),)
+        return min(max(best + 2 * (best - next(iter(gaps))), lower), upper)
     if min(gaps.values()) < tolerance:
         return None
     if len(gaps) == 2 and all(math.isfinite(values[each]) for each in around):
@@ -43,5 +43,5 @@ def _next(
         slope = (f1 - f0) / (x1 - x0)
         bend = ((f2 - f1) / (x2 - x1) - slope) / (x2 - x0)
         vertex = (x0 + x1 - slope / bend) / 2 if bend > 0 else best
-        return None if vertex in values else (vertex,)
-    return ((best + max(gaps, key=lambda each: (values[each], gaps[each]))) / 2,)
+        return None if vertex in values else vertex
+    return (best + max(gaps, key=lambda each: (values[each], gaps[each]))) / 2

@@ -30,7 +30,7 @@ class Objective:
         model, case = quantities.model, source.case
         self._time = case.time
         self.names: list[str] = []
-        self.factors: dict[str, float] = {}
+        self.factors = penalties(case)
         """The size of each penalty, which can change without any form being built anew."""
         self._integrated: list[tuple[int, Term]] = []
         self._observed: dict[int, list[tuple[int, Term, float]]] = {}
@@ -40,7 +40,6 @@ class Objective:
         for name, control in case.controls.items():
             for kind in control.penalties:
                 self.add(f"{name}_{kind}", _half_square(model, name, kind), None)
-        self.factors = penalties(case)
 
     def add(self, name: str, term: Term, steps: list[int] | None) -> None:
         """Count a term at some steps, or integrate it over time. Terms of one name are summed."""

@@ -51,7 +51,7 @@ class Lattice:
             )
         self.pixels, space = pixels[points.own], self.velocity.space
         # Judged without the blur, under which any texture looks like a change in lighting.
-        first = Textures(frames, 0).of_frame(0)
+        first = (Textures(frames, 0) if blur else self.textures).of_frame(0)
         (brightness, weights), (slopes, _) = first(self.pixels), first(self.pixels, 1)
         for degree in range(lighting, -1, -1):
             self.lighting = Lighting(
