@@ -46,6 +46,10 @@ class MeshArrays:
         self.facets, self.owners = sides[first[counts == 1]], first[counts == 1] // corners
 
     @property
+    def true_cells(self) -> Indices:
+        return self.cells if self.quadrilaterals is None else self.quadrilaterals
+
+    @property
     def extent(self) -> float:
         return float(np.ptp(self.points, axis=0).max())
 
@@ -86,8 +90,7 @@ class MeshArrays:
         self, tests: Mapping[str, Expression], parameters: Mapping[str, Expression]
     ) -> None:
         """Name the cells whose centres pass a test. Regions may overlap."""
-        cells = self.cells if self.quadrilaterals is None else self.quadrilaterals
-        known = dict(zip("xyz", self.points[cells].mean(axis=1).T, strict=False))
+        known = dict(zip("xyz", self.points[self.true_cells].mean(axis=1).T, strict=False))
         for name, test in tests.items():
             try:
                 if not (passed := self._passing(test, parameters, known)).any():

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from thermoflow.case.places import DOMAIN, Places
-from thermoflow.geometry.arrays import Indices, MeshArrays, number_patches
+from thermoflow.geometry.arrays import MeshArrays, number_patches
 from thermoflow.geometry.soundness import quality
 
 FORMAT_VERSION = 1
@@ -45,7 +45,7 @@ class Facts:
 def make_plex(arrays: MeshArrays | None, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Facts]:
     """The arrays are rank 0's, and so is all of the result until it is distributed."""
     dimension = comm.bcast(arrays.points.shape[1] if arrays else None)
-    cells, points = (_true_cells(arrays), arrays.points) if arrays else (None, None)
+    cells, points = (arrays.true_cells, arrays.points) if arrays else (None, None)
     plex = plex_from_cell_list(dimension, cells, points, comm, name=_NAME)
     plex.createLabel(FACE_SETS_LABEL)
     plex.createLabel(CELL_SETS_LABEL)
@@ -113,13 +113,9 @@ def _viewer(path: Path, mode: str, comm: MPI.Comm) -> Iterator[PETSc.Viewer]:
             viewer.destroy()
 
 
-def _true_cells(arrays: MeshArrays) -> Indices:
-    return arrays.cells if arrays.quadrilaterals is None else arrays.quadrilaterals
-
-
 def _label(plex: PETSc.DMPlex, arrays: MeshArrays) -> Facts:
     """Mark the patches on the undistributed mesh, whose cells and vertices are in array order."""
-    first_vertex, count = plex.getDepthStratum(0)[0], len(_true_cells(arrays))
+    first_vertex, count = plex.getDepthStratum(0)[0], len(arrays.true_cells)
     patches, boundaries = number_patches(arrays.boundaries, first=1)
     for vertices, patch in zip((arrays.facets + first_vertex).tolist(), patches, strict=True):
         plex.setLabelValue(FACE_SETS_LABEL, plex.getFullJoin(vertices)[0], patch)
