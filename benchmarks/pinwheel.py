@@ -24,9 +24,9 @@ def measure_thermoflow() -> dict[str, float]:
     """Median times once warm, and the peak memory after two gradients and after all of them."""
     from thermoflow.case.expression import parse
     from thermoflow.case.loader import load
-    from thermoflow.problem.problem import Problem
+    from thermoflow.problem.build import build_problem
 
-    problem = Problem(load(CASE, [CONTROL]))
+    problem = build_problem(load(CASE, [CONTROL]))
     controls = problem.controls
     direction = controls.join({each: each.sample(parse(DIRECTION)) for each in controls})
     forward, adjoint, hessian, peaks = [], [], [], []

@@ -38,12 +38,12 @@ def measure(overrides: list[str]) -> None:
     On small meshes it is the second, lest the set-up make the large ones look good beside them.
     """
     from thermoflow.case.loader import load
+    from thermoflow.problem.build import build_problem
     from thermoflow.problem.memory import peak_megabytes
-    from thermoflow.problem.problem import Problem
 
-    small = Problem(load(CASE, [*SETTINGS, *overrides, "mesh.spacing=0.3"]))
+    small = build_problem(load(CASE, [*SETTINGS, *overrides, "mesh.spacing=0.3"]))
     small.gradient(small.controls.initial)
-    problem = Problem(load(CASE, [*SETTINGS, *overrides]))
+    problem = build_problem(load(CASE, [*SETTINGS, *overrides]))
     control, count = problem.controls.initial, problem.stepper.iterations
     if problem.unknowns < 200_000:
         problem.gradient(0.9 * control)

@@ -44,9 +44,9 @@ def load_case(case, *overrides):
 
 
 def make_problem(case, *overrides, **options):
-    from thermoflow.problem.problem import Problem
+    from thermoflow.problem.build import build_problem
 
-    return Problem(load_case(case, *overrides), **options)
+    return build_problem(load_case(case, *overrides), **options)
 
 
 def solved(case, *overrides):

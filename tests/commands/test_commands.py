@@ -233,7 +233,7 @@ def test_every_bundled_case_can_be_copied_and_checked(tmp_path, monkeypatch):
     from thermoflow.case.loader import load
     from thermoflow.case.variants import check_variants
     from thermoflow.cli.bundled import copy_case
-    from thermoflow.problem.problem import Problem
+    from thermoflow.problem.build import build_problem
 
     listing = thermoflow("init")
     for path in (ROOT / "cases").glob("*/*.toml"):
@@ -242,7 +242,7 @@ def test_every_bundled_case_can_be_copied_and_checked(tmp_path, monkeypatch):
         monkeypatch.chdir(folder)
         copy_case(path.stem, overwrite=False)
         check_variants(source := load(folder / path.name))
-        assert Problem(source, dry=True).unknowns > 0
+        assert build_problem(source, dry=True).unknowns > 0
     thermoflow("init", "pinwheel", cwd=tmp_path)
     assert "is valid" in thermoflow("check", "pinwheel.toml", cwd=tmp_path)
     (tmp_path / "pinwheel.toml").write_text("edited")

@@ -94,13 +94,13 @@ def test_the_written_case_can_be_run_from_anywhere(tracked, tmp_path):
 def problem_of(folder, frames, *sets):
     from mpi4py import MPI
 
-    from thermoflow.problem.problem import Problem
+    from thermoflow.problem.build import build_problem
 
     if MPI.COMM_WORLD.rank == 0:
         np.save(folder / "frames.npy", frames)
     MPI.COMM_WORLD.barrier()
     request = Request("optimize", folder / "case.toml", list(sets), folder)
-    return Problem(tracking_case(Shoot([folder], None, 1, 1, 1, 0), request))
+    return build_problem(tracking_case(Shoot([folder], None, 1, 1, 1, 0), request))
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_cells_are_cut_as_in_firedrakes_own_meshes(shape):
     mesh = {"rectangle": lambda: fd.UnitSquareMesh(3, 3), "box": lambda: fd.UnitCubeMesh(3, 3, 3)}[
         shape
     ]()
-    ours = build_shape(load_case(BARE, f"mesh={{shape='{shape}', cells=3}}").case.mesh)
+    ours = build_shape(load_case(BARE, f"mesh={{shape='{shape}', cells=3}}").case.mesh, {})
     centres = {tuple(each) for each in ours.points[ours.cells].mean(axis=1).round(9)}
     corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
     theirs = mesh.comm.allreduce(corners.mean(axis=1).round(9).tolist())
@@ -89,14 +89,16 @@ def test_the_reactor_is_symmetric_and_named_for_any_count_of_cells(cells):
     source = load_case(REACTOR, f"mesh.cells={cells}")
     lengths = {"susceptor": 1, "inlet": 1 / 3, "outlets": 2 / 3, "port": 2 / 3, "sides": 2}
     assert sizes(Domain(source, MPI.COMM_WORLD)) == pytest.approx(lengths)
-    arrays = build_shape(source.case.mesh)
+    arrays = build_shape(source.case.mesh, {})
     centres = arrays.points[arrays.cells].mean(axis=1)
     mirrored = centres * [-1, 1] + [1, 0]
     assert set(map(tuple, centres.round(9))) == set(map(tuple, mirrored.round(9)))
 
 
 def test_grading_is_the_ratio_of_the_largest_cell_to_the_smallest():
-    arrays = build_shape(load_case(BARE, "mesh={shape='rectangle', cells=60, grading=5}").case.mesh)
+    arrays = build_shape(
+        load_case(BARE, "mesh={shape='rectangle', cells=60, grading=5}").case.mesh, {}
+    )
     widths = np.diff(np.unique(arrays.points[:, 0]))
     assert widths[30] / widths[0] == pytest.approx(5, rel=0.02)
 

@@ -62,7 +62,8 @@ def test_a_cost_on_the_diaphragms_speed_halves_the_flow_unless_a_bound_is_lower(
     wanted = series(problem, control)["wanted"]
     ((place, drive),) = problem.controls.split(control).items()
     # The same least squares on a line of quadratic elements, whose ends the walls hold still.
-    cells, mass = place.node_count // 2, np.zeros((place.node_count,) * 2)
+    count = problem.comm.allreduce(len(place.nodes))
+    cells, mass = count // 2, np.zeros((count, count))
     for k in range(0, 2 * cells, 2):
         mass[k : k + 3, k : k + 3] += np.array([[4, 2, -1], [2, 16, 2], [-1, 2, 4]]) / 30 / cells
     flux = np.pad(mass.sum(axis=1)[1:-1], 1)

@@ -98,7 +98,7 @@ def test_flipped_and_repeated_triangles_are_repaired(mpi_tmp_path):
 
 
 def cube():
-    return build_shape(load_case(BARE, "mesh={shape='box', cells=2}").case.mesh)
+    return build_shape(load_case(BARE, "mesh={shape='box', cells=2}").case.mesh, {})
 
 
 def test_a_closed_surface_is_all_wall_until_parts_are_named(mpi_tmp_path):

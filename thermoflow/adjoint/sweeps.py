@@ -36,6 +36,11 @@ class Sweeps:
         self._pending: tuple[Reversal[Array], Array] | None = None
         self._trajectory: list[Array] = []
 
+    def share_accounts(self, other: "Sweeps") -> None:
+        """Count our work with another's, and be watched as it is."""
+        self.counts, self.seconds = other.counts, other.seconds
+        self.watch, self.directory = other.watch, other.directory
+
     def forget(self) -> None:
         """Drop what is stored. Call this whenever the control changes."""
         self._pending = None
@@ -77,7 +82,7 @@ class Sweeps:
             self.forward()
         assert self._pending
         (reversal, initial), self._pending = self._pending, None
-        costate = self._rest
+        costate = np.zeros(self._rest.size)
 
         def retreat(step: int, before: Array, after: Array) -> None:
             nonlocal costate
@@ -102,7 +107,8 @@ class Sweeps:
     def second_adjoint(self, gauss_newton: bool) -> None:
         """Have the stepper collect a Hessian product: the same reversal, of state and tangent."""
         self._pending = None
-        rest = costate = (self._rest, self._rest)
+        rest = (self._rest, self._rest)
+        costate = (np.zeros(self._rest.size), np.zeros(self._rest.size))
 
         def visit(step: int, pair: Pair) -> None:
             self._done = step

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from thermoflow.case import equation_checks, inverse_checks, places
+from thermoflow.case import equation_checks, inverse_checks, lattice_checks, places
 from thermoflow.case.expression import LOGIC, NAME, ExpressionError
 from thermoflow.case.mesh_checks import mesh_problems
 from thermoflow.case.moments import misplaced_moments
@@ -43,17 +43,19 @@ def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, .
     }
     if not any(len(location) == 1 and location[0] != "flow" for location in dropped):
         problems += [*_references(case, lost_names), *equation_checks.conditions(case, lost_names)]
+        problems += equation_checks.attractions(case, lost_names)
     if "mesh" not in broken:
         problems += mesh_problems(case, folder)
         if expected := places.expected_places(case.mesh):
             problems += places.unknown_places(case, expected)
             problems += places.clashing_conditions(case, expected)
             # A name in [mesh.boundaries] can use up a side, which then needs no condition.
-            if not (problems or dropped or case.mesh.boundaries or case.mesh.axisymmetric):
+            renamed = case.mesh.boundaries or case.mesh.axisymmetric or case.mesh.mask
+            if not (problems or dropped or renamed or case.on_grid):
                 problems += places.missing_conditions(case, expected)
     if "time" not in broken:
         problems += [*_time(case)] or ([] if "cycle" in broken else _phases(case))
-        problems += equation_checks.scheme(case)
+        problems += [*equation_checks.scheme(case), *lattice_checks.lattice_problems(case)]
     if "data" not in broken:
         problems += inverse_checks.data(case, folder)
     if "controls" not in broken:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
+import numpy as np
+
 from thermoflow.case import numeric, weak
 from thermoflow.case.expression import ExpressionError
 from thermoflow.case.references import names_used, uses
@@ -25,6 +27,32 @@ def coefficients(case: Case) -> Iterator[str]:
                     yield f"{use.key}: must be greater than 0, not {value:g}"
                 elif isinstance(value, float) and value < 0:
                     yield f"{use.key}: must be 0 or more, not {value:g}"
+                elif use.tensor:
+                    yield from _diffusion_tensor(use.key, np.array(value))
+
+
+def _diffusion_tensor(key: str, tensor: np.ndarray) -> Iterator[str]:
+    if tensor.ndim != 2 or tensor.shape[0] != tensor.shape[1]:
+        return
+    round_off = 1e-12 * np.abs(tensor).max()
+    if np.abs(tensor - tensor.T).max() > round_off:
+        yield f"{key}: the tensor is not symmetric; make its entries [i][j] and [j][i] equal"
+    elif (lowest := np.linalg.eigvalsh(tensor)[0]) < -round_off:
+        yield (
+            f"{key}: the tensor is not positive definite, as it has the eigenvalue {lowest:.3g}; "
+            "enlarge its diagonal"
+        )
+
+
+def attractions(case: Case, lost_names: set[str]) -> Iterator[str]:
+    for name, scalar in case.scalars.items():
+        others = [each for each in case.scalars if each != name]
+        for other in scalar.attraction:
+            key = f"scalars.{name}.attraction.{other}"
+            if other == name:
+                yield f"{key}: that is negative diffusion; subtract it from `diffusivity`"
+            elif other not in others and other not in lost_names:
+                yield f"{key}: there is no other scalar '{other}'; {suggest(other, others)}"
 
 
 def scheme(case: Case) -> Iterator[str]:

@@ -26,7 +26,11 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         values = [term.value for term in case.objective.values() if term.value]
         used = {name for value in values for name in names_used(definitions, value)}
         table["quantities"] = {n: q for n, q in table.get("quantities", {}).items() if n in used}
-    keys = {k: v for k, v in _flatten(table, "") if not fnmatch(k, "quantities.*.compare")}
+    keys = {
+        key: value
+        for key, value in _flatten(table, "")
+        if not (fnmatch(key, "quantities.*.compare") or fnmatch(key, "scalars.*.signed"))
+    }
     keys["scalars"] = list(case.scalars)  # Their order is that of the solves.
     keys["solver.quadrature_degree"] = case.solver.quadrature_degree
     if case.cycle:
@@ -70,7 +74,8 @@ def same_mesh(first: CaseFile, second: CaseFile) -> bool:
     def deciding(source: CaseFile) -> tuple[object, ...]:
         case = source.case
         file = case.mesh.file and source.resolve(case.mesh.file)
-        return case.mesh, file, shaping_parameters(case), case.flow and case.flow.elements
+        elements = case.flow and case.flow.elements
+        return case.mesh, file, shaping_parameters(case), elements, case.on_grid
 
     return deciding(first) == deciding(second)
 

@@ -15,9 +15,9 @@ _SHARED_KEYS = {
     "shape", "boundaries", "regions", "displacement", "axisymmetric", "spacing", "grading",
 }  # fmt: skip
 _KEYS = {
-    "rectangle": {"size", "origin", "cells", "diagonal"},
-    "box": {"size", "origin", "cells"},
-    "blocks": {"blocks", "cells", "diagonal"},
+    "rectangle": {"size", "origin", "cells", "diagonal", "mask", "periodic"},
+    "box": {"size", "origin", "cells", "mask", "periodic"},
+    "blocks": {"blocks", "cells", "diagonal", "mask"},
     "parts": {"parts"},
     None: {"file", "scale"},
 }
@@ -77,6 +77,12 @@ def _grid(mesh: Mesh) -> Iterator[str]:
             yield f"mesh.blocks[{index}]: give the lower corner, then the upper, in {dimension}D"
     if mesh.diagonal and dimension == 3:
         yield "mesh.diagonal: applies to 2D shapes only; remove it"
+    if "z" in mesh.periodic and dimension == 2:
+        yield 'mesh.periodic: a rectangle has no z; choose from "x" and "y"'
+    if mesh.periodic and mesh.displacement:
+        yield "mesh.displacement: it cannot move a periodic mesh; remove one of the two"
+    if "y" in mesh.periodic and mesh.axisymmetric:
+        yield 'mesh.periodic: y is the radius of an axisymmetric mesh; give "x" alone'
     if mesh.cells and math.prod((mesh.cells * dimension)[:dimension]) > MAX_CELLS:
         yield f"mesh.cells: that is more than {MAX_CELLS:,} cells; use fewer"
 

@@ -36,7 +36,8 @@ def expected_places(mesh: Mesh) -> Places | None:
     """The names that a built-in shape can have, which are known without meshing it."""
     if mesh.file or mesh.dimension is None:
         return None
-    names = [WALL] if mesh.shape == "parts" else [*SIDES[: 2 * mesh.dimension]]
+    sides = [SIDES[k] for k in range(2 * mesh.dimension) if k // 2 not in mesh.periodic_axes]
+    names = [WALL] if mesh.shape == "parts" else [*sides, *[WALL] * bool(mesh.mask)]
     names += [*[AXIS] * mesh.axisymmetric, *mesh.boundaries]
     patches = {name: frozenset({i}) for i, name in enumerate([*names, *mesh.regions])}
     return Places(
@@ -47,6 +48,7 @@ def expected_places(mesh: Mesh) -> Places | None:
 def unknown_places(case: Case, places: Places) -> Iterator[str]:
     """Names that are not on the mesh, or not of the kind that their key needs."""
     regions = [DOMAIN, *places.regions]
+    joined = [side for k, side in enumerate(SIDES) if k // 2 in case.mesh.periodic_axes]
     lists = {f"boundaries.{name}.on": each.on for name, each in case.boundaries.items()}
     for name, control in case.controls.items():
         lists[f"controls.{name}.on"] = control.on or []
@@ -55,7 +57,9 @@ def unknown_places(case: Case, places: Places) -> Iterator[str]:
     for key, on in lists.items():
         known = [*places.boundaries, *(() if key.startswith("boundaries.") else regions)]
         for name in on:
-            if name not in known:
+            if name not in known and name in joined:
+                yield f"{key}: mesh.periodic joins '{name}' to the opposite side; remove one"
+            elif name not in known:
                 yield f"{key}: the mesh has no boundary '{name}'; {suggest(name, known)}"
         if set(on) & set(places.boundaries) and set(on) & (set(known) - set(places.boundaries)):
             yield f"{key}: it mixes boundaries with regions; use one kind"

@@ -23,7 +23,10 @@ class Scope:
 
 @dataclass(frozen=True)
 class Use:
-    """An expression in its place. `vector` is None where either kind of value will do."""
+    """An expression in its place. `vector` is None where either kind of value will do.
+
+    A `tensor` may also be a number.
+    """
 
     key: str
     expression: Expression
@@ -31,6 +34,7 @@ class Use:
     names: set[str]
     vector: bool | None
     on: tuple[str, ...]
+    tensor: bool
 
 
 def definitions(case: Case) -> dict[str, Expression]:
@@ -73,11 +77,12 @@ def uses(case: Case) -> Iterator[Use]:
         scope: Scope,
         vector: bool | None = False,
         on: list[str] | None = None,
+        tensor: bool = False,
     ) -> list[Use]:
         if not given:
             return []
         names = names_used(flowless if scope.of_quantities else case, given)
-        return [Use(key, given, scope, names, vector, tuple(on or ()))]
+        return [Use(key, given, scope, names, vector, tuple(on or ()), tensor)]
 
     flowless = case.model_copy(update={"flow": None})
     known = frozenset({*BUILT_IN, CELL_SIZE, *case.signals, *case.maps})
@@ -103,7 +108,10 @@ def uses(case: Case) -> Iterator[Use]:
         yield from use("flow.force", case.flow.force, state, True)
         yield from use("flow.initial", case.flow.initial, initial, True)
     for name, scalar in case.scalars.items():
-        yield from use(f"scalars.{name}.diffusivity", scalar.diffusivity, state)
+        yield from use(f"scalars.{name}.diffusivity", scalar.diffusivity, state, tensor=True)
+        for other, attraction in scalar.attraction.items():
+            yield from use(f"scalars.{name}.attraction.{other}", attraction, state, tensor=True)
+        yield from use(f"scalars.{name}.convective_flux", scalar.convective_flux, state, True)
         yield from use(f"scalars.{name}.velocity", scalar.velocity, state, True)
         yield from use(f"scalars.{name}.source", scalar.source, state)
         yield from use(f"scalars.{name}.initial", scalar.initial, initial)

@@ -6,6 +6,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
 from thermoflow.case.expression import parse
 from thermoflow.case.values import (
+    Axes,
     Bytes,
     Column,
     Count,
@@ -67,6 +68,8 @@ class Mesh(Section):
     boundaries: dict[str, Formula] = {}
     regions: dict[str, Formula] = {}
     displacement: Formula | None = None
+    mask: Formula | None = None
+    periodic: Axes = []
 
     @property
     def formulas(self) -> dict[str, Formula]:
@@ -75,7 +78,12 @@ class Mesh(Section):
             **{f"boundaries.{name}": each for name, each in self.boundaries.items()},
             **{f"regions.{name}": each for name, each in self.regions.items()},
             **({"displacement": self.displacement} if self.displacement else {}),
+            **({"mask": self.mask} if self.mask else {}),
         }
+
+    @property
+    def periodic_axes(self) -> list[int]:
+        return sorted(map("xyz".index, self.periodic))
 
     @property
     def dimension(self) -> int | None:
@@ -90,7 +98,7 @@ class Mesh(Section):
 class Time(Section):
     end: Positive | None = None
     step: Positive | None = None
-    scheme: Literal["splitting", "coupled", "steady"] = "splitting"
+    scheme: Literal["splitting", "coupled", "steady", "lattice_boltzmann"] = "splitting"
     order: Annotated[Count, Field(le=2)] = 1
     convection: Literal["implicit", "linearly_implicit"] = "implicit"
     rule: Literal["bdf", "crank_nicolson"] = "bdf"
@@ -161,6 +169,17 @@ class Scalar(Section):
     stabilisation: Literal["none", "supg"] = "none"
     velocity: Formula | None = None
     degree: Annotated[Count, Field(le=2)] | None = None
+    attraction: dict[str, Formula] = {}
+    convective_flux: Formula | None = None
+    signed: StrictBool = False
+
+
+class Lattice(Section):
+    walls: Literal["specular", "bounce_back"] = "specular"
+    collision: Literal["moments", "projected"] | None = None
+    rates: Numbers = [1.0]
+    second_moment: Annotated[Positive, Field(le=2)] = 1.0
+    floor: NonNegative = 1e-4
 
 
 class Condition(Section):
@@ -308,6 +327,7 @@ class Case(Section):
     data: dict[str, Data] = {}
     flow: Flow | None = None
     scalars: dict[str, Scalar] = {}
+    lattice: Lattice = Lattice()
     boundaries: dict[str, Boundary] = {}
     controls: dict[str, Control] = {}
     quantities: dict[str, Quantity] = {}
@@ -323,6 +343,11 @@ class Case(Section):
     @property
     def fields(self) -> list[str]:
         return [*["velocity"] * bool(self.flow), *["pressure"] * self.has_pressure, *self.scalars]
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether it is solved on a structured grid, and not by finite elements."""
+        return self.time.scheme == "lattice_boltzmann"
 
     @property
     def has_pressure(self) -> bool:
@@ -344,6 +369,14 @@ class Case(Section):
     def has_objective(self) -> bool:
         penalised = any(each.penalties for each in self.controls.values())
         return bool(self.objective or self.tracking or penalised)
+
+    def penalties(self, controls: list[str] | None = None) -> dict[str, float]:
+        """Those of some controls, or of all, by the names of their terms."""
+        return {
+            f"{name}_{kind}": penalty
+            for name in controls or self.controls
+            for kind, penalty in self.controls[name].penalties.items()
+        }
 
     def boundaries_during(self, phase: str | None) -> dict[str, Boundary]:
         return {n: b for n, b in self.boundaries.items() if not b.during or phase in b.during}

@@ -1,7 +1,7 @@
 """The kinds of value that a key of a case file can hold, as pydantic types."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
 
@@ -60,6 +60,7 @@ Point = Annotated[list[Number], Field(min_length=2, max_length=3), BeforeValidat
 Lengths = Annotated[list[Positive], BeforeValidator(_numbers)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(_names)]
 Files = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]
+Axes = Annotated[list[Literal["x", "y", "z"]], BeforeValidator(_names)]
 Bytes = Annotated[int, BeforeValidator(_size_in_bytes)]
 
 

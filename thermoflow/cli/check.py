@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 
-from mpi4py import MPI
-
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.variants import check_variants
 from thermoflow.cli.console import Console
 from thermoflow.errors import CaseError
 from thermoflow.geometry.arrays import describe
 from thermoflow.geometry.domain import Domain
+from thermoflow.grids import stability
+from thermoflow.grids.grid import Grid
 from thermoflow.problem import memory
+from thermoflow.problem.build import build_domain, build_problem
+from thermoflow.problem.grids.problem import GridProblem
 from thermoflow.problem.problem import Problem
 from thermoflow.problem.stages import Stages
 from thermoflow.schemes.presets import is_direct
@@ -21,14 +23,16 @@ Rows = Iterator[tuple[str, str]]
 
 def check(source: CaseFile, console: Console) -> None:
     check_variants(source)
-    domain = Domain(source, MPI.COMM_WORLD)
-    for note in domain.facts.notes:
+    domain = build_domain(source)
+    for note in domain.facts.notes if isinstance(domain, Domain) else ():
         console.warn(f"mesh: {note}")
-    rows = [*_mesh_rows(domain)]
+    rows = [*_mesh_rows(domain), *_place_rows(domain)]
     try:
         second_order = source.case.optimizer.method == "newton_cg"
-        problem = Problem(source, second_order=second_order, dry=True, domain=domain)
+        problem = build_problem(source, second_order=second_order, dry=True, domain=domain)
         rows += _run_rows(problem)
+        if isinstance(problem, GridProblem):
+            rows += _stability_rows(problem)
         stages = Stages(problem)
         if sizes := [stages.problem(k).unknowns for k in range(len(stages.sources) - 1)]:
             rows.append(("stages", f"first with {'; '.join(f'{n:,}' for n in sizes)} unknowns"))
@@ -42,18 +46,25 @@ def check(source: CaseFile, console: Console) -> None:
             console.say(f"  {name:<11} {text}")
 
 
-def _mesh_rows(domain: Domain) -> Rows:
-    facts, sizes = domain.facts, " x ".join(f"{b - a:.4g}" for a, b in domain.bounds.T)
+def _mesh_rows(domain: Domain | Grid) -> Rows:
+    sizes = " x ".join(f"{b - a:.4g}" for a, b in domain.bounds.T)
+    if isinstance(domain, Grid):
+        counts = " x ".join(map(str, domain.counts))
+        yield "grid", f"{domain.cell_count:,} of {counts} cells, within {sizes}"
+        return
+    facts = domain.facts
     kind = "2D, turned about the x axis" if facts.axisymmetric else f"{domain.dimension}D"
     yield "mesh", f"{facts.cell_count:,} cells in {kind}, within {sizes}"
     advice = "; such slivers slow the solver" * (facts.worst_quality < POOR_QUALITY)
     quality = f"{facts.mean_quality:.2f} on average, {facts.worst_quality:.2g} at worst"
     yield "quality", f"{quality} (1 is equilateral){advice}"
-    measures = (
-        ("area", "volume") if facts.axisymmetric or domain.dimension == 3 else ("length", "area")
-    )
-    for heading, measure in zip(("boundaries", "regions"), measures, strict=True):
-        names = getattr(facts, heading)
+
+
+def _place_rows(domain: Domain | Grid) -> Rows:
+    dimension = 3 if isinstance(domain, Domain) and domain.facts.axisymmetric else domain.dimension
+    measures = ("count", "length", "area", "volume")[dimension - 1 :]
+    for heading, measure in zip(("boundaries", "regions"), measures, strict=False):
+        names = getattr(domain.places, heading)
         for index, name in enumerate(names):
             size, centre = domain.size([name]), describe(domain.centre([name])[None], domain.bounds)
             line = f"{name:<{max(map(len, names))}}  {measure} {size:<10.5g} centre {centre}"
@@ -61,19 +72,20 @@ def _mesh_rows(domain: Domain) -> Rows:
 
 
 def _run_rows(problem: Problem) -> Rows:
-    case, plan, ranks = problem.case, problem.sweeps.plan, problem.comm.size
+    case, plan, ranks = problem.case, problem.plan, problem.comm.size
     stored = problem.state_bytes * plan.states_in_memory if case.controls else 0
     needed = stored + problem.solver_bytes + ranks * memory.LIBRARY_BYTES
     available = memory.available_bytes(problem.comm)
-    direct = is_direct(case, problem.domain.dimension, problem.unknowns)
-    yield "unknowns", f"{problem.unknowns:,} in {', '.join(problem.model.fields)}"
+    yield "unknowns", f"{problem.unknowns:,} in {', '.join(problem.fields)}"
     yield "steps", f"{plan.steps:,} ({case.time.scheme})"
     yield "controls", f"{problem.controls.size:,} values in {', '.join(case.controls) or 'none'}"
     for name, frames in problem.source.frames.items():
         count, rows, columns = frames.values.shape
         span = f"t = {frames.times[0]:g} to {frames.times[-1]:g}"
         yield "images", f"{name}: {count} frame(s) of {columns} x {rows} pixels, {span}"
-    yield "solver", "direct" if direct else "fieldsplit"
+    if not case.on_grid:
+        direct = is_direct(case, problem.domain.dimension, problem.unknowns)
+        yield "solver", "direct" if direct else "fieldsplit"
     yield (
         "memory",
         f"about {_size(needed)} on {ranks} rank(s), {_size(stored)} of it stored states; "
@@ -82,6 +94,17 @@ def _run_rows(problem: Problem) -> Rows:
     if plan.disk_snapshots:
         yield "disk", _size(problem.state_bytes * plan.disk_snapshots)
     yield "schedule", plan.describe()
+
+
+def _stability_rows(problem: GridProblem) -> Rows:
+    low, high = stability.DIFFUSION_RANGE
+    yield (
+        "stability",
+        f"in cells and steps, aim for diffusion {low} to {high}, speed up to "
+        f"{stability.MOST_SPEED}, reaction up to {stability.MOST_REACTION}",
+    )
+    yield from (("", each.describe()) for each in problem.numbers)
+    yield from (("" if k else "advice", str(each)) for k, each in enumerate(problem.advice))
 
 
 def _size(count: float) -> str:

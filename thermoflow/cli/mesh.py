@@ -19,6 +19,8 @@ def save_mesh(source: CaseFile, target: Path, overwrite: bool, console: Console)
         raise InputError(f"{target} exists already; add --overwrite to replace it")
     if not target.parent.is_dir():
         raise InputError(f"--out {target}: there is no folder {target.parent}; make it first")
+    if source.case.on_grid:
+        raise CaseError("time.scheme: each rank makes its own part of a grid, so none is saved")
     if Path(source.case.mesh.file or "").suffix.lower() == SAVED_SUFFIX:
         raise CaseError("mesh.file: it is a saved mesh already; use it as it is")
     arrays = build_arrays(source)

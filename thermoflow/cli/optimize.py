@@ -176,7 +176,8 @@ class Optimisation:
             if len(self._moments) > 1:
                 pace = (self._moments[-1] - self._moments[0]) / (len(self._moments) - 1)
                 remaining = max(0, left * pace - (time.monotonic() - self._moments[-1]))
-            sweep = f"{kind.replace('_', ' ')} {100 * done // self._search.problem.stepper.steps}%"
+            steps = self._search.problem.sweeps.stepper.steps
+            sweep = f"{kind.replace('_', ' ')} {100 * done // steps}%"
             self._run.console.progress(
                 f"iteration {count}, {sweep}", count / (count + left), remaining
             )

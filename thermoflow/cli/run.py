@@ -18,6 +18,7 @@ from thermoflow.optimize.checkpoints import Checkpoint, Checkpoints
 from thermoflow.output.summary import write_summary
 from thermoflow.output.transfer import read_controls
 from thermoflow.parallel import from_root, on_any, on_root
+from thermoflow.problem.build import build_problem
 from thermoflow.problem.memory import peak_megabytes
 from thermoflow.problem.ordering import Ordering
 from thermoflow.problem.problem import Problem
@@ -38,7 +39,7 @@ class Run:
         )
         self._checkpoints = Checkpoints(self.folder.checkpoint, self.comm)
         newton = request.command == "optimize" and source.case.optimizer.method == "newton_cg"
-        self.problem = Problem(
+        self.problem = build_problem(
             source, self.comm, second_order=newton or request.command == "verify"
         )
         directory = source.case.checkpointing.directory
@@ -61,6 +62,7 @@ class Run:
             "iterations": 0,
             "quantities": {},
             "totals": {},
+            "negative": {},
         }
 
     def starting_control(self, problem: Problem) -> Array:
@@ -87,10 +89,10 @@ class Run:
         self.console.log_to(folder.log)
         self.console.say(
             f"{problem.case.title or self.request.case.name}: {problem.unknowns:,} unknowns, "
-            f"{problem.stepper.steps:,} step(s), {self.comm.size} rank(s)"
+            f"{problem.case.time.steps:,} step(s), {self.comm.size} rank(s)"
         )
-        for note in problem.domain.facts.notes:
-            self.console.warn(f"mesh: {note}")
+        for note in problem.notes:
+            self.console.warn(note)
         if self.request.command != "simulate" and problem.sweeps.plan.schedule != "all":
             self.console.say(f"Schedule: {problem.sweeps.plan.describe()}")
         try:
@@ -127,7 +129,7 @@ class Run:
         self._checkpoints.save(progress, {**shared, **record}, groups, extra)
 
     def conclude(self, status: str, message: str, aloud: bool = True) -> None:
-        problem, iterations = self.problem, self.problem.stepper.iterations
+        problem, iterations = self.problem, self.problem.iterations
         self.summary |= {"status": status, "message": message}
         entries = {
             "command": self.request.command,
@@ -135,7 +137,7 @@ class Run:
             **self.summary,
             "ranks": self.comm.size,
             "unknowns": problem.unknowns,
-            "steps": problem.stepper.steps,
+            "steps": problem.case.time.steps,
             "schedule": problem.sweeps.plan.schedule,
             **self._effort(),
             "linear_iterations": {

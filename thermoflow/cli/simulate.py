@@ -22,7 +22,7 @@ LOG_LINES = 10
 
 
 def simulate(run: Run) -> None:
-    problem, steps = run.problem, run.problem.stepper.steps
+    problem, steps = run.problem, run.problem.case.time.steps
     control, start, state, arrays = _starting_point(run)
     recorder = Recorder(problem, arrays)
 
@@ -73,9 +73,9 @@ def recorded_steps(
     start: int = 0,
     before: Array | None = None,
 ) -> Iterator[tuple[int, Array]]:
-    problem, steps = run.problem, run.problem.stepper.steps
+    problem, steps = run.problem, run.problem.case.time.steps
     with_fields = with_fields and problem.case.output.fields and start <= steps
-    writer = FieldWriter(problem.model, run.folder.fields, start) if with_fields else None
+    writer = FieldWriter(problem, run.folder.fields, start) if with_fields else None
     # The first steps compile their kernels, so they say nothing of the time that remains.
     warm_step, warm_time = start + problem.case.time.order, 0.0
     for step, state in problem.simulate(control, start, before):
@@ -104,6 +104,9 @@ def write_results(
         run.summary["quantities"] = {name: float(v[-1]) for name, v in recorder.quantities.items()}
         run.summary["totals"] = {n: total(case, n, recorder.quantities) for n in case.totals}
         results.compared = {n: each.compare for n, each in case.quantities.items() if each.compare}
+        run.summary["negative"] = recorder.signs.negative(recorder.arrays["signs"])
+        for warning in recorder.signs.warnings(recorder.arrays["signs"]):
+            run.console.warn(warning)
     if recorder and recorder.motion and pictures:
         _add_motion(run, results, recorder)
     on_root(run.comm, lambda: results.write(run.folder.results))

@@ -22,7 +22,8 @@ def verify(run: Run, directions: list[str]) -> None:
 
     def watch(kind: str, done: int) -> None:
         run.check_stop()
-        run.console.progress(f"{kind.replace('_', ' ')} sweep", done / problem.stepper.steps, None)
+        share = done / problem.sweeps.stepper.steps
+        run.console.progress(f"{kind.replace('_', ' ')} sweep", share, None)
 
     problem.sweeps.watch = watch
     with run.running():

@@ -1,9 +1,8 @@
 """A mesh as plain arrays of simplices, and the naming of its parts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +10,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from thermoflow.case import numeric
-from thermoflow.case.expression import Expression, ExpressionError
+from thermoflow.case.expression import Expression
 from thermoflow.errors import CaseError
+from thermoflow.geometry.naming import Naming
 
 Indices = NDArray[np.int64]
 Points = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-UNNAMED = "unnamed"
 
 
 @dataclass
@@ -36,6 +34,8 @@ class MeshArrays:
     axisymmetric: bool = False
     quadrilaterals: Indices | None = None
     """If they are the true cells: their corners in order. `cells` then holds their `halves`."""
+    seams: list[tuple[int, float, float]] = field(default_factory=list)
+    """Each periodic axis with its two ends. The facets that are joined there are no `facets`."""
 
     def __post_init__(self) -> None:
         corners, sides = self.cells.shape[1], sides_of(self.cells)
@@ -53,6 +53,13 @@ class MeshArrays:
     def extent(self) -> float:
         return float(np.ptp(self.points, axis=0).max())
 
+    def joined(self) -> tuple[Points, Indices]:
+        """The vertices, with a seam's upper ones at its lower end, and each one's number."""
+        if not self.seams:
+            return self.points, np.arange(len(self.points))
+        points, numbers = np.unique(wrapped(self.points, self.seams), axis=0, return_inverse=True)
+        return points, numbers.ravel()
+
     def name_by_position(
         self, tests: Mapping[str, Expression], parameters: Mapping[str, Expression]
     ) -> None:
@@ -61,51 +68,26 @@ class MeshArrays:
         inside = self.points[self.cells[self.owners]].mean(axis=1)
         normals = area_vectors(corners)
         normals *= np.sign(((corners[:, 0] - inside) * normals).sum(axis=1))[:, None]
-        known: dict[str, Any] = {
-            **{name: mask for name, mask in self.boundaries.items() if name not in parameters},
-            **dict(zip("xyz", corners.mean(axis=1).T, strict=False)),
-            "n": list(normals.T / np.linalg.norm(normals, axis=1)),
-        }
-        taken = np.zeros(len(self.facets), dtype=bool)
-        named, problems = {}, []
-        for name, test in tests.items():
-            try:
-                passed = self._passing(test, parameters, known)
-                if not (passed & ~taken).any():
-                    raise ExpressionError("no boundary facet left has its centre there; widen it")
-                named[name] = passed & ~taken
-                taken |= passed
-            except ValueError as error:
-                problems.append(f"mesh.boundaries.{name}: {error}")
-        if problems:
-            raise CaseError(*problems)
-        self.boundaries = {name: mask & ~taken for name, mask in self.boundaries.items()}
-        for name, mask in named.items():
-            self.boundaries[name] = mask | self.boundaries.get(name, False)
-        bare = ~np.any([taken, *self.boundaries.values()], axis=0)
-        self.boundaries[UNNAMED] = bare | self.boundaries.get(UNNAMED, False)
-        self.boundaries = {name: mask for name, mask in self.boundaries.items() if mask.any()}
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        self.boundaries = Naming(parameters, self.extent).boundaries(
+            tests, self.boundaries, corners.mean(axis=1), normals
+        )
 
     def name_regions(
         self, tests: Mapping[str, Expression], parameters: Mapping[str, Expression]
     ) -> None:
         """Name the cells whose centres pass a test. Regions may overlap."""
-        known = dict(zip("xyz", self.points[self.true_cells].mean(axis=1).T, strict=False))
-        for name, test in tests.items():
-            try:
-                if not (passed := self._passing(test, parameters, known)).any():
-                    raise ExpressionError("no cell has its centre there; widen it")
-            except ValueError as error:
-                raise CaseError(f"mesh.regions.{name}: {error}") from None
+        centres = self.points[self.true_cells].mean(axis=1)
+        for name, passed in Naming(parameters, self.extent).regions(tests, centres).items():
             self.regions[name] = np.resize(passed, len(self.cells))
 
-    def _passing(
-        self, test: Expression, parameters: Mapping[str, Expression], known: Mapping[str, Any]
-    ) -> Mask:
-        passed = np.asarray(numeric.evaluate(test, parameters, known, 1e-9 * self.extent))
-        if passed.dtype != bool or passed.shape not in ((), known["x"].shape):
-            raise ExpressionError('expected a condition, such as "x == 0 and y < 0.5"')
-        return passed
+
+def wrapped(points: Points, seams: Sequence[tuple[int, float, float]]) -> Points:
+    """Points at the upper end of a periodic axis are those at its lower end."""
+    points = points.copy()
+    for axis, lower, upper in seams:
+        points[points[..., axis] > upper - 1e-10 * (upper - lower), axis] = lower
+    return points
 
 
 def halves(quadrilaterals: Indices) -> Indices:
@@ -167,6 +149,8 @@ def number_patches(
     masks: Mapping[str, Mask], first: int
 ) -> tuple[Indices, dict[str, frozenset[int]]]:
     """A number for each item, shared by items with the same names, and each name's numbers."""
+    if not masks:
+        return np.zeros(0, dtype=np.int64), {}
     _, numbers = np.unique(as_keys(np.column_stack(list(masks.values()))), return_inverse=True)
     numbers += first
     return numbers, {name: frozenset(numbers[mask].tolist()) for name, mask in masks.items()}

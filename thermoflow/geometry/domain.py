@@ -15,6 +15,7 @@ from ufl.classes import Expr
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.places import DOMAIN
 from thermoflow.errors import CaseError
+from thermoflow.geometry.arrays import wrapped
 from thermoflow.geometry.cache import obtain_plex
 from thermoflow.geometry.plex import petsc_option
 from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
@@ -53,6 +54,8 @@ class Domain:
         # Otherwise the higher rank owns every node that two share, and the lower one waits for it.
         with petsc_option("dm_plex_partition_balance", True):
             self.mesh = fd.Mesh(plex, comm=comm)
+        if self.facts.seams:
+            self.mesh = _unrolled(self.mesh, self.facts.seams)
         self.quadrilateral: bool = not self.mesh.ufl_cell().is_simplex
         # On a grid, the side of the square or cube that the cell was cut from.
         self.cell_size = abs(ufl.JacobianDeterminant(self.mesh)) ** (1 / self.dimension)
@@ -95,6 +98,13 @@ class Domain:
     def points(self) -> Array:
         """The vertices of this rank's cells. Collective."""
         return self.mesh.coordinates.dat.data_ro_with_halos
+
+    def node_coordinates(self, space: fd.FunctionSpace) -> Array:
+        """Of this rank's own nodes. Those on a periodic seam lie at its lower end."""
+        element = space.ufl_element().sub_elements[0] if space.shape else space.ufl_element()
+        positions = fd.Function(fd.VectorFunctionSpace(self.mesh, element))
+        positions.interpolate(fd.SpatialCoordinate(self.mesh))
+        return wrapped(positions.dat.data_ro, self.facts.seams)
 
     def measure(self, on: On, degree: int) -> Measure:
         measure = self._measure(on)
@@ -174,6 +184,18 @@ class Domain:
 def node_degree(space: fd.FunctionSpace) -> int:
     """1 if its nodes are the vertices, and 2 if they are those of quadratic elements."""
     return 1 if space.cell_node_map().arity == space.mesh().coordinates.cell_node_map().arity else 2
+
+
+def _unrolled(mesh: fd.MeshGeometry, seams: list[tuple[int, float, float]]) -> fd.MeshGeometry:
+    """Each cell gets corners of its own, so that those before a seam can reach its upper end."""
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced")
+    coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
+    points, cells = coordinates.dat.data, space.cell_node_map().values
+    for axis, lower, upper in seams:
+        along = (points[cells, axis] - lower) / (upper - lower)
+        points[cells[(along < 1e-10) & (along.max(axis=1, keepdims=True) > 0.5)], axis] = upper
+    return fd.Mesh(coordinates)
 
 
 def _chart(corners: Array, point: Array) -> tuple[NDArray, NDArray]:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import h5py
@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from thermoflow.case.places import DOMAIN, Places
-from thermoflow.geometry.arrays import MeshArrays, number_patches
+from thermoflow.geometry.arrays import Indices, MeshArrays, number_patches
 from thermoflow.geometry.soundness import quality
 
 FORMAT_VERSION = 1
@@ -33,6 +33,7 @@ class Facts:
     mean_quality: float
     notes: list[str]
     axisymmetric: bool
+    seams: list[tuple[int, float, float]] = field(default_factory=list)
 
     @property
     def places(self) -> Places:
@@ -45,11 +46,12 @@ class Facts:
 def make_plex(arrays: MeshArrays | None, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Facts]:
     """The arrays are rank 0's, and so is all of the result until it is distributed."""
     dimension = comm.bcast(arrays.points.shape[1] if arrays else None)
-    cells, points = (arrays.true_cells, arrays.points) if arrays else (None, None)
+    points, numbers = arrays.joined() if arrays else (None, np.zeros(0, dtype=np.int64))
+    cells = numbers[arrays.true_cells] if arrays else None
     plex = plex_from_cell_list(dimension, cells, points, comm, name=_NAME)
     plex.createLabel(FACE_SETS_LABEL)
     plex.createLabel(CELL_SETS_LABEL)
-    return plex, comm.bcast(_label(plex, arrays) if arrays else None)
+    return plex, comm.bcast(_label(plex, arrays, numbers) if arrays else None)
 
 
 def save_plex(arrays: MeshArrays, path: Path) -> None:
@@ -113,15 +115,16 @@ def _viewer(path: Path, mode: str, comm: MPI.Comm) -> Iterator[PETSc.Viewer]:
             viewer.destroy()
 
 
-def _label(plex: PETSc.DMPlex, arrays: MeshArrays) -> Facts:
-    """Mark the patches on the undistributed mesh, whose cells and vertices are in array order."""
+def _label(plex: PETSc.DMPlex, arrays: MeshArrays, numbers: Indices) -> Facts:
+    """Mark the patches on the undistributed mesh, whose vertices have these numbers."""
     first_vertex, count = plex.getDepthStratum(0)[0], len(arrays.true_cells)
     patches, boundaries = number_patches(arrays.boundaries, first=1)
-    for vertices, patch in zip((arrays.facets + first_vertex).tolist(), patches, strict=True):
+    facets = numbers[arrays.facets] + first_vertex
+    for vertices, patch in zip(facets.tolist(), patches, strict=True):
         plex.setLabelValue(FACE_SETS_LABEL, plex.getFullJoin(vertices)[0], patch)
     regions: dict[str, frozenset[int]] = {}
     if arrays.regions:
-        patches, regions = number_patches(arrays.regions, first=patches.max() + 1)
+        patches, regions = number_patches(arrays.regions, first=patches.max(initial=0) + 1)
         for cell, patch in enumerate(patches[:count]):
             plex.setLabelValue(CELL_SETS_LABEL, cell, patch)
     ratios = quality(arrays)
@@ -134,4 +137,5 @@ def _label(plex: PETSc.DMPlex, arrays: MeshArrays) -> Facts:
         float(ratios.mean()),
         arrays.notes,
         arrays.axisymmetric,
+        arrays.seams,
     )

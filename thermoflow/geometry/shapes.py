@@ -1,38 +1,42 @@
 """Built-in shapes: a rectangle, a box, or a union of either, on one grid."""
 
+from collections.abc import Mapping
 from itertools import pairwise, permutations
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from thermoflow.case.expression import Expression
 from thermoflow.case.mesh_checks import MAX_CELLS
-from thermoflow.case.places import SIDES
+from thermoflow.case.places import SIDES, WALL
 from thermoflow.case.schema import Mesh
 from thermoflow.errors import CaseError
-from thermoflow.geometry.arrays import Indices, MeshArrays, halves
+from thermoflow.geometry.arrays import Indices, Mask, MeshArrays, halves
+from thermoflow.geometry.naming import Naming
 
 Array = NDArray[np.float64]
+NOTHING_LEFT = "mesh.mask: it holds in every cell; let it hold where cells are to be left out"
 
 
-def build_shape(settings: Mesh) -> MeshArrays:
-    blocks = _blocks(settings)
+def build_shape(settings: Mesh, parameters: Mapping[str, Expression]) -> MeshArrays:
+    blocks, spacing = blocks_of(settings)
     dimension = blocks.shape[2]
-    if settings.cells:
-        spacing = (blocks[0, 1] - blocks[0, 0]) / settings.cells
-    else:
-        spacing = np.full(dimension, settings.spacing)
-    if np.prod(np.ptp(blocks, axis=(0, 1)) / spacing) > MAX_CELLS:
-        raise CaseError(f"mesh: that is more than {MAX_CELLS:,} cells; use larger ones")
     mirrored = settings.diagonal == "mirrored"
     lines = [
         _grid_lines(blocks[..., axis], spacing[axis], settings.grading or 1, mirrored and axis == 0)
         for axis in range(dimension)
     ]
+    if any(len(lines[axis]) < 4 for axis in settings.periodic_axes):
+        raise CaseError("mesh.periodic: finite elements need 3 cells along such an axis; add some")
     centres = np.stack(np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in lines), indexing="ij"), axis=-1)
-    inside = np.any([((low < centres) & (centres < up)).all(axis=-1) for low, up in blocks], axis=0)
-    if ndimage.label(inside)[1] > 1:
+    whole = in_blocks(blocks, centres)
+    if ndimage.label(whole)[1] > 1:
         raise CaseError("mesh.blocks: they do not form one piece; make them share sides")
+    extent = np.ptp(blocks, axis=(0, 1)).max()
+    inside = whole & ~Naming(parameters, extent).masked(settings.mask, centres)
+    if not inside.any():
+        raise CaseError(NOTHING_LEFT)
 
     shape = [len(x) for x in lines]
     strides = np.array([np.prod(shape[axis + 1 :], dtype=int) for axis in range(dimension)])
@@ -53,16 +57,31 @@ def build_shape(settings: Mesh) -> MeshArrays:
         arrays = MeshArrays(points[used], halves(cells), quadrilaterals=cells)
     else:
         arrays = MeshArrays(points[used], cells)
-    _name_sides(arrays)
+    arrays.seams = [(k, float(lines[k][0]), float(lines[k][-1])) for k in settings.periodic_axes]
+    _name_sides(arrays, lines, whole, inside)
     return arrays
 
 
-def _blocks(settings: Mesh) -> Array:
-    """Corners, indexed by block, lower or upper, and axis."""
-    if settings.blocks:
-        return np.array(settings.blocks)
+def blocks_of(settings: Mesh) -> tuple[Array, Array]:
+    """Corners, indexed by block, lower or upper, and axis; and the size of a cell."""
     origin = np.zeros(settings.dimension or 0) + (settings.origin or 0.0)
-    return np.array([[origin, origin + (settings.size or 1.0)]])
+    whole = np.array([[origin, origin + (settings.size or 1.0)]])
+    blocks = np.array(settings.blocks) if settings.blocks else whole
+    if settings.cells:
+        spacing = (blocks[0, 1] - blocks[0, 0]) / settings.cells
+    else:
+        spacing = np.full(len(origin), settings.spacing)
+    refuse_too_many(np.ptp(blocks, axis=(0, 1)) / spacing)
+    return blocks, spacing
+
+
+def refuse_too_many(counts: Array) -> None:
+    if np.prod(counts) > MAX_CELLS:
+        raise CaseError(f"mesh: that is more than {MAX_CELLS:,} cells; use larger ones")
+
+
+def in_blocks(blocks: Array, points: Array) -> Mask:
+    return np.any([((low <= points) & (points <= up)).all(axis=-1) for low, up in blocks], axis=0)
 
 
 def _grid_lines(edges: Array, spacing: float, grading: float, with_middle: bool) -> Array:
@@ -96,11 +115,21 @@ def _tetrahedra(lowest: Indices, strides: Indices) -> Indices:
     return (lowest[:, None, None] + offsets).reshape(-1, 4)
 
 
-def _name_sides(arrays: MeshArrays) -> None:
-    """A side is all the facets that face its way."""
-    corners = arrays.points[arrays.facets]
-    outward = corners.mean(axis=1) - arrays.points[arrays.cells[arrays.owners]].mean(axis=1)
-    for axis in range(arrays.points.shape[1]):
-        flat = np.ptp(corners[..., axis], axis=1) == 0
-        arrays.boundaries[SIDES[2 * axis]] = flat & (outward[:, axis] < 0)
-        arrays.boundaries[SIDES[2 * axis + 1]] = flat & (outward[:, axis] > 0)
+def _name_sides(arrays: MeshArrays, lines: list[Array], whole: Mask, inside: Mask) -> None:
+    """A side is all the facets that face its way, but for those against masked cells."""
+    corners, centres = arrays.points[arrays.facets], arrays.points[arrays.cells[arrays.owners]]
+    axes, centres = np.ptp(corners, axis=1).argmin(axis=1), centres.mean(axis=1)
+    rows = np.arange(len(axes))
+    upper = corners[rows, 0, axes] > centres[rows, axes]
+    beyond = np.column_stack([np.searchsorted(x, centres[:, k]) for k, x in enumerate(lines)])
+    beyond[rows, axes] += 2 * upper - 1
+    for axis, *_ in arrays.seams:
+        beyond[:, axis] = (beyond[:, axis] - 1) % whole.shape[axis] + 1
+    masked, joined = (np.pad(each, 1)[tuple(beyond.T)] for each in (whole & ~inside, inside))
+    arrays.facets, arrays.owners = arrays.facets[~joined], arrays.owners[~joined]
+    arrays.boundaries = side_names((2 * axes + upper)[~joined], masked[~joined], len(lines))
+
+
+def side_names(sides: Indices, walled: Mask, dimension: int) -> dict[str, Mask]:
+    """Side 2 k is the lower one along axis k, and side 2 k + 1 the upper."""
+    return {SIDES[k]: (sides == k) & ~walled for k in range(2 * dimension)} | {WALL: walled}

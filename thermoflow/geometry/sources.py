@@ -9,7 +9,8 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.case.places import AXIS
 from thermoflow.case.schema import Case, Mesh
 from thermoflow.errors import CaseError
-from thermoflow.geometry.arrays import UNNAMED, MeshArrays
+from thermoflow.geometry.arrays import MeshArrays
+from thermoflow.geometry.naming import UNNAMED
 from thermoflow.geometry.shapes import build_shape
 from thermoflow.geometry.soundness import free_corners, refuse_bad_cells
 
@@ -31,7 +32,7 @@ def build_arrays(source: CaseFile) -> MeshArrays:
 
         arrays = build_parts(settings)
     else:
-        arrays = build_shape(settings)
+        arrays = build_shape(settings, case.parameters)
     arrays.name_by_position(settings.boundaries, case.parameters)
     arrays.name_regions(settings.regions, case.parameters)
     if settings.displacement:

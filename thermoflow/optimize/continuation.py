@@ -13,7 +13,6 @@ from thermoflow.optimize.checkpoints import Checkpoint
 from thermoflow.optimize.minimize import StalledError, minimize
 from thermoflow.optimize.state import Iteration, OptimizerState
 from thermoflow.optimize.tasks import Outcome, Task, plan
-from thermoflow.problem.objective import penalties
 from thermoflow.problem.ordering import Ordering
 from thermoflow.problem.problem import Problem
 from thermoflow.problem.stages import Stages
@@ -86,7 +85,7 @@ class Continuation:
             terms = history[-1].terms if history else self.problem.terms(self.state.control)
         except SolveError:
             return Solve(self.task, Outcome(math.inf, 0.0), history)
-        weighted = penalties(self.problem.case, weight.controls if weight else None)
+        weighted = self.problem.case.penalties(weight.controls if weight else None)
         if self.task.probe:  # A penalty on the fitted control counts toward its fit.
             weighted = {}
         misfit = sum(value for name, value in terms.items() if name not in weighted)
@@ -119,9 +118,9 @@ class Continuation:
 
     def _begin(self, control: Array, prior: Array | None) -> None:
         source, task = self._stages.sources[self.task.stage], self.task
-        factors, controls = penalties(source.case), self.problem.controls
+        factors, controls = source.case.penalties(), self.problem.controls
         if (rule := self._settings.weight) and task.weight:
-            weighted = penalties(source.case, rule.controls)
+            weighted = source.case.penalties(rule.controls)
             factors |= {name: task.weight * each for name, each in weighted.items()}
         self.problem.restate(source, factors, prior)
         if self._settings.fit and task.fitted is not None:

@@ -20,7 +20,7 @@ _QUARTERS = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]])
 def control_figures(
     control: StoredControl, moments: Array | None = None
 ) -> Iterator[tuple[str, Figure]]:
-    """A label and a figure for each component. One that is a single number has none.
+    """A label and a figure for each component. One with nothing between its nodes has none.
 
     One that takes a picture for each time is shown at about these `moments`.
     """
@@ -30,6 +30,8 @@ def control_figures(
         if control.points is None:
             if control.times is not None:
                 yield label, _over_time(control.times, values[:, 0], label)
+        elif control.cells is None or not len(control.cells):
+            continue
         elif control.corners == 2:
             yield label, _along_curves(control, values, label)
         else:

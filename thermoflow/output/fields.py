@@ -1,29 +1,37 @@
 """Fields for ParaView."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import firedrake as fd
 
+from thermoflow.output.grid_fields import GridFile
 from thermoflow.parallel import on_root
-from thermoflow.schemes.model import Model
+from thermoflow.problem.elements.problem import ElementProblem
+from thermoflow.problem.problem import Problem
 
 MOST_FRAMES = 50
 
 
 class FieldWriter:
-    def __init__(self, model: Model, folder: Path, first_step: int) -> None:
+    def __init__(self, problem: Problem, folder: Path, first_step: int) -> None:
         """Frames from `first_step` on, which an earlier attempt may have left, are dropped."""
-        self._model, self._time = model, model.case.time
-        self._every = model.case.output.every or -(-self._time.steps // MOST_FRAMES)
+        self._time = problem.case.time
+        self._every = problem.case.output.every or -(-self._time.steps // MOST_FRAMES)
         index = folder / "fields.pvd"
-        on_root(model.domain.comm, lambda: self._rewind(index, first_step))
-        self._file = fd.VTKFile(str(index), comm=model.domain.comm, mode="a", target_degree=2)
+        on_root(problem.comm, lambda: self._rewind(index, first_step))
+        self._write: Callable[[int], None]
+        if isinstance(problem, ElementProblem):
+            file = fd.VTKFile(str(index), comm=problem.comm, mode="a", target_degree=2)
+            fields = [each.function for each in problem.model.fields.values()]
+            self._write = lambda step: file.write(*fields, time=self._time.at(step))
+        else:
+            self._write = GridFile(problem, index).write
 
     def write(self, step: int) -> None:
         if step % self._every == 0 or step == self._time.steps:
-            fields = (each.function for each in self._model.fields.values())
-            self._file.write(*fields, time=self._time.at(step))
+            self._write(step)
 
     def _rewind(self, index: Path, first_step: int) -> None:
         index.with_suffix("").mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ from thermoflow.case.image_files import Picture
 from thermoflow.case.moments import intervals
 from thermoflow.output.sampler import Sampler
 from thermoflow.output.stored_motion import IMAGES, Motion
-from thermoflow.problem.problem import Problem
+from thermoflow.problem.elements.problem import ElementProblem
 from thermoflow.problem.tracking.lighting import Lighting
 from thermoflow.problem.tracking.texture import filled
 
@@ -21,7 +21,7 @@ WIDEST_MARGIN = 64
 class MotionCamera:
     """Positions and displacements are in pixels, and over (column or row, row, column)."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ElementProblem) -> None:
         settings = problem.case.tracking
         assert settings and problem.tracker
         self._degree = problem.tracker.lighting_degree

@@ -1,15 +1,19 @@
 """What is kept of a forward run: the objective, the quantities, and a few frames for pictures."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.grids.grid import Grid
 from thermoflow.output.motion import MotionCamera
 from thermoflow.output.pictures import Pictures, Slice, Wall
-from thermoflow.output.sampler import Sampler, widest_cut
+from thermoflow.output.sampler import GridSampler, Sampler, widest_cut
+from thermoflow.output.signs import Signs
 from thermoflow.output.wall_camera import WallCamera
+from thermoflow.problem.elements.problem import ElementProblem
 from thermoflow.problem.problem import Problem
 
 # Shares of the run. Flows change fastest early on.
@@ -33,11 +37,17 @@ class Recorder:
         self._frames = kept.get("frames", self._choose_frames(default=bool(kept))).tolist()
         self._planes = kept.get("planes", domain.bounds.mean(axis=0)) if kept else self._cuts()
         normals = (2, 1, 0) if domain.dimension == 3 else (2,)
-        self._samplers = {k: Sampler(domain, k, *self._planes[k : k + 1]) for k in normals}
-        self._shown = {name: v for name, v in problem.model.fields.items() if name != "pressure"}
-        has_walls = domain.dimension == 3 and problem.case.flow
-        self._camera = WallCamera(problem.model) if has_walls else None
-        self.motion = MotionCamera(problem) if problem.tracker else None
+        sampler: Any = GridSampler if isinstance(domain, Grid) else Sampler
+        self._samplers = {k: sampler(domain, k, *self._planes[k : k + 1]) for k in normals}
+        self._shown = {name: size for name, size in problem.fields.items() if name != "pressure"}
+        self._field: Callable[[str], Any] = problem.values_of
+        self._camera = self.motion = None
+        if isinstance(problem, ElementProblem):
+            self._field = problem.model.fields.__getitem__
+            has_walls = domain.dimension == 3 and problem.case.flow and domain.places.boundaries
+            self._camera = WallCamera(problem.model) if has_walls else None
+            self.motion = MotionCamera(problem) if problem.tracker else None
+        self.signs = Signs(problem)
         self.arrays = self._blank() | kept
 
     def anew(self) -> "Recorder":
@@ -51,13 +61,15 @@ class Recorder:
         self.arrays["terms"] += self._problem.cost.values(step)
         for name, value in self._problem.quantities.values().items():
             self.arrays[f"quantity_{name}"][step - self.first_step] = value
+        self.signs.record(step, self.arrays["signs"])
         if self.motion:
             self.motion.record(step, self.arrays["motion"])
         if step in self._frames:
             frame = self._frames.index(step)
-            for normal, sampler in self._samplers.items():
-                for name, each in self._shown.items():
-                    self.arrays[_key(normal, name)][frame] = sampler(each)
+            for name in self._shown:
+                field = self._field(name)
+                for normal, sampler in self._samplers.items():
+                    self.arrays[_key(normal, name)][frame] = sampler(field)
             if self._camera:
                 self.arrays["wall_shear"][frame] = self._camera()
 
@@ -100,15 +112,16 @@ class Recorder:
 
     def _blank(self) -> dict[str, Array]:
         shapes = {
-            _key(normal, name): (len(grid.y), len(grid.x), each.space.value_size)
+            _key(normal, name): (len(grid.y), len(grid.x), size)
             for normal, grid in self._samplers.items()
-            for name, each in self._shown.items()
+            for name, size in self._shown.items()
         }
         if self._camera:
             shapes["wall_shear"] = self._camera.light.shape
         return {
             "frames": np.array(self._frames),
             "planes": self._planes,
+            "signs": self.signs.blank(),
             **({"motion": np.zeros(self.motion.shape, np.float32)} if self.motion else {}),
             "terms": np.zeros(len(self._problem.cost.names)),
             **{

@@ -47,6 +47,9 @@ class StoredControl:
         """Nodal values at other points, each moved into its nearest cell, and how far it moved."""
         if self.points is None or self.cells is None or not len(points):
             return np.repeat(values[:, :1], len(points), axis=1), np.zeros(len(points))
+        gaps, nodes = point_tree(self.points).query(points)
+        if not len(self.cells):  # The nodes of a grid lie in a single row.
+            return values[:, nodes], gaps
         corners = self.points[self.cells[:, : self.corners]]
         tree = point_tree(corners.mean(axis=1))
         chunks = np.array_split(points, len(points) // CHUNK + 1)
@@ -56,7 +59,6 @@ class StoredControl:
         basis = np.column_stack([weights * (2 * weights - 1), *(4 * a * b for a, b in edges)])
         basis = weights if self.degree == 1 else basis
         # Points that are nodes take their values as they are, whatever the cells' shapes.
-        gaps, nodes = point_tree(self.points).query(points)
         same = gaps < 1e-10 * np.ptp(self.points, axis=0).max()
         result = np.array([np.einsum("pn,pnc->pc", basis, v[self.cells[cells]]) for v in values])
         result[:, same], distances[same] = values[:, nodes[same]], 0

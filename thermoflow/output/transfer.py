@@ -7,13 +7,14 @@ import numpy as np
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import CaseError, InputError
-from thermoflow.geometry.arrays import point_tree
-from thermoflow.geometry.domain import node_degree
+from thermoflow.geometry.arrays import Indices, point_tree, wrapped
+from thermoflow.geometry.domain import Domain
 from thermoflow.output.folder import RunFolder
 from thermoflow.output.results import Results
 from thermoflow.output.stored_control import StoredControl
 from thermoflow.parallel import together
 from thermoflow.problem.control import Control
+from thermoflow.problem.ordering import position_keys
 from thermoflow.problem.problem import Problem
 
 # A node may be this far from the stored control's cells, as a share of the mesh's extent.
@@ -24,33 +25,52 @@ def gather_controls(problem: Problem, vector: Array) -> dict[str, StoredControl]
     """Every control in full on rank 0; nothing on other ranks."""
     stored = {}
     for control, values in problem.controls.split(vector).items():
-        on = control.settings.on
-        simplices = problem.domain.points[problem.domain.simplices(on)] if on else np.zeros(0)
+        simplices = np.zeros(0) if control.uniform else control.simplices()
         parts = problem.comm.gather(
             (control.node_numbers, control.coordinates, values.swapaxes(0, 1), simplices)
         )
         if parts is None:
             continue
         numbers, points, values, simplices = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(numbers)
-        points, cells, degree = points[order], None, node_degree(control.variable.space)
-        if on:
-            # Corners and cells are sorted, since the partition decides their order.
-            tree = point_tree(points)
-            vertices = np.unique(np.sort(tree.query(simplices)[1], axis=1), axis=0)
-            corners = points[vertices].swapaxes(0, 1)
-            middles = [(a + b) / 2 for a, b in combinations(corners, 2) if degree == 2]
-            cells = tree.query(np.stack([*corners, *middles], axis=1))[1]
+        order, cells = np.argsort(numbers), None
+        points, values = points[order], values[order]
+        if not control.uniform:
+            if isinstance(problem.domain, Domain) and problem.domain.facts.seams:
+                points, values = _across_seams(problem.domain, control, points, values, simplices)
+            cells = _cells(points, simplices, control.degree)
         stored[control.name] = StoredControl(
             control.name,
-            values[order].swapaxes(0, 1),
+            values.swapaxes(0, 1),
             control.vector,
             control.times,
             None if control.uniform else points,
             cells,
-            degree,
+            control.degree,
         )
     return stored
+
+
+def _cells(points: Array, simplices: Array, degree: int) -> Indices:
+    """Corners and cells are sorted, since the partition decides their order."""
+    tree = point_tree(points)
+    vertices = np.unique(np.sort(tree.query(simplices)[1], axis=1), axis=0)
+    return tree.query(_nodes(points[vertices], degree))[1] if degree == 2 else vertices
+
+
+def _nodes(simplices: Array, degree: int) -> Array:
+    corners = simplices.swapaxes(0, 1)
+    middles = [(a + b) / 2 for a, b in combinations(corners, 2) if degree == 2]
+    return np.stack([*corners, *middles], axis=1)
+
+
+def _across_seams(
+    domain: Domain, control: Control, points: Array, values: Array, simplices: Array
+) -> tuple[Array, Array]:
+    """The nodes of a periodic mesh as those of a plain one: a seam's stand at both its ends."""
+    nodes = _nodes(simplices, control.degree).reshape(-1, domain.dimension)
+    _, first = np.unique(position_keys(domain.bounds, nodes), return_index=True)
+    originals = point_tree(points).query(wrapped(nodes[first], domain.facts.seams))[1]
+    return nodes[first], values[originals]
 
 
 def read_controls(problem: Problem, folder: Path) -> tuple[Array, list[str]]:

@@ -36,7 +36,8 @@ class WallCamera:
         lamps = [view_axes(eye).T @ [-0.3, 0.5, 0.81] for eye in EYES]
         self.light = self._images([np.abs(normals @ lamp)[:, None] for lamp in lamps], 0)
 
-        self._shear = fd.Function(fd.FunctionSpace(domain.mesh, "CG", 1))
+        corner_values = domain.mesh.coordinates.ufl_element().sub_elements[0]
+        self._shear = fd.Function(fd.FunctionSpace(domain.mesh, corner_values))
         self._integrals: list[Vector] = []
         if walls:
             shear = model.translator()(flow_names(case.flow.viscosity, False)["wall_shear"])

@@ -48,5 +48,8 @@ def upwind_test(test: Expr, velocity: Expr, diffusivity: Expr, frequency: Expr) 
 
 def strong_diffusion(field: Expr, diffusivity: Expr, radius: Expr | None) -> Expr:
     """-k Lap c. The gradient of k is left out: where it would matter, tau is of order h^2."""
+    if diffusivity.ufl_shape:
+        around_axis = 0 if radius is None else (diffusivity * grad(field))[1] / radius
+        return -inner(diffusivity, grad(grad(field))) - around_axis
     around_axis = 0 if radius is None else field.dx(1) / radius
     return -diffusivity * (div(grad(field)) + around_axis)

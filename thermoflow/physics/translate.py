@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -11,6 +11,9 @@ from ufl.classes import Condition, Expr, ScalarValue, Zero
 from ufl.domain import extract_domains
 
 from thermoflow.case.expression import Expression, ExpressionError
+from thermoflow.case.references import uses
+from thermoflow.case.schema import Case
+from thermoflow.errors import CaseError
 
 
 class Translator:
@@ -43,6 +46,16 @@ class Translator:
             )
         return value
 
+    def tensor(self, expression: Expression) -> Expr:
+        """A square tensor in space, or a number that stands for a multiple of the identity."""
+        value, square = _as_number(self._evaluate(expression)), (self._dimension,) * 2
+        if value.ufl_shape not in ((), square):
+            raise ExpressionError(
+                f"expected a number or {_describe(square)}, but this is "
+                f"{_describe(value.ufl_shape)}; write a tensor as a list of its rows"
+            )
+        return value
+
     def _evaluate(self, expression: Expression) -> Expr:
         try:
             return expression.evaluate(self._resolve, self._operations)
@@ -56,6 +69,32 @@ class Translator:
             except ExpressionError as error:
                 raise ExpressionError(f"in parameters.{name}, {error}") from None
         return self._symbols[name]
+
+
+def shape_problems(case: Case, of_fields: Translator, of_quantities: Translator) -> Iterator[str]:
+    """Expressions that have no value, or not of the kind that their keys need."""
+    for use in uses(case):
+        try:
+            if use.tensor:
+                of_fields.tensor(use.expression)
+            elif not use.key.startswith("totals."):
+                translate = of_quantities if use.scope.of_quantities else of_fields
+                translate(use.expression, use.vector)
+        except ExpressionError as error:
+            yield f"{use.key}: {error}"
+
+
+def control_shapes(case: Case, translate: Translator) -> dict[str, tuple[int, ...]]:
+    """Each control is a number or a vector, as its initial value is."""
+    shapes, problems = {}, []
+    for name, control in case.controls.items():
+        try:
+            shapes[name] = translate(control.initial, None).ufl_shape
+        except ExpressionError as error:
+            problems.append(f"controls.{name}.initial: {error}")
+    if problems:
+        raise CaseError(*problems)
+    return shapes
 
 
 def _describe(shape: tuple[int, ...]) -> str:

@@ -1,9 +1,9 @@
-"""Terms of dc/dt + u.grad c - div(k grad c) = s, for a scalar or a vector c.
+"""Terms of dc/dt + u.grad c + div(F - k grad c) = s, for a scalar or a vector c.
 
 Each is the integrand of a residual, to be set to zero for every test function v.
 """
 
-from ufl import dot, grad, inner
+from ufl import dot, grad, inner, tr
 from ufl.classes import Expr
 
 
@@ -18,8 +18,20 @@ def advection_term(field: Expr, test: Expr, velocity: Expr) -> Expr:
 
 
 def diffusion_term(field: Expr, test: Expr, diffusivity: Expr) -> Expr:
-    """k grad c . grad v, whose natural condition is on k dc/dn."""
+    """k grad c . grad v, whose natural condition is on k dc/dn. For a scalar, k may be a tensor."""
+    if diffusivity.ufl_shape:
+        return inner(diffusivity * grad(field), grad(test))
     return diffusivity * inner(grad(field), grad(test))
+
+
+def drift_term(drift: Expr, test: Expr) -> Expr:
+    """-F . grad v. With it, the natural condition is on the whole of (k grad c - F).n."""
+    return -inner(drift, grad(test))
+
+
+def mean_diffusivity(diffusivity: Expr) -> Expr:
+    """One number for the size of a tensor."""
+    return tr(diffusivity) / diffusivity.ufl_shape[0] if diffusivity.ufl_shape else diffusivity
 
 
 def supply_term(supply: Expr, test: Expr) -> Expr:

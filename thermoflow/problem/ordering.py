@@ -2,32 +2,29 @@
 
 from collections.abc import Sequence
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.geometry.domain import Domain
 from thermoflow.schemes.variables import wrap
 
 Numbers = NDArray[np.int64]
 SAMPLES_A_RANK = 16
 
 
-def node_coordinates(space: fd.FunctionSpace) -> Array:
-    mesh, element = space.mesh(), space.ufl_element()
-    positions = fd.VectorFunctionSpace(mesh, element.sub_elements[0] if space.shape else element)
-    return fd.Function(positions).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro.copy()
-
-
-def number_nodes(domain: Domain, coordinates: Array) -> Numbers:
-    """Each node's place in the order, found by a sample sort so that no rank holds all nodes."""
-    comm, (lower, upper) = domain.comm, domain.bounds
+def position_keys(bounds: Array, coordinates: Array) -> NDArray[np.bytes_]:
+    """They sort as the positions do."""
+    lower, upper = bounds
     # Round-off must not break ties. The odd scale keeps grid lines clear of rounding edges.
     whole = np.floor((coordinates - lower) / (upper - lower) * (np.pi * 1e9) + 0.5).clip(min=0)
-    keys = np.ascontiguousarray(whole, dtype=">u8").view(f"S{8 * domain.dimension}").ravel()
+    return np.ascontiguousarray(whole, dtype=">u8").view(f"S{8 * len(lower)}").ravel()
+
+
+def number_nodes(comm: MPI.Comm, bounds: Array, coordinates: Array) -> Numbers:
+    """Each node's place in the order, found by a sample sort so that no rank holds all nodes."""
+    keys = position_keys(bounds, coordinates)
     samples = np.sort(np.concatenate(comm.allgather(keys[:: len(keys) // SAMPLES_A_RANK + 1])))
     sorters = np.searchsorted(samples[np.arange(1, comm.size) * len(samples) // comm.size], keys)
     order = np.argsort(sorters, kind="stable")

@@ -1,10 +1,10 @@
 """A case as a function of its control vector, with exact first and second derivatives."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from typing import Any, Protocol
 
 import numpy as np
-from mpi4py import MPI
 
 from thermoflow.adjoint.plan import Plan, choose_plan
 from thermoflow.adjoint.stepper import Array
@@ -13,59 +13,94 @@ from thermoflow.case import places
 from thermoflow.case.loader import CaseFile
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.geometry.domain import Domain
+from thermoflow.grids.grid import Grid
 from thermoflow.parallel import on_all
 from thermoflow.problem import memory
 from thermoflow.problem.controls import Controls
-from thermoflow.problem.inflow import net_inflow
-from thermoflow.problem.objective import Objective
-from thermoflow.problem.ordering import Ordering, node_coordinates, number_nodes
-from thermoflow.problem.quantities import Quantities
+from thermoflow.problem.ordering import Ordering
 from thermoflow.problem.recordings import Recordings
 from thermoflow.problem.tracking.tracker import Tracker
-from thermoflow.schemes.form_stepper import FormStepper
-from thermoflow.schemes.model import Model
+from thermoflow.schemes.krylov import IterationCount
 
 
-class Problem:
+class Cost(Protocol):
+    names: list[str]
+    factors: dict[str, float]
+    """The size of each penalty, which can change without anything being built anew."""
+
+    def values(self, step: int) -> Array:
+        """Each term's share of the step that is being shown."""
+
+
+class Measured(Protocol):
+    def values(self) -> dict[str, float]: ...
+
+
+class Problem(ABC):
     """Every method is collective. Results at the latest control are kept until it changes.
 
-    With `second_order`, the checkpoint plan leaves room for a tangent beside each stored state.
-    With `dry`, the runs that `[data]` names are not made, and their fields are zero.
+    Each way of discretising a case has a subclass, which sets the attributes that are listed here.
     """
 
-    def __init__(
-        self,
-        source: CaseFile,
-        comm: MPI.Comm = MPI.COMM_WORLD,
-        second_order: bool = False,
-        dry: bool = False,
-        domain: Domain | None = None,
-        recordings: Recordings | None = None,
-    ) -> None:
-        self.source, self.case, self.comm = source, source.case, comm
-        self.domain = domain or Domain(source, comm)
+    controls: Controls[Any]
+    cost: Cost
+    quantities: Measured
+    sweeps: Sweeps
+    fields: dict[str, int]
+    """Each with its number of components."""
+    unknowns: int
+    state_bytes: int
+    """With `second_order`, that of a state and its tangent."""
+    solver_bytes: int
+    tracker: Tracker | None = None
+
+    def __init__(self, source: CaseFile, domain: Domain | Grid, recordings: Recordings) -> None:
+        self.source, self.case, self.comm = source, source.case, domain.comm
+        self.domain, self.recordings = domain, recordings
         checks = (places.unknown_places, places.clashing_conditions, places.missing_conditions)
-        problems = [each for check in checks for each in check(self.case, self.domain.places)]
-        if problems := problems or [*places.misplaced_slices(self.case, self.domain.facts.bounds)]:
+        problems = [each for check in checks for each in check(self.case, domain.places)]
+        if problems := problems or [*places.misplaced_slices(self.case, domain.bounds.tolist())]:
             raise CaseError(*dict.fromkeys(problems))
-        self.recordings = recordings or Recordings(None if dry else partial(_run, comm))
-        self.model = Model(source, self.domain, self.recordings.of(source, self.domain))
-        self.unknowns = sum(each.space.dim() for each in self.model.fields.values())
-        self.controls = Controls(self.model)
-        self.quantities = Quantities(self.model)
-        self.cost = Objective(source, self.quantities)
-        self.tracker = None
-        if self.case.tracking:
-            self.tracker = Tracker(source, self.model, self.controls, self.cost)
-        self.stepper = FormStepper(self.model, self.controls, self.cost)
-        self.state_bytes = 8 * comm.allreduce(self.stepper.state_size) * (1 + second_order)
-        self.solver_bytes = memory.solver_bytes(self.case, self.domain.dimension, self.unknowns)
-        self.sweeps = Sweeps(self.stepper, self._plan(), comm)
+        self.iterations = IterationCount()
         self._control: Array | None = None
         self._terms: Array | None = None
         self._gradient: Array | None = None
-        if complaint := self.net_inflow(self.controls.initial):
-            raise CaseError(complaint)
+
+    @abstractmethod
+    def simulate(
+        self, control: Array, start: int = 0, before: Array | None = None
+    ) -> Iterator[tuple[int, Array]]:
+        """Each step and its state. While the caller has one, that step is being shown."""
+
+    @abstractmethod
+    def nodes_of(self, field: str) -> Any:
+        """Where its values lie: a function space, or the grid."""
+
+    @abstractmethod
+    def values_of(self, field: str) -> Array:
+        """This rank's, in the step that is being shown."""
+
+    @abstractmethod
+    def ranges(self) -> Array:
+        """The lowest and the highest value of each scalar there. On a grid they lag by a step."""
+
+    @property
+    @abstractmethod
+    def state_ordering(self) -> Ordering: ...
+
+    @property
+    @abstractmethod
+    def notes(self) -> list[str]:
+        """What a run should warn of before it begins."""
+
+    @property
+    def plan(self) -> Plan:
+        """In steps of time."""
+        return self.sweeps.plan
+
+    def net_inflow(self, control: Array) -> str | None:
+        """A complaint, if a closed domain takes in more than it lets out."""
+        return None
 
     def restate(self, source: CaseFile, factors: dict[str, float], prior: Array | None) -> None:
         """Take the settings of a case with the same essence, and other penalties and priors."""
@@ -75,9 +110,8 @@ class Problem:
 
     def share_accounts(self, other: "Problem") -> None:
         """Count our work with another problem's, and be watched as it is."""
-        for name in ("counts", "seconds", "watch", "directory"):
-            setattr(self.sweeps, name, getattr(other.sweeps, name))
-        self.stepper.iterations = other.stepper.iterations
+        self.sweeps.share_accounts(other.sweeps)
+        self.iterations = other.iterations
 
     def terms(self, control: Array) -> dict[str, float]:
         self._move_to(control)
@@ -114,26 +148,6 @@ class Problem:
         self._prepare(control, direction)
         return self.sweeps.curvature()
 
-    def simulate(
-        self, control: Array, start: int = 0, before: Array | None = None
-    ) -> Iterator[tuple[int, Array]]:
-        """Each step and its state. While the caller has one, the model's fields show it."""
-        self._move_to(control)
-        for step, state in self.sweeps.states(start, before):
-            self.stepper.show(step, state)
-            yield step, state
-
-    def net_inflow(self, control: Array) -> str | None:
-        self._move_to(control)
-        return net_inflow(self.model, self.controls.load)
-
-    @cached_property
-    def state_ordering(self) -> Ordering:
-        layout = self.stepper.layout
-        spaces = dict.fromkeys(each.space for each in layout)
-        numbers = {space: number_nodes(self.domain, node_coordinates(space)) for space in spaces}
-        return Ordering(self.comm, [(1, numbers[v.space], v.space.value_size) for v in layout])
-
     def _prepare(self, control: Array, direction: Array) -> None:
         self._move_to(control)
         if self.sweeps.plan.schedule == "all":
@@ -158,15 +172,9 @@ class Problem:
             raise SolveError(f"the {what} could not be computed: {error}; {cure}") from None
         return result
 
-    def _plan(self) -> Plan:
+    def _plan(self, steps: int) -> Plan:
         # The optimiser's pairs and work vectors compete with the states for the same memory.
         vectors = 8 * self.controls.size * (4 * self.case.optimizer.pairs + 30)
         free = 0.8 * memory.available_bytes(self.comm) - self.solver_bytes - vectors
         settings = self.case.checkpointing
-        return choose_plan(settings, self.stepper.steps, self.state_bytes, max(0, int(free)))
-
-
-def _run(comm: MPI.Comm, source: CaseFile, domain: Domain | None) -> Iterator[tuple[int, Model]]:
-    problem = Problem(source, comm, domain=domain)
-    for step, _ in problem.simulate(problem.controls.initial):
-        yield step, problem.model
+        return choose_plan(settings, steps, self.state_bytes, max(0, int(free)))

@@ -2,36 +2,40 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any, Protocol
 
-import firedrake as fd
 import numpy as np
-from firedrake.interpolation import get_interpolator
 from scipy import ndimage
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.frames import Frames
 from thermoflow.case.identity import essence, same_mesh
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.recording import Frame, Recording
 from thermoflow.case.schema import Data, Time
+from thermoflow.case.time_basis import Levels
 from thermoflow.case.variants import twin_case
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.geometry.domain import Domain
-from thermoflow.problem.ordering import node_coordinates
+from thermoflow.grids.grid import Grid
+from thermoflow.problem.film import Film, coordinates
 from thermoflow.problem.tracking.texture import filled
-from thermoflow.schemes.model import Model, Recording, Series, element_of
-
-# Runs a case, on this domain or on its own, and shows the model after each step.
-Runner = Callable[[CaseFile, Domain | None], Iterator[tuple[int, Model]]]
+from thermoflow.schemes.model import element_of
 
 
-@dataclass
-class _Film:
-    """One field of another run, at some of its steps."""
+class Showing(Protocol):
+    """A problem in the middle of a run."""
 
-    space: fd.FunctionSpace
-    frames: dict[int, Array]
+    domain: Domain | Grid
+
+    def nodes_of(self, field: str) -> Any: ...
+
+    def values_of(self, field: str) -> Array: ...
+
+
+# Runs a case, on this domain or on its own, and shows it after each step.
+Runner = Callable[[CaseFile, Domain | Grid | None], Iterator[tuple[int, Showing]]]
 
 
 class Recordings:
@@ -42,13 +46,14 @@ class Recordings:
 
     def __init__(self, runner: Runner | None) -> None:
         self._runner = runner
-        self._films: dict[tuple[str, str], _Film] = {}
+        self._films: dict[tuple[str, str], Film] = {}
 
-    def of(self, source: CaseFile, domain: Domain) -> dict[str, Recording]:
+    def of(self, source: CaseFile, domain: Domain | Grid) -> dict[str, Recording]:
         found = {}
         for name, frames in source.frames.items():
             for key, visible in ((name, False), (f"{name}_visible", True)):
-                found[key] = Recording((), None, partial(_sampled, frames, domain, visible))
+                sampled = partial(_sampled, frames, domain, visible)
+                found[key] = Recording((), None, partial(_frames_at, frames), sampled)
         data, time = source.case.data, source.case.time
         twins = {name: twin_case(source, name) for name, each in data.items() if each.field}
         keys = {name: essence(twin) for name, twin in twins.items()}
@@ -64,79 +69,66 @@ class Recordings:
         for name, twin in twins.items():
             field = data[name].field or ""
             film = self._films.get((keys[name], field))
-            if film and film.space.mesh().geometric_dimension != domain.dimension:
+            if film and film.domain.dimension != domain.dimension:
                 raise CaseError(
                     f"data.{name}: that run's mesh is not {domain.dimension}D; match them"
                 )
             weights = partial(_weights, data[name], time, twin.case.time)
             shape = (domain.dimension,) * (field == "velocity")
             element = element_of(twin.case, field)
-            found[name] = Recording(shape, element, partial(_replayed, film, weights))
+            frames_on = partial(film.on, domain) if film else lambda nodes: lambda step: 0.0
+            found[name] = Recording(shape, element, weights, frames_on)
         return found
 
     def _record(
-        self, key: str, twin: CaseFile, domain: Domain | None, time: Time, wanted: list[Data]
+        self, key: str, twin: CaseFile, domain: Domain | Grid | None, time: Time, wanted: list[Data]
     ) -> None:
         missing: dict[str, set[int]] = {}
         for data in wanted:
             film = self._films.get((key, field := data.field or ""))
             for step in range(time.steps + 1):
-                steps = _weights(data, time, twin.case.time, time.at(step)).keys()
+                steps = dict(_weights(data, time, twin.case.time, time.at(step))).keys()
                 missing.setdefault(field, set()).update(
                     steps - (film.frames.keys() if film else ())
                 )
         if not (every := set().union(*missing.values())):
             return
         assert self._runner
-        for step, model in self._runner(twin, domain):
+        last = max(every)
+        for step, run in self._runner(twin, domain):
             for field in (field for field, steps in missing.items() if step in steps):
-                variable = model.fields[field]
-                film = self._films.setdefault((key, field), _Film(variable.space, {}))
-                film.frames[step] = variable.array.copy()
-            if step == max(every):
+                film = self._films.setdefault((key, field), Film(run.domain, run.nodes_of(field)))
+                film.frames[step] = run.values_of(field)
+            if step == last:
                 break
 
 
-def _weights(data: Data, ours: Time, theirs: Time, time: float) -> dict[int, float]:
+def _weights(data: Data, ours: Time, theirs: Time, time: float) -> Levels:
     """The other run's steps that make up the data at one of our times."""
     if theirs.steady or (ours.steady and data.at is None):
-        return {theirs.steps: 1.0}
+        return ((theirs.steps, 1.0),)
     if data.at is not None:
-        return {round(data.at / theirs.weight): 1.0}
+        return ((round(data.at / theirs.weight), 1.0),)
     moment = data.start + ours.at(round(time / ours.weight))
     return _between(min(moment / theirs.weight, theirs.steps))
 
 
-def _between(position: float) -> dict[int, float]:
+def _between(position: float) -> Levels:
     if abs(position - round(position)) < 1e-6:
-        return {round(position): 1.0}
-    return {math.floor(position): 1 - position % 1, math.ceil(position): position % 1}
+        return ((round(position), 1.0),)
+    return (math.floor(position), 1 - position % 1), (math.ceil(position), position % 1)
 
 
-def _replayed(
-    film: _Film | None, weights: Callable[[float], dict[int, float]], space: fd.FunctionSpace
-) -> Series:
-    """On another mesh the field is interpolated, and is zero where that mesh has no cell."""
-    if film is None:
-        return lambda _: 0.0
-    frame: Callable[[int], Array] = film.frames.__getitem__
-    if film.space != space:
-        source, target = fd.Function(film.space), fd.Function(space)
-        options = {"allow_missing_dofs": True, "default_missing_val": 0.0}
-        interpolator = get_interpolator(fd.interpolate(source, space, **options))
-
-        @cache
-        def frame(step: int) -> Array:
-            source.dat.data_wo.reshape(-1)[:] = film.frames[step]
-            return interpolator.assemble(tensor=target).dat.data_ro.flatten()
-
-    return lambda time: sum(share * frame(step) for step, share in weights(time).items())
+def _frames_at(frames: Frames, time: float) -> Levels:
+    """Straight lines between frames, held beyond the last."""
+    moment = time if frames.settings.at is None else frames.settings.at
+    return _between(float(np.interp(moment, frames.times, np.arange(len(frames.times)))))
 
 
-def _sampled(frames: Frames, domain: Domain, visible: bool, space: fd.FunctionSpace) -> Series:
-    """Cubic splines between pixels and straight lines between frames, held beyond the last."""
+def _sampled(frames: Frames, domain: Domain | Grid, visible: bool, nodes: Any) -> Frame:
+    """Cubic splines between pixels."""
     settings, shape = frames.settings, np.array(frames.values.shape[1:])[:, None]
-    pixels = frames.placement(domain.bounds).to_pixels(node_coordinates(space)).T[::-1]
+    pixels = frames.placement(domain.bounds).to_pixels(coordinates(domain, nodes)).T[::-1]
     inside = ((pixels > -0.501) & (pixels < shape - 0.499)).all(axis=0)
 
     @cache
@@ -150,9 +142,4 @@ def _sampled(frames: Frames, domain: Domain, visible: bool, space: fd.FunctionSp
         blurred = ndimage.gaussian_filter(padded, settings.blur)
         return ndimage.map_coordinates(blurred, pixels.clip(-0.5, shape - 0.5) + 8, mode="nearest")
 
-    def at(time: float) -> Array | float:
-        moment = time if settings.at is None else settings.at
-        position = float(np.interp(moment, frames.times, np.arange(len(frames.times))))
-        return sum(share * frame(index) for index, share in _between(position).items())
-
-    return at
+    return frame

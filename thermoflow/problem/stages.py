@@ -3,6 +3,7 @@
 from thermoflow.case.identity import essence, same_mesh
 from thermoflow.case.variants import stage_cases
 from thermoflow.errors import CaseError
+from thermoflow.problem.build import build_problem
 from thermoflow.problem.problem import Problem
 
 
@@ -27,7 +28,7 @@ class Stages:
     def _build(self, stage: int) -> Problem:
         source, others = self.sources[stage], (self._latest, self._final)
         try:
-            return Problem(
+            return build_problem(
                 source,
                 self._final.comm,
                 second_order=source.case.optimizer.method == "newton_cg",

@@ -53,18 +53,27 @@ class Equations:
         diffusivity = model.coefficient(scalar.diffusivity, lagged, self._midway)
         change = rate.value if rate else None
         terms = self._transport(field, test, change, velocity, diffusivity, 1)
-        if scalar.stabilisation == "supg" and velocity is not None:
-            residual = fd.dot(fd.grad(field), velocity) + (rate.value if rate else 0)
+        drift = self._drift(name, fields, lagged)
+        if not isinstance(drift, Zero):
+            terms.append(transport.drift_term(drift, test) * model.measure())
+        wind = self._rest if velocity is None else velocity
+        mean = transport.mean_diffusivity(diffusivity)
+        if scalar.stabilisation == "supg" and not isinstance(wind + drift, Zero):
+            residual, speed = fd.dot(fd.grad(field), wind) + (rate.value if rate else 0), wind
             if node_degree(test.function_space()) == 2:
                 residual += stabilisation.strong_diffusion(field, diffusivity, self._radius)
             if scalar.source:
                 residual -= self._translator(fields)(scalar.source)
-            upwind = stabilisation.upwind_test(test, velocity, diffusivity, model.frequency)
+            if extract_domains(drift):
+                residual += flow.divergence(drift, self._radius)
+                varied = {**lagged, name: (own := ufl.variable(lagged[name]))}
+                speed += ufl.diff(self._drift(name, varied, varied), own)
+            upwind = stabilisation.upwind_test(test, speed, mean, model.frequency)
             terms.append(residual * upwind * model.dx)
-        traces = [Trace(v, diffusivity * fd.dot(fd.grad(v), self._normal)) for v in (field, test)]
-        wind = self._rest if velocity is None else velocity
+        trace = Trace(field, fd.dot(diffusivity * fd.grad(field) - drift, self._normal))
+        tested = Trace(test, fd.dot(diffusivity * fd.grad(test), self._normal))
         for each in self._weak(name):
-            terms += each.terms(traces[0], traces[1], wind, diffusivity, True, self._midway)
+            terms += each.terms(trace, tested, wind, mean, True, self._midway)
         return terms + self._supplies(name, scalar.source, 1, fields)
 
     def momentum(
@@ -139,6 +148,16 @@ class Equations:
 
     def _viscosity(self, lagged: Fields) -> Expr:
         return self._model.coefficient(self._flow.viscosity, lagged, self._midway)
+
+    def _drift(self, name: str, fields: Fields, lagged: Fields) -> Expr:
+        """A scalar's convective flux, and its flux up the gradients of those that attract it."""
+        scalar, drift = self._case.scalars[name], self._rest
+        if scalar.convective_flux:
+            drift += self._translator(fields)(scalar.convective_flux, True)
+        for other, attraction in scalar.attraction.items():
+            strength = self._model.coefficient(attraction, lagged, self._midway)
+            drift += strength * fd.grad(fields[other])
+        return drift
 
     def _transport(
         self,

@@ -41,11 +41,13 @@ class StepCost(Protocol):
 class FormStepper:
     """A state holds every stage's unknowns, so the adjoint repeats no forward solve."""
 
-    def __init__(self, model: Model, controls: ControlSource, cost: StepCost) -> None:
+    def __init__(
+        self, model: Model, controls: ControlSource, cost: StepCost, iterations: IterationCount
+    ) -> None:
         self._model, self._controls, self._cost = model, controls, cost
         self.scheme = SCHEMES[model.case.time.scheme](model)
         self.steps = model.case.time.steps
-        self.iterations = IterationCount()
+        self.iterations = iterations
         history = self.scheme.history
         self._solved = self.scheme.unknowns
         self.layout = consecutive(list(dict.fromkeys([*self._solved, *history.values()])))

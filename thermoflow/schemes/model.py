@@ -1,23 +1,23 @@
 """A case's fields, controls and data on a mesh, and its expressions in terms of them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 
 import firedrake as fd
 from ufl.classes import Expr, ScalarValue, Zero
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.expression import Expression, ExpressionError
+from thermoflow.case.expression import Expression
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.moments import pair_starts
-from thermoflow.case.references import CELL_SIZE, definitions, names_used, uses
+from thermoflow.case.recording import Recording
+from thermoflow.case.references import CELL_SIZE, definitions, names_used
 from thermoflow.case.schema import Case, Condition
 from thermoflow.case.signals import Signal, signals
 from thermoflow.errors import CaseError
 from thermoflow.geometry.domain import Domain, Measure, On
 from thermoflow.physics.scalar_expression import ScalarExpression
-from thermoflow.physics.translate import Translator
+from thermoflow.physics.translate import Translator, control_shapes, shape_problems
 from thermoflow.schemes.assembly import Workspace
 from thermoflow.schemes.penalised import Penalised
 from thermoflow.schemes.ports import Port
@@ -34,15 +34,6 @@ ELEMENTS = {
     "vertex": ("CG", 1, None),
     "uniform": ("DG", 0, None),
 }
-
-
-@dataclass(frozen=True)
-class Recording:
-    """Data in space and time. Given a space, `on` tells this rank's values in it at any time."""
-
-    shape: tuple[int, ...]
-    element: str | None
-    on: Callable[[fd.FunctionSpace], Series]
 
 
 def element_of(case: Case, field: str) -> str:
@@ -81,7 +72,7 @@ class Model:
         self.signals = {name: clock.signal(each) for name, each in self._signals.items()}
         self.signals["t"] = clock.constant
         spaces = {name: self.space(each.shape, each.element) for name, each in recordings.items()}
-        self._series = {name: (space, recordings[name].on(space)) for name, space in spaces.items()}
+        self._series = {name: (v, _series(recordings[name], v)) for name, v in spaces.items()}
         self._recordings = {name: self._follow(*each) for name, each in self._series.items()}
         self.restarts = [0]
         """The steps after which the velocity takes its initial value anew."""
@@ -94,7 +85,9 @@ class Model:
         self.penalised = {
             name: Penalised(self.workspace, case, v) for name, v in self.controls.items()
         }
-        self._check_shapes()
+        of_quantities = self.translator({name: fd.Constant(1.0) for name in case.quantities})
+        if problems := [*shape_problems(case, self.translator(), of_quantities)]:
+            raise CaseError(*problems)
         self.inflows: dict[str, Expr] = {}
         self._make_inflows()
 
@@ -152,7 +145,7 @@ class Model:
         return Stage("initial", {each.unknown: [] for each in constraints}, constraints)
 
     def coefficient(self, expression: Expression, fields: Fields, midway: bool = False) -> Expr:
-        value = self.translator(fields, midway)(expression)
+        value = self.translator(fields, midway).tensor(expression)
         return self.constant(float(value)) if isinstance(value, ScalarValue) else value
 
     def constant(self, value: float) -> fd.Constant:
@@ -215,30 +208,14 @@ class Model:
         return velocity + port.pulsation(self.workspace, sample, period, kinematic)
 
     def _make_controls(self) -> None:
-        problems = []
-        for name, control in self.case.controls.items():
-            try:
-                shape = self.translator()(control.initial, None).ufl_shape
-            except ExpressionError as error:
-                problems.append(f"controls.{name}.initial: {error}")
-                continue
+        for name, shape in control_shapes(self.case, self.translator()).items():
+            control = self.case.controls[name]
             space = self.space(shape, control.element if control.on else "uniform")
             self.controls[name] = self.workspace.variable(space, name)
             if self.case.time.rule != "bdf" and control.time not in ("constant", "pairs"):
                 self.control_means[name] = self.workspace.variable(space, f"{name}_mean")
-        if problems:
-            raise CaseError(*problems)
 
-    def _check_shapes(self) -> None:
-        of_fields = self.translator()
-        of_quantities = self.translator({name: fd.Constant(1.0) for name in self.case.quantities})
-        problems = []
-        for use in uses(self.case):
-            try:
-                if not use.key.startswith("totals."):
-                    translate = of_quantities if use.scope.of_quantities else of_fields
-                    translate(use.expression, use.vector)
-            except ExpressionError as error:
-                problems.append(f"{use.key}: {error}")
-        if problems:
-            raise CaseError(*problems)
+
+def _series(recording: Recording, space: fd.FunctionSpace) -> Series:
+    frame = recording.on(space)
+    return lambda time: sum(share * frame(index) for index, share in recording.levels_at(time))

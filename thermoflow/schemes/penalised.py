@@ -35,7 +35,7 @@ class Penalised:
     def stages(self, domain: Domain) -> list[Stage]:
         if (unknown := self.extension) is None:
             return []
-        laplace = diffusion_term(unknown.function, fd.TestFunction(unknown.space), 1)
+        laplace = diffusion_term(unknown.function, fd.TestFunction(unknown.space), fd.as_ufl(1))
         nodes = domain.nodal_measure(self._settings.on, unknown.space)
         given = Constraint(unknown, self.deviation.function, nodes)
         return [

@@ -18,8 +18,8 @@ from firedrake.petsc import PETSc
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.moments import intervals
-from thermoflow.problem.controls import Controls
-from thermoflow.problem.objective import Objective
+from thermoflow.problem.elements.controls import ElementControls
+from thermoflow.problem.elements.objective import Objective
 from thermoflow.problem.tracking.factors import Factors
 from thermoflow.problem.tracking.pair import Lattice, Pair
 from thermoflow.problem.tracking.roughness import Roughness
@@ -53,7 +53,9 @@ class Smoothness:
 class Tracker:
     """It adds its terms to an objective, and knows a sparse matrix that is near their Hessian."""
 
-    def __init__(self, source: CaseFile, model: Model, controls: Controls, cost: Objective) -> None:
+    def __init__(
+        self, source: CaseFile, model: Model, controls: ElementControls, cost: Objective
+    ) -> None:
         settings = source.case.tracking
         assert settings
         frames, smoothing = source.frames[settings.frames], settings.smoothing
@@ -72,7 +74,7 @@ class Tracker:
             terms = Pair(lattice, index, length, power), Smoothness(self._roughness, factor)
             cost.add("mismatch", terms[0], [step])
             cost.add("roughness", terms[1], [step])
-            ((level, _),) = self._control.levels_at(step)
+            ((level, _),) = self._control.basis.at(step)
             self._terms.setdefault(level, []).append(terms)
         self._kept: dict[int, Factors] = {}
 

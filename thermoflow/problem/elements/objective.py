@@ -10,8 +10,7 @@ import numpy as np
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.moments import observed_steps
-from thermoflow.case.schema import Case
-from thermoflow.problem.quantities import Integral, Quantities
+from thermoflow.problem.elements.quantities import Integral, Quantities
 from thermoflow.schemes.model import Model
 
 
@@ -30,7 +29,7 @@ class Objective:
         model, case = quantities.model, source.case
         self._time = case.time
         self.names: list[str] = []
-        self.factors = penalties(case)
+        self.factors = case.penalties()
         """The size of each penalty, which can change without any form being built anew."""
         self._integrated: list[tuple[int, Term]] = []
         self._observed: dict[int, list[tuple[int, Term, float]]] = {}
@@ -67,15 +66,6 @@ class Objective:
         for index, term in self._integrated if step else ():
             yield index, term, self._time.weight * self.factors.get(self.names[index], 1.0)
         yield from self._observed.get(step, ())
-
-
-def penalties(case: Case, controls: list[str] | None = None) -> dict[str, float]:
-    """By the names of their terms."""
-    return {
-        f"{name}_{kind}": penalty
-        for name in controls or case.controls
-        for kind, penalty in case.controls[name].penalties.items()
-    }
 
 
 def _half_square(model: Model, name: str, kind: str) -> Integral:

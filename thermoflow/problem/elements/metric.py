@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.physics.flow import continuity_term
-from thermoflow.problem.control import Control
+from thermoflow.problem.elements.control import ElementControl
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.options import Options, set_options
 from thermoflow.schemes.variables import wrap
@@ -19,7 +19,7 @@ from thermoflow.schemes.variables import wrap
 class Metric:
     """Methods take and give values over (level, node, component)."""
 
-    def __init__(self, model: Model, control: Control) -> None:
+    def __init__(self, model: Model, control: ElementControl) -> None:
         self._model, self._control, self._comm = model, control, model.domain.comm
         self._free = ~control.pinned
         domain, settings = model.domain, control.settings

@@ -1,0 +1,123 @@
+"""A pass as C: CasADi writes the arithmetic of one cell, and this the loops around it.
+
+The inner loop is made to be vectorised. A sum or a maximum has an accumulator for each cell of a
+chunk, and what is added to neighbours along the row waits in a buffer until the chunk is done.
+"""
+
+from collections.abc import Mapping
+
+import casadi as ca
+
+from thermoflow.grids.passes import Pass, Write
+from thermoflow.grids.symbols import Level, Position, Role, Slot, Store, Symbols
+
+LOWEST = -1e300
+# Arithmetic is not reordered, as that would let mass drift and hide values that are no numbers.
+FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden", "-w")
+
+_HEAD = """\
+#define __FAST_MATH__ 1 /* The C library then declares its vector functions. */
+#include <math.h>
+#define fmax(a, b) ((a) > (b) ? (a) : (b))
+#define fmin(a, b) ((a) < (b) ? (a) : (b))
+#define CHUNK 128
+"""
+_KERNEL = """
+__attribute__((flatten, visibility("default")))
+int kernel(const long *box, double *const *stores, double *const *states, long step)
+{{
+  const long nx = box[0], ny = box[1], nz = box[2], row = box[3], plane = box[4];
+  const long origin = box[5], size = box[6], first[] = {{box[7], box[8], box[9]}};
+  {before}
+  for (long k = 0; k < nz; k++)
+  for (long j = 0; j < ny; j++)
+  for (long start = 0; start < nx; start += CHUNK) {{
+    const long at = origin + k * plane + j * row + start;
+    const int count = nx - start < CHUNK ? nx - start : CHUNK;
+    const double x = first[0] + start, y = first[1] + j, z = first[2] + k;
+#pragma GCC ivdep
+    for (int i = 0; i < count; i++) {{
+      const double in[] = {{{inputs}}}, *arg[] = {{in}};
+      double out[{outputs}], *res[] = {{out}};
+      casadi_f0(arg, res, 0, 0, 0);
+      {inner}
+    }}
+    {after_chunk}
+  }}
+  {after}
+  return 0;
+}}
+"""
+
+
+class Source:
+    """`layout` numbers the boxes of a state. `stores` is what the kernel must be given."""
+
+    def __init__(self, symbols: Symbols, given: Pass, layout: Mapping[str, int]) -> None:
+        self._layout, self._nodal = layout, given.nodal
+        self.stores: list[tuple[Store, Role]] = []
+        self._lines: dict[str, list[str]] = {
+            part: [] for part in ("before", "inner", "after_chunk", "after")
+        }
+        slots = symbols.slots(values := given.values)
+        inputs = [self._input(f"in{k}", each) for k, each in enumerate(slots)]
+        for index, each in enumerate(given.writes):
+            self._output(f"out{index}", f"out[{index}]", each)
+        generator = ca.CodeGenerator("cell", {"with_export": False})
+        generator.add(ca.Function("cell", [symbols.vector(slots)], [values], {"cse": True}))
+        self.text = _HEAD + generator.dump()
+        self.text += _KERNEL.format(
+            inputs=", ".join(inputs) or "0",
+            outputs=len(given.writes),
+            **{part: "\n      ".join(lines) for part, lines in self._lines.items()},
+        )
+
+    def _input(self, name: str, slot: Slot) -> str:
+        if slot.home is Position.INDEX:
+            return ("x + i", "y", "z")[int(slot.component)]
+        if slot.shift is None:
+            self._lines["before"].append(f"const double {name} = *({self._address(slot)});")
+            return name
+        self._lines["before"].append(f"const double *const {name} = {self._address(slot)};")
+        return f"{name}[at + i]"
+
+    def _output(self, name: str, value: str, write: Write) -> None:
+        before, inner, after_chunk, after = self._lines.values()
+        before.append(f"double *const {name} = {self._address(write.slot)};")
+        shift, buffer = write.slot.shift, f"{name}_chunk"
+        if not self._nodal:
+            inner.append(f"*{name} {write.how} {value};")
+        elif shift is None:
+            start, join = (LOWEST, "fmax({}, {})") if write.how == "max" else (0, "{} + {}")
+            lanes = "for (int i = 0; i < CHUNK && i < nx; i++)"
+            before.append(f"double {buffer}[CHUNK], {name}_all = {start};")
+            before.append(f"{lanes} {buffer}[i] = {start};")
+            inner.append(f"{buffer}[i] = {join.format(f'{buffer}[i]', value)};")
+            after.append(f"{lanes} {name}_all = {join.format(f'{name}_all', f'{buffer}[i]')};")
+            after.append(f"*{name} {'+=' if write.how == '+=' else '='} {name}_all;")
+        elif shift[0] and write.how == "+=":
+            before.append(f"double {buffer}[CHUNK];")
+            inner.append(f"{buffer}[i] = {value};")
+            after_chunk.append(f"for (int i = 0; i < count; i++) {name}[at + i] += {buffer}[i];")
+        else:
+            inner.append(f"{name}[at + i] {write.how} {value};")
+
+    def _address(self, slot: Slot) -> str:
+        home = slot.home
+        if isinstance(home, Level):
+            base, number = f"states[{2 * slot.role + home}]", f"{self._layout[str(slot.component)]}"
+        else:
+            assert isinstance(home, Store)
+            if (home, slot.role) not in self.stores:
+                self.stores.append((home, slot.role))
+            base = f"stores[{self.stores.index((home, slot.role))}]"
+            number = f"({self._row(slot.row)} * {home.components} + {slot.component})"
+        if slot.shift is None:
+            return f"{base} + {number}"
+        moves = zip(slot.shift, ("1", "row", "plane"), strict=False)
+        return f"{base} + {number} * size" + "".join(f" + {n} * {each}" for n, each in moves if n)
+
+    def _row(self, row: int | Slot | None) -> str:
+        if isinstance(row, Slot):
+            return f"(long) *({self._address(row)})"
+        return "0" if row is None else f"(step + {row})"

@@ -1,0 +1,33 @@
+"""What a method on a grid hands to the stepper."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+
+from thermoflow.grids.model import GridModel
+from thermoflow.grids.passes import Pass
+from thermoflow.grids.symbols import Level, Value, column, total
+
+
+@dataclass(frozen=True, eq=False)
+class GridScheme:
+    model: GridModel
+    carried: list[str]
+    """The boxes that pass from step to step. Any others that a pass writes last for one step."""
+    start: list[Pass]
+    step: list[Pass]
+    sums: Mapping[str, list[str]]
+    """Fields that are not stored, and the boxes whose sum they are."""
+
+    @cached_property
+    def layout(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.carried)}
+
+    def stored(self, value: Value) -> Value:
+        """A formula of the fields, as one of what is stored."""
+        field = self.model.field
+        cases = [(name, level) for name in self.sums for level in Level]
+        sums = (total([field(part, level) for part in self.sums[name]]) for name, level in cases)
+        return ca.substitute(value, column(field(*each) for each in cases), column(sums))

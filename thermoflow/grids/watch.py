@@ -1,0 +1,114 @@
+"""Keeps an eye on a run, and stops it with a reason if it blows up."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from mpi4py import MPI
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.errors import SolveError
+from thermoflow.geometry.arrays import describe
+from thermoflow.grids.calls import Call
+from thermoflow.grids.compiler import Reading
+from thermoflow.grids.passes import Pass, Write
+from thermoflow.grids.scheme import GridScheme
+from thermoflow.grids.symbols import Level, Slot, Store
+
+HUGE = 1e100
+# A field is looked at when it has grown by the first factor, and then at each further one.
+SUSPECT_GROWTH, FURTHER_GROWTH = 1e3, 10
+
+
+class Watch:
+    """A step notes the range of each field in the level that it reads, which costs next to nothing.
+
+    So a level's range is known one step late, but for the first and the last.
+    """
+
+    def __init__(self, scheme: GridScheme, cure: Callable[[], str]) -> None:
+        self._scheme, self._model, self._cure = scheme, scheme.model, cure
+        self._grid, self._time = scheme.model.grid, scheme.model.case.time
+        self.names = scheme.model.case.fields
+        self._ranges = Store(self._time.steps + 1, 2 * len(self.names))
+        self._limits = np.zeros(len(self.names))
+        self.writes = self._noting(Level.BEFORE)
+        self.latest: Array
+        """Over (level, field, minus the lowest or the highest), for the levels just inspected."""
+
+    def survey(self) -> list[Call]:
+        """What notes the first and the last level."""
+        noting, ends = Pass(self._noting(Level.AFTER)), np.zeros(self._time.steps + 1)
+        ends[[0, -1]] = 1
+        noting = noting.rewritten(self._scheme.stored(noting.values))
+        (call,) = self._model.compiler.calls(noting, self._scheme.layout)
+        return [replace(call, guard=ends)]
+
+    def inspect(self, first: int, last: int, state_at: Callable[[int], Array]) -> None:
+        """After the steps from `first` to `last`. Collective."""
+        start = max(first - 1, 0)
+        rows = self._ranges.array()[start : last + (last in (0, self._time.steps))]
+        if self._grid.comm.size > 1:
+            self._grid.comm.Allreduce(MPI.IN_PLACE, rows, op=MPI.MAX)
+        self.latest = rows.reshape(len(rows), -1, 2)
+        if not last:
+            self._limits[:] = 0
+        if (self.latest.max(axis=(0, 2)) > self._limits).any():
+            for level, peaks in enumerate(self.latest.max(axis=2), start):
+                for index in np.flatnonzero(peaks > self._limits).tolist():
+                    self._examine(index, peaks[index], level, state_at(level))
+
+    def values(self, step: int, state: Array) -> Array:
+        """Over (field, node)."""
+        return self._fields(step, state)
+
+    def _examine(self, index: int, peak: float, step: int, state: Array) -> None:
+        name, known = self.names[index], self._limits[index] > 0
+        self._limits[index] = min(peak * (FURTHER_GROWTH if known else SUSPECT_GROWTH), HUGE)
+        if peak <= HUGE and not known:
+            return
+        values = self.values(step, state)[index]
+        place, jagged = self._peak(values)
+        if not step:
+            raise SolveError(f"at the start, {name} is not finite near {place}; check `initial`")
+        when = f"at step {step} (t = {self._time.at(step):g}), {name} blows up near {place}"
+        if peak > HUGE:
+            doubt = "or look for an expression that has no value there, such as log(0)"
+            raise SolveError(f"{when}, where it is no longer finite; {self._cure()}, {doubt}")
+        if jagged:
+            what = f"where it reaches {peak:.2g} and changes sign from cell to cell"
+            raise SolveError(f"{when}, {what}; {self._cure()}")
+
+    def _peak(self, values: Array) -> tuple[str, bool]:
+        """Where a field is largest, and whether it has the other sign on both sides of that."""
+        grid, comm = self._grid, self._grid.comm
+        sizes = np.append(np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf), -1)
+        _, owner = comm.allreduce((sizes.max(), comm.rank), op=MPI.MAXLOC)
+        own = sizes.argmax()
+        cell, peak = comm.bcast(
+            (grid.cells[own], values[own]) if comm.rank == owner else None, owner
+        )
+        offsets = grid.cells[values * np.sign(peak) < -0.3 * abs(peak)] - cell
+        offsets = offsets[np.abs(offsets).max(axis=1) <= 2]
+        sides = comm.allreduce(np.array([(offsets < 0).sum(axis=0), (offsets > 0).sum(axis=0)]))
+        at_wall = ~grid.is_open(cell + np.multiply.outer([-1, 1], np.eye(len(cell), dtype=int)))
+        jagged = ((sides > 0) | at_wall).all(axis=0) & sides.any(axis=0)
+        return describe(grid.centres(cell)[None], grid.bounds), bool(jagged.any())
+
+    def _noting(self, level: Level) -> list[Write]:
+        writes = []
+        for index, name in enumerate(self.names):
+            value = self._model.field(name, level)
+            sound = ca.if_else(ca.fabs(value) <= HUGE, value, 2 * HUGE)
+            for end, each in enumerate((-sound, sound)):
+                writes.append(
+                    Write(Slot(self._ranges, 2 * index + end, row=level - 1), each, "max")
+                )
+        return writes
+
+    @cached_property
+    def _fields(self) -> Reading:
+        fields = [self._scheme.stored(self._model.field(name)) for name in self.names]
+        return Reading(self._model.compiler, fields, self._scheme.layout)

@@ -1,0 +1,98 @@
+"""The controls of a case as the variables of its forms."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.time_basis import Levels
+from thermoflow.problem.controls import Controls
+from thermoflow.problem.elements.control import ElementControl
+from thermoflow.problem.elements.metric import Metric
+from thermoflow.schemes.model import Model
+from thermoflow.schemes.variables import Variable
+
+
+class View(NamedTuple):
+    """A variable that shows a control, or its deviation from its prior."""
+
+    control: ElementControl
+    variable: Variable
+    levels_at: Callable[[int], Levels]
+    deviates: bool
+
+
+class ElementControls(Controls[ElementControl]):
+    def __init__(self, model: Model) -> None:
+        controls = [ElementControl(model, name) for name in sorted(model.controls)]
+        self._metrics = {each: Metric(model, each) for each in controls}
+        super().__init__(model.domain.comm, controls)
+        self._views = [view for each in self for view in _views(model, each)]
+        self._values: dict[bool, dict[ElementControl, Array]] = {}
+        self._deviations: dict[ElementControl, Array] = {}
+        self._sums: dict[bool, dict[ElementControl, Array]] = {}
+        self._loaded: dict[Variable, object] = {}
+
+    def admissible(self, vector: Array) -> Array:
+        """It keeps to the bounds, and has no divergence where it must not."""
+        return self.clip(self._each(Metric.project, vector))
+
+    def smooth(self, scaled: Array) -> Array:
+        return self._each(Metric.smooth, scaled)
+
+    def divergence(self, control: ElementControl) -> PETSc.Mat:
+        return self._metrics[control].divergence
+
+    def assign(self, vector: Array, tangent: bool = False) -> None:
+        vector = self._each(Metric.project, vector)
+        self._values[tangent] = self._shared(vector)
+        if not tangent:
+            plain = self._values[False]
+            self._deviations = plain if self.prior is None else self._shared(vector - self.prior)
+        self._loaded.clear()
+
+    def load(self, step: int, tangent: bool = False) -> None:
+        for control, primal, levels_at, deviates in self._views:
+            values, levels = self._values[tangent][control], levels_at(step)
+            if deviates and not tangent:
+                values = self._deviations[control]
+            variable = primal.tangent if tangent else primal
+            # An unchanged variable keeps the matrices that depend on it.
+            if self._loaded.get(variable) != levels:
+                now = sum((weight * values[level] for level, weight in levels), np.zeros(1))
+                variable.set(control.spread(now))
+                self._loaded[variable] = levels
+
+    def begin_collecting(self) -> None:
+        self._sums = {
+            second: {each: np.zeros_like(values) for each, values in self._values[False].items()}
+            for second in (False, True)
+        }
+
+    def collect(self, step: int, second: bool = False) -> None:
+        for control, variable, levels_at, _ in self._views:
+            share = control.restrict(variable.second_adjoint if second else variable.adjoint)
+            for level, weight in levels_at(step):
+                self._sums[second][control][level] += weight * share
+
+    def collected(self, second: bool = False) -> Array:
+        sums, self._sums = self._sums[second], {}
+        return self.join(
+            {c: self._metrics[c].project_derivative(self._owned(c, sums[c])) for c in self}
+        )
+
+    def _each(self, operation: Callable[[Metric, Array], Array], vector: Array) -> Array:
+        return self.join({c: operation(self._metrics[c], v) for c, v in self.split(vector).items()})
+
+
+def _views(model: Model, control: ElementControl) -> Iterator[View]:
+    penalised = model.penalised[control.name]
+    yield View(control, control.variable, control.basis.at, False)
+    if mean := model.control_means.get(control.name):
+        yield View(control, mean, control.basis.mean_at, False)
+    if penalised.deviation is not control.variable:
+        yield View(control, penalised.deviation, control.basis.at, True)
+    if penalised.rate:
+        yield View(control, penalised.rate, control.basis.rate_at, True)

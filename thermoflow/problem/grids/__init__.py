@@ -1,0 +1,1 @@
+"""A problem's controls, objective and quantities on a structured grid."""

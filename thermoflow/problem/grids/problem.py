@@ -1,0 +1,132 @@
+"""A problem on a structured grid."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from thermoflow.adjoint.plan import Plan
+from thermoflow.adjoint.stepper import Array
+from thermoflow.adjoint.sweeps import Sweeps
+from thermoflow.case.loader import CaseFile
+from thermoflow.errors import CaseError, SolveError
+from thermoflow.grids import stability
+from thermoflow.grids.calls import Calls
+from thermoflow.grids.grid import Grid
+from thermoflow.grids.halo import Halo
+from thermoflow.grids.lattice import lattice_scheme
+from thermoflow.grids.model import GridModel
+from thermoflow.grids.scheme import GridScheme
+from thermoflow.grids.stepper import Engine, GridStepper
+from thermoflow.grids.symbols import Role
+from thermoflow.grids.watch import Watch
+from thermoflow.problem.grids.controls import GridControls, number_cells
+from thermoflow.problem.grids.objective import GridObjective, GridQuantities
+from thermoflow.problem.ordering import Ordering
+from thermoflow.problem.problem import Problem
+from thermoflow.problem.recordings import Recordings
+
+# Steps are taken in stretches of about this many bytes, which makes Python's share of them small.
+STRETCH_BYTES = 2**23
+
+
+class GridProblem(Problem):
+    domain: Grid
+
+    def __init__(
+        self, source: CaseFile, domain: Grid, recordings: Recordings, second_order: bool
+    ) -> None:
+        super().__init__(source, domain, recordings)
+        self.model = model = GridModel(source, domain, recordings.of(source, domain))
+        self.fields = dict.fromkeys(self.case.fields, 1)
+        self.unknowns = len(self.fields) * domain.cell_count
+        self._shown: tuple[int, Array]
+        self.controls = controls = GridControls(model)
+        self.quantities = quantities = GridQuantities(model, lambda: self._shown)
+        self.cost = cost = GridObjective(source, model, controls, lambda: self._shown)
+        self.scheme = lattice_scheme(model)
+        for each in (*quantities.all, *cost.all):
+            each.prepare(self.scheme)
+        self._watch = Watch(self.scheme, self._cure)
+        engine = Engine(self.scheme, cost, self._watch)
+        self.stepper = GridStepper(engine)
+        self.state_bytes = 8 * self.comm.allreduce(engine.level_size) * (1 + second_order)
+        self.solver_bytes = 3 * self.state_bytes + 100 * self.unknowns
+        plan = self._plan(engine.steps)
+        self._single = self.sweeps = Sweeps(self.stepper, plan, self.comm)
+        if plan.schedule == "all":
+            fitting = STRETCH_BYTES // (8 * self.comm.allreduce(engine.level_size, op=MPI.MAX))
+            stretches = GridStepper(engine, max(1, min(fitting, engine.steps)))
+            self.sweeps = Sweeps(stretches, replace(plan, steps=stretches.steps), self.comm)
+        self.numbers = self._lattice_numbers()
+        self.advice = stability.advice(self.numbers, self.case.time.at(engine.steps), engine.steps)
+
+    def simulate(
+        self, control: Array, start: int = 0, before: Array | None = None
+    ) -> Iterator[tuple[int, Array]]:
+        self._move_to(control)
+        self._single.share_accounts(self.sweeps)
+        for self._shown in self._single.states(start, before):  # noqa: B020
+            yield self._shown
+
+    def nodes_of(self, field: str) -> Grid:
+        return self.domain
+
+    def values_of(self, field: str) -> Array:
+        return self._watch.values(*self._shown)[self._watch.names.index(field)]
+
+    def ranges(self) -> Array:
+        return self._watch.latest.max(axis=0) * [-1, 1]
+
+    @property
+    def plan(self) -> Plan:
+        return self._single.plan
+
+    @property
+    def notes(self) -> list[str]:
+        return [str(each) for each in self.advice if each.serious]
+
+    @cached_property
+    def state_ordering(self) -> Ordering:
+        return _StateOrdering(self.scheme, self.stepper.state_size)
+
+    def _lattice_numbers(self) -> list[stability.Numbers]:
+        self._move_to(self.controls.initial)
+        try:
+            state = self.stepper.advance(0, np.zeros(0))
+        except SolveError as error:
+            raise CaseError(f"scalars: {error}") from None
+        return stability.lattice_numbers(self.scheme, state)
+
+    def _cure(self) -> str:
+        if serious := self.notes:
+            return f"from the start, {serious[0]}"
+        return (
+            "shorten time.step if it moves or reacts too fast, refine the mesh if it is too steep"
+        )
+
+
+class _StateOrdering(Ordering):
+    """Only the values at the nodes count. Ghosts are filled anew."""
+
+    def __init__(self, scheme: GridScheme, state_size: int) -> None:
+        self._grid = grid = scheme.model.grid
+        self._boxes, self._state_size = len(scheme.carried), state_size
+        super().__init__(grid.comm, [(self._boxes, number_cells(grid, grid.cells), 1)])
+        self._scheme = scheme
+
+    def sort(self, vector: Array) -> Array:
+        return super().sort(self._by_box(vector)[:, self._grid.nodes].ravel())
+
+    def unsort(self, stretch: Array) -> Array:
+        grid, state = self._grid, np.zeros(self._state_size)
+        self._by_box(state)[:, grid.nodes] = super().unsort(stretch).reshape(self._boxes, -1)
+        groups = [[index] for index in range(self._boxes)]
+        halo = Halo(grid, self._scheme.model.compiler.mirror, groups, self._boxes)
+        Calls([halo.call(Role.VALUE)], grid.comm)(0, 0, None, state)
+        return state
+
+    def _by_box(self, state: Array) -> Array:
+        return state[: self._boxes * self._grid.box.size].reshape(self._boxes, -1)
