@@ -27,6 +27,8 @@ validate:
 	$(STACK) pytest -m validation --numprocesses 2 --dist loadgroup -rP --timeout 0
 
 bench:
+	$(STACK) python -m pip install --quiet --constraint scripts/pins.txt --requirement benchmarks/peers.txt
+	$(STACK) python benchmarks/lattice.py
 	$(STACK) python benchmarks/pinwheel.py
 	$(STACK) python benchmarks/tracking.py
 	$(STACK) python benchmarks/pump.py

@@ -14,9 +14,9 @@ class Stepper(Protocol):
     """A step map `after = step_n(before, control)` and a cost for each step.
 
     A state is this rank's share of the unknowns. Nobody changes one once it is made, so it is
-    stored by reference; a costate is handed over, and may be. Step 0 makes the initial state from a
-    `before` of zeros. A step depends on its index, `before` and the control alone, so it can be
-    replayed at any time.
+    stored by reference. Step 0 makes the initial state from a `before` of zeros. A step depends on
+    its index, `before` and the control alone, so it can be replayed at any time. The last step gets
+    a costate of zeros; any other is one that the stepper made, and may change.
 
     The stepper holds the control and a direction, and collects derivatives with respect to the
     control itself: the sweeps only decide which step is visited when.

@@ -82,7 +82,7 @@ class Sweeps:
             self.forward()
         assert self._pending
         (reversal, initial), self._pending = self._pending, None
-        costate = np.zeros(self._rest.size)
+        costate = self._rest
 
         def retreat(step: int, before: Array, after: Array) -> None:
             nonlocal costate
@@ -107,8 +107,7 @@ class Sweeps:
     def second_adjoint(self, gauss_newton: bool) -> None:
         """Have the stepper collect a Hessian product: the same reversal, of state and tangent."""
         self._pending = None
-        rest = (self._rest, self._rest)
-        costate = (np.zeros(self._rest.size), np.zeros(self._rest.size))
+        rest = costate = (self._rest, self._rest)
 
         def visit(step: int, pair: Pair) -> None:
             self._done = step

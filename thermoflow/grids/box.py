@@ -1,7 +1,8 @@
 """Where a rank keeps the cells of a grid in memory."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -37,6 +38,16 @@ class Box:
         corner = np.zeros_like(self.shape) + (shift or 0) - margin
         start = values[self.offsets(corner) :]
         return as_strided(start, self.shape + 2 * margin, self.strides * values.itemsize)
+
+
+class Place(NamedTuple):
+    """Of a box in a state. One that is written at neighbours along x lies back by that much."""
+
+    number: int
+    skew: int = 0
+
+
+Layout = Mapping[str, Place]
 
 
 def aligned_zeros(size: int) -> Array:

@@ -1,13 +1,13 @@
 """A pass as C: CasADi writes the arithmetic of one cell, and this the loops around it.
 
 The inner loop is made to be vectorised. A sum or a maximum has an accumulator for each cell of a
-chunk, and what is added to neighbours along the row waits in a buffer until the chunk is done.
+chunk, and what is added to neighbours along the row waits in a buffer until the chunk is done. So
+does a state that is too large for the cache, which then goes past it in whole lines.
 """
-
-from collections.abc import Mapping
 
 import casadi as ca
 
+from thermoflow.grids.box import Layout
 from thermoflow.grids.passes import Pass, Write
 from thermoflow.grids.symbols import Level, Position, Role, Slot, Store, Symbols
 
@@ -20,7 +20,31 @@ _HEAD = """\
 #include <math.h>
 #define fmax(a, b) ((a) > (b) ? (a) : (b))
 #define fmin(a, b) ((a) < (b) ? (a) : (b))
+"""
+_CACHED = """\
 #define CHUNK 128
+#define finish()
+"""
+# An ordinary store would first read the line that it is about to overwrite.
+_STREAMED = """\
+#define CHUNK 32
+#if defined __AVX512F__
+#define LANES 8
+#define store(to, from) _mm512_stream_pd(to, _mm512_loadu_pd(from))
+#elif defined __AVX__
+#define LANES 4
+#define store(to, from) _mm256_stream_pd(to, _mm256_loadu_pd(from))
+#else
+#define LANES 1
+#define store(to, from) (*(to) = *(from))
+#define finish()
+#endif
+#if LANES > 1
+#include <immintrin.h>
+#define finish() _mm_sfence()
+#endif
+#define stream(to, from) \\
+  for (int i = 0; i < ((count + 7) & ~7); i += LANES) store(to + i, from + i)
 """
 _KERNEL = """
 __attribute__((flatten, visibility("default")))
@@ -45,16 +69,17 @@ int kernel(const long *box, double *const *stores, double *const *states, long s
     {after_chunk}
   }}
   {after}
+  finish();
   return 0;
 }}
 """
 
 
 class Source:
-    """`layout` numbers the boxes of a state. `stores` is what the kernel must be given."""
+    """`stores` is what the kernel must be given."""
 
-    def __init__(self, symbols: Symbols, given: Pass, layout: Mapping[str, int]) -> None:
-        self._layout, self._nodal = layout, given.nodal
+    def __init__(self, symbols: Symbols, given: Pass, layout: Layout, large: bool) -> None:
+        self._layout, self._nodal, self._streams = layout, given.nodal, False
         self.stores: list[tuple[Store, Role]] = []
         self._lines: dict[str, list[str]] = {
             part: [] for part in ("before", "inner", "after_chunk", "after")
@@ -62,10 +87,12 @@ class Source:
         slots = symbols.slots(values := given.values)
         inputs = [self._input(f"in{k}", each) for k, each in enumerate(slots)]
         for index, each in enumerate(given.writes):
-            self._output(f"out{index}", f"out[{index}]", each)
+            streams = large and self._is_streamable(each)
+            self._output(f"out{index}", f"out[{index}]", each, streams)
+            self._streams |= streams
         generator = ca.CodeGenerator("cell", {"with_export": False})
         generator.add(ca.Function("cell", [symbols.vector(slots)], [values], {"cse": True}))
-        self.text = _HEAD + generator.dump()
+        self.text = _HEAD + (_STREAMED if self._streams else _CACHED) + generator.dump()
         self.text += _KERNEL.format(
             inputs=", ".join(inputs) or "0",
             outputs=len(given.writes),
@@ -81,7 +108,14 @@ class Source:
         self._lines["before"].append(f"const double *const {name} = {self._address(slot)};")
         return f"{name}[at + i]"
 
-    def _output(self, name: str, value: str, write: Write) -> None:
+    def _is_streamable(self, write: Write) -> bool:
+        """Beyond the end of a row it overwrites only ghosts, which are filled afterward."""
+        slot = write.slot
+        if slot.home is not Level.AFTER or slot.role > Role.TANGENT or not slot.shift:
+            return False
+        return slot.shift[0] + self._layout[str(slot.component)].skew == 0
+
+    def _output(self, name: str, value: str, write: Write, streams: bool) -> None:
         before, inner, after_chunk, after = self._lines.values()
         before.append(f"double *const {name} = {self._address(write.slot)};")
         shift, buffer = write.slot.shift, f"{name}_chunk"
@@ -95,17 +129,19 @@ class Source:
             inner.append(f"{buffer}[i] = {join.format(f'{buffer}[i]', value)};")
             after.append(f"{lanes} {name}_all = {join.format(f'{name}_all', f'{buffer}[i]')};")
             after.append(f"*{name} {'+=' if write.how == '+=' else '='} {name}_all;")
-        elif shift[0] and write.how == "+=":
-            before.append(f"double {buffer}[CHUNK];")
+        elif streams or (shift[0] and write.how == "+="):
+            before.append(f"_Alignas(64) double {buffer}[CHUNK]{' = {0}' * streams};")
             inner.append(f"{buffer}[i] = {value};")
-            after_chunk.append(f"for (int i = 0; i < count; i++) {name}[at + i] += {buffer}[i];")
+            adding = f"for (int i = 0; i < count; i++) {name}[at + i] += {buffer}[i];"
+            after_chunk.append(f"stream({name} + at, {buffer});" if streams else adding)
         else:
             inner.append(f"{name}[at + i] {write.how} {value};")
 
     def _address(self, slot: Slot) -> str:
         home = slot.home
         if isinstance(home, Level):
-            base, number = f"states[{2 * slot.role + home}]", f"{self._layout[str(slot.component)]}"
+            place = self._layout[str(slot.component)]
+            base, number = f"states[{2 * slot.role + home}] + {place.skew}", str(place.number)
         else:
             assert isinstance(home, Store)
             if (home, slot.role) not in self.stores:

@@ -1,6 +1,6 @@
 """Passes as calls of compiled kernels, on one grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from mpi4py import MPI
 from pyop2.compilation import load
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.grids.box import Layout, Place
 from thermoflow.grids.calls import Call, Calls
 from thermoflow.grids.codegen import FLAGS, LOWEST, Source
 from thermoflow.grids.grid import Grid
@@ -17,7 +18,8 @@ from thermoflow.grids.halo import Halo, Links, mirror
 from thermoflow.grids.passes import Pass, Write
 from thermoflow.grids.symbols import Role, Slot, Store, Symbols, Value
 
-Layout = Mapping[str, int]
+# A rank's state counts as too large for the cache beyond this.
+CACHE_BYTES = 24 * 2**20
 _CHEAP = {
     *(ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV),
     *(ca.OP_NEG, ca.OP_SQ, ca.OP_TWICE, ca.OP_INV, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT),
@@ -38,7 +40,8 @@ class Compiler:
         if given.nodal and not grid.full:
             idle = [LOWEST * (each.how == "max") for each in given.writes]
             given = given.rewritten(ca.if_else(self.is_open(self.here), given.values, ca.SX(idle)))
-        source = Source(self.symbols, given, layout)
+        large = 8 * len(layout) * grid.counts.prod() > CACHE_BYTES * grid.comm.size
+        source = Source(self.symbols, given, layout, bool(large))
         library = load(source.text, "c", FLAGS, ("-lm",), grid.comm)
         shape = [*box.shape, 1, 1][:3] if given.nodal else [1, 1, 1]
         numbers = [*shape, *[*box.strides, 0, 0][1:3], box.origin, box.size, *grid.first, 0, 0]
@@ -90,7 +93,7 @@ class Compiler:
 
     @cached_property
     def _halo(self) -> Halo:
-        return Halo(self.grid, self.mirror, [[0]], 1)
+        return Halo(self.grid, self.mirror, [[Place(0)]], 1)
 
     @cached_property
     def _open(self) -> Store:

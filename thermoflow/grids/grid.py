@@ -77,10 +77,9 @@ class Grid:
             offsets[theirs], sizes[theirs] = box.offsets(cells[theirs] - first), box.size
         return ranks, offsets, sizes
 
-    def forest(self, size: int, leaves: Indices, cells: Indices, boxes: Indices) -> PETSc.SF:
-        """Entries `leaves` stand for these cells of these boxes, in this rank's `size` entries."""
-        ranks, offsets, sizes = self.locate(cells)
-        roots = np.column_stack([ranks, boxes * sizes + offsets]).astype(PETSc.IntType)
+    def forest(self, size: int, leaves: Indices, ranks: Indices, entries: Indices) -> PETSc.SF:
+        """Each of the `leaves` stands for an entry of some rank. This rank has `size` of those."""
+        roots = np.column_stack([ranks, entries]).astype(PETSc.IntType)
         result = PETSc.SF().create(self.comm)
         result.setGraph(size, leaves.astype(PETSc.IntType), roots)
         result.setUp()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thermoflow.geometry.arrays import Indices
+from thermoflow.grids.box import Place
 from thermoflow.grids.calls import Call, routine
 from thermoflow.grids.grid import Grid
 from thermoflow.grids.symbols import Role
@@ -69,12 +70,13 @@ class Halo:
     """Links for each of some groups of boxes, in an array that holds `count` boxes."""
 
     def __init__(
-        self, grid: Grid, links: Links, groups: Sequence[Sequence[int]], count: int
+        self, grid: Grid, links: Links, groups: Sequence[Sequence[Place]], count: int
     ) -> None:
-        boxes, size = np.array(groups), grid.box.size
-        leaves = (boxes[:, links.parts] * size + links.offsets).ravel()
-        cells, owners = np.tile(links.cells, (len(boxes), 1)), boxes[:, links.owner_parts].ravel()
-        self._forest = grid.forest(count * size, leaves, cells, owners)
+        places, size = np.array(groups), grid.box.size
+        leaves = (places[:, links.parts] @ [size, 1] + links.offsets).ravel()
+        boxes, skews = places[:, links.owner_parts].reshape(-1, 2).T
+        ranks, offsets, sizes = (np.tile(each, len(groups)) for each in grid.locate(links.cells))
+        self._forest = grid.forest(count * size, leaves, ranks, boxes * sizes + skews + offsets)
         self._comm, self._outward = grid.comm, links.outward
 
     def call(self, role: Role) -> Call:

@@ -29,8 +29,8 @@ class Interpolation:
     def __init__(self, grid: Grid, points: Array) -> None:
         cells, self._weights = stencils(grid, points)
         self._grid, leaves = grid, np.arange(self._weights.size)
-        cells = cells.reshape(-1, grid.dimension)
-        self._forest = grid.forest(grid.box.size, leaves, cells, np.zeros_like(leaves))
+        ranks, offsets, _ = grid.locate(cells.reshape(-1, grid.dimension))
+        self._forest = grid.forest(grid.box.size, leaves, ranks, offsets)
 
     def __call__(self, values: Array) -> Array:
         """From the values at this rank's nodes. Collective."""

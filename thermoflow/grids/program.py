@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+from thermoflow.grids.box import Layout, Place
 from thermoflow.grids.calls import Call, routine
-from thermoflow.grids.compiler import Compiler, Layout
+from thermoflow.grids.compiler import Compiler
 from thermoflow.grids.halo import Halo
 from thermoflow.grids.passes import Derivatives, Pass
 from thermoflow.grids.symbols import Level, Role, Slot
@@ -53,11 +54,11 @@ class Kernels:
 
 
 class Program:
-    def __init__(self, compiler: Compiler, passes: Sequence[Pass], carried: Sequence[str]) -> None:
+    def __init__(self, compiler: Compiler, passes: Sequence[Pass], carried: Layout) -> None:
         self._grid, self._carried = compiler.grid, carried
         written = [w.slot for each in passes for w in each.writes if w.slot.home is Level.AFTER]
         names = dict.fromkeys([*carried, *(str(each.component) for each in written)])
-        self._layout = {name: index for index, name in enumerate(names)}
+        self._layout = {name: carried.get(name, Place(k)) for k, name in enumerate(names)}
         self.size = len(names) * self._grid.box.size
 
         # A costate needs no clearing where the first kernel to reach it reaches just its own cells.
@@ -89,7 +90,7 @@ class Program:
     def _clearing(self, role: Role) -> list[Call]:
         clear, size = routine("clear", self._grid.comm), self._grid.box.size
         return [
-            Call(clear, [2 * role + (name not in self._carried), index * size, size])
-            for name, index in self._layout.items()
+            Call(clear, [2 * role + (name not in self._carried), place.number * size, size])
+            for name, place in self._layout.items()
             if name not in self._overwritten
         ]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import casadi as ca
 
+from thermoflow.grids.box import Layout, Place
 from thermoflow.grids.model import GridModel
 from thermoflow.grids.passes import Pass
 from thermoflow.grids.symbols import Level, Value, column, total
@@ -22,8 +23,10 @@ class GridScheme:
     """Fields that are not stored, and the boxes whose sum they are."""
 
     @cached_property
-    def layout(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.carried)}
+    def layout(self) -> Layout:
+        """Of the carried boxes. The step writes each in line with the cache."""
+        moves = {w.slot.component: w.slot.shift for each in self.step for w in each.writes}
+        return {name: Place(k, -(moves[name] or [0])[0]) for k, name in enumerate(self.carried)}
 
     def stored(self, value: Value) -> Value:
         """A formula of the fields, as one of what is stored."""

@@ -22,7 +22,7 @@ class Engine:
         first, *others = scheme.step
         step = [replace(first, writes=[*first.writes, *watch.writes]), *others]
         step = [each.rewritten(scheme.stored(each.values)) for each in step]
-        self._programs = [Program(compiler, each, scheme.carried) for each in (step, scheme.start)]
+        self._programs = [Program(compiler, each, scheme.layout) for each in (step, scheme.start)]
         self.level_size = self._programs[0].size
         self.largest_size = max(each.size for each in self._programs)
         self.forward, self.reverse = cache(self._forward), cache(self._reverse)
@@ -78,6 +78,7 @@ class GridStepper:
 
     def adjoint(self, step: int, before: Array, after: Array, costate: Array) -> Array:
         (first, last), spare = self._span(step), self._costates.take()
+        costate = self._zeros() if step == self.steps else costate
         calls = self._engine.reverse(not step, Role.ADJOINT)
         calls(first, last, before, after, None, None, spare, costate)
         return costate if (last - first) % 2 else spare
@@ -86,11 +87,16 @@ class GridStepper:
         self, step: int, before: Pair, after: Pair, costate: Pair, gauss_newton: bool
     ) -> Pair:
         (first, last), spare = self._span(step), (self._costates.take(), self._costates.take())
+        costate = (self._zeros(), self._zeros()) if step == self.steps else costate
         roles = (Role.SECOND,) if gauss_newton else (Role.ADJOINT, Role.SECOND)
         states = (before[0], after[0], before[1], after[1])
         costates = (spare[0], costate[0], spare[1], costate[1])
         self._engine.reverse(not step, *roles)(first, last, *states, *costates)
         return costate if (last - first) % 2 else spare
+
+    def _zeros(self) -> Array:
+        (costate := self._costates.take()).fill(0)
+        return costate
 
     def _span(self, step: int) -> tuple[int, int]:
         """Its first and its last step in time."""

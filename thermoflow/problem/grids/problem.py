@@ -56,9 +56,9 @@ class GridProblem(Problem):
         self.solver_bytes = 3 * self.state_bytes + 100 * self.unknowns
         plan = self._plan(engine.steps)
         self._single = self.sweeps = Sweeps(self.stepper, plan, self.comm)
-        if plan.schedule == "all":
-            fitting = STRETCH_BYTES // (8 * self.comm.allreduce(engine.level_size, op=MPI.MAX))
-            stretches = GridStepper(engine, max(1, min(fitting, engine.steps)))
+        stride = STRETCH_BYTES // (8 * self.comm.allreduce(engine.level_size, op=MPI.MAX))
+        if plan.schedule == "all" and stride > 1:
+            stretches = GridStepper(engine, min(stride, engine.steps))
             self.sweeps = Sweeps(stretches, replace(plan, steps=stretches.steps), self.comm)
         self.numbers = self._lattice_numbers()
         self.advice = stability.advice(self.numbers, self.case.time.at(engine.steps), engine.steps)
@@ -67,6 +67,7 @@ class GridProblem(Problem):
         self, control: Array, start: int = 0, before: Array | None = None
     ) -> Iterator[tuple[int, Array]]:
         self._move_to(control)
+        self._single.forget()  # The watch has to see each step taken.
         self._single.share_accounts(self.sweeps)
         for self._shown in self._single.states(start, before):  # noqa: B020
             yield self._shown
@@ -112,21 +113,22 @@ class _StateOrdering(Ordering):
     """Only the values at the nodes count. Ghosts are filled anew."""
 
     def __init__(self, scheme: GridScheme, state_size: int) -> None:
-        self._grid = grid = scheme.model.grid
-        self._boxes, self._state_size = len(scheme.carried), state_size
-        super().__init__(grid.comm, [(self._boxes, number_cells(grid, grid.cells), 1)])
-        self._scheme = scheme
+        self._compiler, self._grid, self._size = (
+            scheme.model.compiler,
+            scheme.model.grid,
+            state_size,
+        )
+        self._places = list(scheme.layout.values())
+        self._starts = np.array(self._places) @ [self._grid.box.size, 1]
+        numbers = number_cells(self._grid, self._grid.cells)
+        super().__init__(self._grid.comm, [(len(self._places), numbers, 1)])
 
     def sort(self, vector: Array) -> Array:
-        return super().sort(self._by_box(vector)[:, self._grid.nodes].ravel())
+        return super().sort(vector[self._starts[:, None] + self._grid.nodes].ravel())
 
     def unsort(self, stretch: Array) -> Array:
-        grid, state = self._grid, np.zeros(self._state_size)
-        self._by_box(state)[:, grid.nodes] = super().unsort(stretch).reshape(self._boxes, -1)
-        groups = [[index] for index in range(self._boxes)]
-        halo = Halo(grid, self._scheme.model.compiler.mirror, groups, self._boxes)
+        grid, state, count = self._grid, np.zeros(self._size), len(self._places)
+        state[self._starts[:, None] + grid.nodes] = super().unsort(stretch).reshape(count, -1)
+        halo = Halo(grid, self._compiler.mirror, [[each] for each in self._places], count)
         Calls([halo.call(Role.VALUE)], grid.comm)(0, 0, None, state)
         return state
-
-    def _by_box(self, state: Array) -> Array:
-        return state[: self._boxes * self._grid.box.size].reshape(self._boxes, -1)
