@@ -21,6 +21,8 @@ PUMP_3D = PUMP_2D.with_name("pump_3d.toml")
 INITIAL_VELOCITY = PUMP_2D.with_name("initial_velocity.toml")
 NOZZLE = PUMP_2D.with_name("nozzle.toml")
 IMAGES = ROOT / "cases" / "images"
+CHEMOTAXIS = ROOT / "cases" / "chemotaxis"
+CRANK_NICOLSON = ("time.scheme=coupled", "time.rule=crank_nicolson")
 SMALL = ("mesh.cells=4", "time.end=1", "time.step=1/4")
 SMALL_PUMP = ("mesh.spacing=0.15", "parameters.steps=4")
 CUBE = (

@@ -20,10 +20,6 @@ def is_still(case: Case, name: str) -> bool:
     return False
 
 
-def collision(case: Case) -> str:
-    return case.lattice.collision or ("moments" if case.mesh.dimension == 2 else "projected")
-
-
 def lattice_problems(case: Case) -> Iterator[str]:
     if case.time.scheme != "lattice_boltzmann":
         return
@@ -49,9 +45,10 @@ def lattice_problems(case: Case) -> Iterator[str]:
         if limit:
             yield f"{key}: the lattice {limit}; change that, or {USE_ELEMENTS}"
 
-    if collision(case) == "moments" and mesh.dimension == 3:
+    if case.lattice.collision == "moments" and mesh.dimension == 3:
         yield 'lattice.collision: "moments" is for 2D; choose "projected"'
-    if len(rates) not in ((1, 6) if collision(case) == "moments" else (1,)):
-        yield 'lattice.rates: give one number, or with collision = "moments" six'
+    by_moments = case.lattice.collision != "projected" and mesh.dimension == 2
+    if len(rates) not in ((1, 6) if by_moments else (1,)):
+        yield 'lattice.rates: give one number, or for collision = "moments" in 2D six'
     if not all(0 < rate < 2 for rate in rates):
         yield "lattice.rates: the scheme is unstable at that rate; keep each between 0 and 2"

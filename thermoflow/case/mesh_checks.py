@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from thermoflow.case.places import AXIS, DOMAIN, SIDES, WALL
+from thermoflow.case.places import AXIS, DOMAIN, SIDES, WALL, built_in_sides
 from thermoflow.case.references import names_used
 from thermoflow.case.schema import Case, Mesh, Part
 from thermoflow.case.text import resolve
@@ -54,7 +54,8 @@ def _formulas(case: Case) -> Iterator[str]:
             yield f"mesh.regions.{name}: that name is taken by a boundary or the whole; rename it"
     changing = {"t", *case.fields, *case.controls, *case.quantities, *case.data}
     for key, formula in mesh.formulas.items():
-        known = [*"xyz", *["n"] * key.startswith("boundaries."), "pi", *case.parameters]
+        known = [*"xyz", "pi", *case.parameters]
+        known += ["n", *built_in_sides(mesh)] if key.startswith("boundaries.") else []
         for each in sorted(names_used(case, formula) - set(known)):
             if each in changing:
                 yield f"mesh.{key}: '{each}' cannot be used here; it can use position"

@@ -32,13 +32,18 @@ class Places:
         return frozenset(patch for name in on for patch in named.get(name, ()))
 
 
+def built_in_sides(mesh: Mesh) -> list[str]:
+    if mesh.shape == "parts":
+        return [WALL]
+    sides = [SIDES[k] for k in range(2 * (mesh.dimension or 0)) if k // 2 not in mesh.periodic_axes]
+    return [*sides, *[WALL] * bool(mesh.mask)]
+
+
 def expected_places(mesh: Mesh) -> Places | None:
     """The names that a built-in shape can have, which are known without meshing it."""
     if mesh.file or mesh.dimension is None:
         return None
-    sides = [SIDES[k] for k in range(2 * mesh.dimension) if k // 2 not in mesh.periodic_axes]
-    names = [WALL] if mesh.shape == "parts" else [*sides, *[WALL] * bool(mesh.mask)]
-    names += [*[AXIS] * mesh.axisymmetric, *mesh.boundaries]
+    names = [*built_in_sides(mesh), *[AXIS] * mesh.axisymmetric, *mesh.boundaries]
     patches = {name: frozenset({i}) for i, name in enumerate([*names, *mesh.regions])}
     return Places(
         mesh.dimension, *({n: patches[n] for n in each} for each in (names, mesh.regions))

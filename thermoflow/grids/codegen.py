@@ -13,7 +13,14 @@ from thermoflow.grids.symbols import Level, Position, Role, Slot, Store, Symbols
 
 LOWEST = -1e300
 # Arithmetic is not reordered, as that would let mass drift and hide values that are no numbers.
-FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden", "-w")
+FLAGS: tuple[str, ...] = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-w")
+# A second vector loop for the end of a row would double the time to compile.
+FLAGS += (
+    "-O3",
+    "-fvisibility=hidden",
+    "--param=vect-epilogues-nomask=0",
+    "-fno-tree-slp-vectorize",
+)
 
 _HEAD = """\
 #define __FAST_MATH__ 1 /* The C library then declares its vector functions. */
@@ -27,7 +34,7 @@ _CACHED = """\
 """
 # An ordinary store would first read the line that it is about to overwrite.
 _STREAMED = """\
-#define CHUNK 32
+#define CHUNK 8
 #if defined __AVX512F__
 #define LANES 8
 #define store(to, from) _mm512_stream_pd(to, _mm512_loadu_pd(from))
@@ -43,8 +50,7 @@ _STREAMED = """\
 #include <immintrin.h>
 #define finish() _mm_sfence()
 #endif
-#define stream(to, from) \\
-  for (int i = 0; i < ((count + 7) & ~7); i += LANES) store(to + i, from + i)
+#define stream(to, from) for (int i = 0; i < CHUNK; i += LANES) store(to + i, from + i)
 """
 _KERNEL = """
 __attribute__((flatten, visibility("default")))
@@ -90,6 +96,11 @@ class Source:
             streams = large and self._is_streamable(each)
             self._output(f"out{index}", f"out[{index}]", each, streams)
             self._streams |= streams
+        if self._streams:  # The processor itself cannot look ahead in so many arrays.
+            ahead = (
+                f"__builtin_prefetch(in{k} + at + 32);" for k, s in enumerate(slots) if s.shift
+            )
+            self._lines["after_chunk"] += ahead
         generator = ca.CodeGenerator("cell", {"with_export": False})
         generator.add(ca.Function("cell", [symbols.vector(slots)], [values], {"cse": True}))
         self.text = _HEAD + (_STREAMED if self._streams else _CACHED) + generator.dump()

@@ -4,15 +4,16 @@ All is in lattice units: a cell's sides and the step are 1, and the speed of sou
 Equation numbers are those of Belmiloudi's paper.
 """
 
-from collections.abc import Sequence
-from itertools import product
+from itertools import combinations, product
 
 import casadi as ca
 import numpy as np
 
+from thermoflow.case.schema import Lattice
 from thermoflow.geometry.arrays import Indices
 from thermoflow.grids.symbols import Value, column, total
 
+LEAST_DIFFUSION = 0.02
 _FLUX_ROWS, _OTHER_ROWS = [3, 5], [1, 2, 4, 6, 7, 8]
 
 
@@ -33,11 +34,19 @@ class Stencil:
 
     def having(self, density: Value, flux: Value, stress: Value | None = None) -> Value:
         """The equilibrium (36): populations with the second moment `stress` + density I / 3."""
-        shares = density + _times(self.velocities, 3 * flux)
-        if stress is not None:
-            pairs = np.einsum("ia,ib->iab", *[self.velocities] * 2).reshape(len(self.weights), -1)
-            shares += _times(pairs, ca.vec(4.5 * stress)) - 1.5 * ca.trace(stress)
-        return ca.DM(self.weights) * shares
+        size = self.velocities.shape[1]
+        stress = ca.SX(size, size) if stress is None else stress
+        # Opposite populations share their terms, and so do all of one weight.
+        isotropic, shares = density - 1.5 * ca.trace(stress), list[Value]()
+        for index, velocity in enumerate(self.velocities):
+            weight, first = float(self.weights[index]), min(index, self.number(-velocity))
+            axes, signs = np.flatnonzero(velocity).tolist(), self.velocities[first].tolist()
+            even = weight * isotropic + sum(4.5 * weight * stress[a, a] for a in axes)
+            for a, b in combinations(axes, 2):
+                even += signs[a] * signs[b] * (9 * weight * stress[a, b])
+            odd = sum(signs[a] * (3 * weight * flux[a]) for a in axes)
+            shares.append(even + odd if index == first else even - odd)
+        return column(shares)
 
     def moments(self) -> np.ndarray:
         """Lallemand and Luo's orthogonal moments of D2Q9, a row each."""
@@ -53,22 +62,30 @@ def relaxation(diffusivity: Value, second_moment: float) -> Value:
     return ca.inv_minor(ca.SX.eye(diffusivity.shape[0]) / 2 + 3 / second_moment * diffusivity)
 
 
+def fading(value: Value, end: float) -> Value:
+    """1 up to zero, and 0 from `end` on, where it has two derivatives."""
+    return ca.fmax(1 - ca.fmax(value, 0) * (1 / end), 0) ** 3
+
+
 def unrelaxed(
-    stencil: Stencil, kind: str, rates: Sequence[float], excess: Value, flux: Value, rate: Value
-) -> Value:
+    stencil: Stencil, settings: Lattice, excess: Value, flux: Value, diffusivity: Value
+) -> tuple[Value, Value]:
     """What a collision leaves of the `excess` over the equilibrium, whose own flux is `flux`.
 
-    That relaxes at the tensor `rate`, and the other moments at their `rates`.
+    That is some populations, and a flux that is to be shared out as in the equilibrium.
     """
-    if kind == "projected":
-        (other,) = rates
-        return (1 - other) * excess + stencil.having(ca.SX(0), other * flux - rate @ flux)
-    moments = stencil.moments()
+    identity, rates = ca.SX.eye(flux.numel()), settings.rates
+    rate = relaxation(diffusivity, settings.second_moment)
+    if settings.collision == "projected" or flux.numel() == 3:
+        return (1 - rates[0]) * excess, (rates[0] * identity - rate) @ flux
+    moments, left = stencil.moments(), (identity - rate) @ flux
     inverse = moments.T / (moments**2).sum(axis=1)
     kept = ca.DM(1 - np.resize(rates, 6)) * _times(moments[_OTHER_ROWS], excess)
-    return _times(inverse[:, _OTHER_ROWS], kept) + _times(
-        inverse[:, _FLUX_ROWS], flux - rate @ flux
-    )
+    # As the paper has it, this is unstable at diffusivities below 0.006. The other form is not.
+    harmonic_mean = 2 * ca.det(diffusivity) / (ca.trace(diffusivity) + 1e-30)
+    projected = fading(harmonic_mean, LEAST_DIFFUSION) * left
+    kept = ca.vertcat(kept, left - projected)
+    return _times(inverse[:, _OTHER_ROWS + _FLUX_ROWS], kept), projected
 
 
 def adding_up_to(populations: Value, mass: Value) -> list[Value]:
@@ -78,6 +95,11 @@ def adding_up_to(populations: Value, mass: Value) -> list[Value]:
 
 
 def _times(matrix: np.ndarray, vector: Value) -> Value:
+    """Entries with the same weight are added first."""
     entries = column([vector]).elements()
-    terms = ([float(w) * v for w, v in zip(row, entries, strict=True) if w] for row in matrix)
-    return column(total(each) if each else 0 for each in terms)
+
+    def alike(row: np.ndarray, weight: float) -> Value:
+        plus, minus = ([entries[k] for k in np.flatnonzero(row == w)] for w in (weight, -weight))
+        return weight * (total(plus) - total(minus))
+
+    return column(total([alike(r, w) for w in np.unique(abs(r[r != 0])).tolist()]) for r in matrix)

@@ -6,7 +6,7 @@ those are extrapolated as by Adams and Bashforth. Coefficients are taken as a st
 
 import casadi as ca
 
-from thermoflow.case.lattice_checks import collision, is_still
+from thermoflow.case.lattice_checks import is_still
 from thermoflow.grids.collision import Stencil, adding_up_to, relaxation, unrelaxed
 from thermoflow.grids.halo import streaming
 from thermoflow.grids.model import END, GridModel, View
@@ -99,11 +99,10 @@ class _Scalar:
         arrived = column(model.field(each, Level.BEFORE) for each in self.populations)
         rate = relaxation(now.diffusivity, self._settings.second_moment)
         excess = arrived - stencil.having(now.density, now.flux, now.stress)
-        kind, flux = collision(model.case), stencil.flux(arrived) - now.flux
-        leaving = unrelaxed(stencil, kind, self._settings.rates, excess, flux, rate)
-        leaving += stencil.having(
-            mass, now.flux + rate @ now.drift + column(sources[1:]), now.stress
-        )
+        flux = stencil.flux(arrived) - now.flux
+        leaving, left = unrelaxed(stencil, self._settings, excess, flux, now.diffusivity)
+        left += now.flux + rate @ now.drift + column(sources[1:])
+        leaving += stencil.having(mass, left, now.stress)
         values = meeting_walls(model, stencil, self.name, BEGINNING, adding_up_to(leaving, mass))
         moves = zip(self.populations, stencil.velocities.tolist(), values, strict=True)
         return writes + [Write(model.slot(box, shift=tuple(e)), value) for box, e, value in moves]

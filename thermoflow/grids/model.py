@@ -124,6 +124,9 @@ class GridModel:
     def field(self, name: str, level: Level = Level.AFTER, shift: Shift | None = None) -> Value:
         return self.symbols.read(self.slot(name, level, shift))
 
+    def named(self, name: str, view: View = END) -> Value:
+        return self.lower(self._terminals[name], view)
+
     def gradient(self, name: str, view: View = END) -> Value:
         return self.lower(ufl.grad(self._terminals[name]), view)
 

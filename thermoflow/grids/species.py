@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from thermoflow.case.expression import Expression, Node
+from thermoflow.grids.collision import fading
 from thermoflow.grids.model import GridModel, View
 from thermoflow.grids.symbols import Value
 
@@ -38,8 +39,7 @@ class Species:
         for axis in range(result.shape[0]) if floor else ():
             slots = self._model.symbols.slots(value := result[axis, axis])
             if not slots or any(s.nodal or s.varies or not s.steady for s in slots):
-                lift = ca.fmax(1 - ca.fmax(value, 0) * (1 / (3 * floor)), 0)
-                result[axis, axis] = ca.fmax(value, 0) + floor * lift**3
+                result[axis, axis] = ca.fmax(value, 0) + floor * fading(value, 3 * floor)
         return result
 
     @cached_property

@@ -9,13 +9,14 @@ import numpy as np
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.lattice_checks import is_still
 from thermoflow.errors import CaseError
+from thermoflow.grids.collision import LEAST_DIFFUSION
 from thermoflow.grids.compiler import Reading
 from thermoflow.grids.model import END
 from thermoflow.grids.scheme import GridScheme
 from thermoflow.grids.species import Species
 from thermoflow.grids.symbols import Value
 
-DIFFUSION_RANGE = (0.02, 0.5)
+DIFFUSION_RANGE = (LEAST_DIFFUSION, 0.5)
 MOST_SPEED, MOST_PECLET, MOST_REACTION = 0.1, 2, 0.5
 # Diffusion that is out of its range by less than this factor only costs some accuracy.
 TOLERABLE = 4

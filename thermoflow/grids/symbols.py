@@ -147,5 +147,6 @@ def column(values: Iterable[Value | float]) -> Value:
 
 def total(values: Sequence[Value]) -> Value:
     """Summed in pairs, which a processor does side by side."""
-    half = len(values) // 2
-    return total(values[:half]) + total(values[half:]) if half else values[0]
+    if half := len(values) // 2:
+        return total(values[:half]) + total(values[half:])
+    return values[0] if values else ca.SX(0)

@@ -26,7 +26,8 @@ def meeting_walls(
         wall, before = Species(model, name, there), list(result)
         leaving = np.flatnonzero(stencil.velocities[:, axis] == outward)
         # A velocity carries the scalar through a wall, as it does with finite elements.
-        inflow = symbols.where(model.faces(None)[side], -outward * wall.wind[axis] * wall.density)
+        carried = model.named(name, there) if tables else wall.density
+        inflow = symbols.where(model.faces(None)[side], -outward * wall.wind[axis] * carried)
         values = []
         for key, table in tables.items():
             if (active := _active(model, table, side)) is None:
