@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import continued, load_case, make_problem
+from support import CASES, continued, load_case, make_problem
 
 from thermoflow.case.identity import differences, identity
 from thermoflow.case.loader import load
@@ -176,3 +176,12 @@ def test_a_runs_copy_of_its_case_finds_the_files_of_stages_and_other_runs(tmp_pa
 def test_a_mistake_is_named(override, message):
     with pytest.raises(CaseError, match=message):
         check_variants(load_case(CASE, override))
+
+
+def test_a_stage_has_its_own_solver_settings():
+    from thermoflow.problem.stages import Stages
+
+    changes = "continuation.stages=[{checkpointing.schedule='revolve'}, {optimizer.tolerance=0.1}]"
+    stages = Stages(final := make_problem(CASES / "tank.toml", changes))
+    assert stages.problem(0).plan.schedule == "revolve"
+    assert stages.problem(1) is final

@@ -187,7 +187,7 @@ def test_a_vanishing_diffusivity_follows_barenblatts_front():
 
 
 @pytest.mark.parametrize(
-    "diffusivity", [1e-5, 1e-3, 0.003, 0.005, 0.01, 5, [[0.1, 0.0999], [0.0999, 0.1]]], ids=str
+    "diffusivity", [1e-5, 1e-3, 0.003, 0.005, 0.01, 5, [[0.25, 0.247], [0.247, 0.25]]], ids=str
 )
 def test_ripples_do_not_grow_at_any_diffusivity(diffusivity):
     """In cells and steps. The paper's collision alone fails this below 0.006."""

@@ -44,7 +44,9 @@ def test_a_twin_is_recovered(tmp_path, model):
 
 
 def test_a_bound_that_the_truth_exceeds_holds(tmp_path):
-    found = run("optimize", CHEMOTAXIS / "crime.toml", tmp_path, "controls.baseline.upper=0.6")
+    """With so small a penalty, the last per cent of the objective takes hundreds of iterations."""
+    sets = ("controls.baseline.upper=0.6", "optimizer.tolerance=1e-3")
+    found = run("optimize", CHEMOTAXIS / "crime.toml", tmp_path, *sets)
     baseline = results(tmp_path).baseline
     print(f"objective down by {found['initial_objective'] / found['objective']:.1f}")
     squares = (baseline.baseline_x - 0.5) ** 2 + (baseline.baseline_y - 0.5) ** 2

@@ -4,12 +4,13 @@ import hashlib
 import json
 from collections.abc import Iterator
 from fnmatch import fnmatch
+from pathlib import Path
 from typing import Any
 
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.references import names_used, uses, with_derived_quantities
 from thermoflow.case.schema import Case
-from thermoflow.case.variants import stage_cases, twin_case
+from thermoflow.case.variants import earlier_run, stage_cases, twin_case
 
 _SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver", "output"}
 
@@ -46,14 +47,13 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
     for name, data in case.data.items():
         meshed = keys.pop(f"data.{name}.changes.mesh.file", None)
         if data.case or meshed:
-            keys[f"data.{name}.case"] = _digest(essence(twin_case(source, name)))
+            keys[f"data.{name}.case"] = _digest(run_of(source, name, twin_case(source, name)))
     if case.continuation.stages:
         stages = [identity(each, all_quantities) for each in stage_cases(source)[:-1]]
         keys["continuation.stages"] = _digest(json.dumps(stages, sort_keys=True))
     keys.pop("tracking.between", None)
     if case.mesh.file:
-        with source.resolve(case.mesh.file).open("rb") as file:
-            keys["mesh.file"] = hashlib.file_digest(file, "sha256").hexdigest()
+        keys["mesh.file"] = _file_digest(source.resolve(case.mesh.file))
     return keys
 
 
@@ -68,6 +68,12 @@ def essence(source: CaseFile) -> str:
         elif section == "controls" and key.endswith("penalty"):
             keys[key] = True
     return json.dumps([keys, shaping_parameters(case)], sort_keys=True)
+
+
+def run_of(source: CaseFile, name: str, twin: CaseFile) -> str:
+    """The same for all data that one run of a twin can give."""
+    folder = earlier_run(source, name)
+    return essence(twin) + (_file_digest(folder / "results.nc") if folder else "")
 
 
 def same_mesh(first: CaseFile, second: CaseFile) -> bool:
@@ -92,6 +98,11 @@ def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _flatten(table: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

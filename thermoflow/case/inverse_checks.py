@@ -33,7 +33,9 @@ def data(case: Case, folder: Path) -> Iterator[str]:
         for other in sorted(given - _DATA_KEYS[kind] - kinds):
             yield f"{key}.{other}: has no meaning with `{kind}`; remove it"
         for part, file in (("file", each.file), ("case", each.case)):
-            if file is not None and not (path := resolve(folder, file)).is_file():
+            path = resolve(folder, file or "")
+            path = path / "results.nc" if part == "case" and path.is_dir() else path
+            if file is not None and not path.is_file():
                 yield f"{key}.{part}: there is no file {path}; paths are relative to the case file"
         if each.times and each.interval:
             yield f"{key}.times: give either `times` or `interval`"

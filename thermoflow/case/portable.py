@@ -33,7 +33,8 @@ def _anchored(table: Table, folder: Path) -> Table:
     anchor(table.get("checkpointing", {}), "directory")
     for data in table.get("data", {}).values():
         if "changes" in data:
-            theirs = resolve(folder, data["case"]).parent if "case" in data else folder
+            theirs = resolve(folder, data.get("case", ""))
+            theirs = theirs if theirs.is_dir() else theirs.parent
             data["changes"] = _anchored(changed({}, data["changes"]), theirs)
         anchor(data, "file", "case", "images", "mask")
     if stages := table.get("continuation", {}).get("stages"):

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from thermoflow.case.loader import CaseFile, Table, from_table, read_toml
@@ -27,11 +28,18 @@ def stage_cases(source: CaseFile) -> list[CaseFile]:
     return [*stages, source]
 
 
+def earlier_run(source: CaseFile, name: str) -> Path | None:
+    """The folder of the run that gives some data, and whose controls that run then has."""
+    given = source.case.data[name].case
+    return source.resolve(given) if given and source.resolve(given).is_dir() else None
+
+
 def twin_case(source: CaseFile, name: str) -> CaseFile:
     """It measures nothing, and has only the controls and data that its equations use."""
     data, ours = source.case.data[name], source.case.time
     key = f"data.{name}.{'case' if data.case else 'changes'}"
     path = source.resolve(data.case) if data.case else source.path
+    path = path / "case.toml" if earlier_run(source, name) else path
     try:
         table = changed(read_toml(path) if data.case else source.table, data.changes)
         for section in ("quantities", "objective", "totals", "continuation", "tracking"):

@@ -39,9 +39,8 @@ class Run:
         )
         self._checkpoints = Checkpoints(self.folder.checkpoint, self.comm)
         newton = request.command == "optimize" and source.case.optimizer.method == "newton_cg"
-        self.problem = build_problem(
-            source, self.comm, second_order=newton or request.command == "verify"
-        )
+        second_order = newton or request.command == "verify"
+        self.problem = build_problem(source, self.comm, second_order, read_controls=read_controls)
         directory = source.case.checkpointing.directory
         self.problem.sweeps.directory = source.resolve(directory) if directory else self.folder.path
 

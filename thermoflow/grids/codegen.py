@@ -9,24 +9,23 @@ import casadi as ca
 
 from thermoflow.grids.box import Layout
 from thermoflow.grids.passes import Pass, Write
-from thermoflow.grids.symbols import Level, Position, Role, Slot, Store, Symbols
+from thermoflow.grids.symbols import Level, Position, Role, Slot, Store, Symbols, column
 
 LOWEST = -1e300
-# Arithmetic is not reordered, as that would let mass drift and hide values that are no numbers.
-FLAGS: tuple[str, ...] = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-w")
-# A second vector loop for the end of a row would double the time to compile.
-FLAGS += (
-    "-O3",
-    "-fvisibility=hidden",
-    "--param=vect-epilogues-nomask=0",
-    "-fno-tree-slp-vectorize",
+FLAGS = (
+    # Arithmetic is not reordered, as that would let mass drift and hide values that are no numbers.
+    *("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden", "-w"),
+    # One vector loop. Further copies of it would take longer to compile than they save.
+    *("-O2", "-ftree-vectorize", "-fno-tree-slp-vectorize", "--param=vect-epilogues-nomask=0"),
 )
 
 _HEAD = """\
 #define __FAST_MATH__ 1 /* The C library then declares its vector functions. */
 #include <math.h>
-#define fmax(a, b) ((a) > (b) ? (a) : (b))
-#define fmin(a, b) ((a) < (b) ? (a) : (b))
+static inline double larger(double a, double b) { return a > b ? a : b; }
+static inline double smaller(double a, double b) { return a < b ? a : b; }
+#define fmax larger
+#define fmin smaller
 """
 _CACHED = """\
 #define CHUNK 128
@@ -59,6 +58,9 @@ int kernel(const long *box, double *const *stores, double *const *states, long s
   const long nx = box[0], ny = box[1], nz = box[2], row = box[3], plane = box[4];
   const long origin = box[5], size = box[6], first[] = {{box[7], box[8], box[9]}};
   {before}
+  const double once[] = {{{once}}}, *given[] = {{once}};
+  double shared[{shared}], *found[] = {{shared}};
+  common(given, found, 0, 0, 0);
   for (long k = 0; k < nz; k++)
   for (long j = 0; j < ny; j++)
   for (long start = 0; start < nx; start += CHUNK) {{
@@ -67,9 +69,9 @@ int kernel(const long *box, double *const *stores, double *const *states, long s
     const double x = first[0] + start, y = first[1] + j, z = first[2] + k;
 #pragma GCC ivdep
     for (int i = 0; i < count; i++) {{
-      const double in[] = {{{inputs}}}, *arg[] = {{in}};
+      const double in[] = {{{inputs}}}, *arg[] = {{in, shared}};
       double out[{outputs}], *res[] = {{out}};
-      casadi_f0(arg, res, 0, 0, 0);
+      cell(arg, res, 0, 0, 0);
       {inner}
     }}
     {after_chunk}
@@ -101,11 +103,19 @@ class Source:
                 f"__builtin_prefetch(in{k} + at + 32);" for k, s in enumerate(slots) if s.shift
             )
             self._lines["after_chunk"] += ahead
-        generator = ca.CodeGenerator("cell", {"with_export": False})
-        generator.add(ca.Function("cell", [symbols.vector(slots)], [values], {"cse": True}))
+
+        # What all cells have in common is worked out once, before the loops.
+        shared = symbols.vector(each for each in slots if not each.nodal)
+        values, names, common = ca.extract_parametric(ca.cse(values), shared)
+        generator = ca.CodeGenerator("kernel", {"with_export": False})
+        generator.add(ca.Function("common", [shared], [column(common)]))
+        generator.add(ca.Function("cell", [symbols.vector(slots), column(names)], [values]))
+        once = [name for name, slot in zip(inputs, slots, strict=True) if not slot.nodal]
         self.text = _HEAD + (_STREAMED if self._streams else _CACHED) + generator.dump()
         self.text += _KERNEL.format(
             inputs=", ".join(inputs) or "0",
+            once=", ".join(once) or "0",
+            shared=len(names) + 1,
             outputs=len(given.writes),
             **{part: "\n      ".join(lines) for part, lines in self._lines.items()},
         )

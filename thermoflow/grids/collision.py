@@ -83,9 +83,9 @@ def unrelaxed(
     kept = ca.DM(1 - np.resize(rates, 6)) * _times(moments[_OTHER_ROWS], excess)
     # As the paper has it, this is unstable at diffusivities below 0.006. The other form is not.
     harmonic_mean = 2 * ca.det(diffusivity) / (ca.trace(diffusivity) + 1e-30)
-    projected = fading(harmonic_mean, LEAST_DIFFUSION) * left
-    kept = ca.vertcat(kept, left - projected)
-    return _times(inverse[:, _OTHER_ROWS + _FLUX_ROWS], kept), projected
+    share = (1 - fading(harmonic_mean, LEAST_DIFFUSION)) ** 2
+    kept = ca.vertcat(kept, share * left)
+    return _times(inverse[:, _OTHER_ROWS + _FLUX_ROWS], kept), (1 - share) * left
 
 
 def adding_up_to(populations: Value, mass: Value) -> list[Value]:

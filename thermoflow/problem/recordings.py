@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,13 +11,13 @@ from scipy import ndimage
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.frames import Frames
-from thermoflow.case.identity import essence, same_mesh
+from thermoflow.case.identity import run_of, same_mesh
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.recording import Frame, Recording
 from thermoflow.case.schema import Data, Time
 from thermoflow.case.time_basis import Levels
-from thermoflow.case.variants import twin_case
-from thermoflow.errors import CaseError, SolveError
+from thermoflow.case.variants import earlier_run, twin_case
+from thermoflow.errors import CaseError, InputError, SolveError
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.grid import Grid
 from thermoflow.problem.film import Film, coordinates
@@ -34,17 +35,18 @@ class Showing(Protocol):
     def values_of(self, field: str) -> Array: ...
 
 
-# Runs a case, on this domain or on its own, and shows it after each step.
-Runner = Callable[[CaseFile, Domain | Grid | None], Iterator[tuple[int, Showing]]]
+Steps = Iterator[tuple[int, Showing]]
+# Runs a case, on this domain or on its own, with the controls in this folder or its initial ones.
+Runner = Callable[[CaseFile, Domain | Grid | None, Path | None], Steps]
 
 
 class Recordings:
     """It keeps the other runs' fields, so that the stages of a continuation share them.
 
-    Without a runner they are not made, and their fields are zero.
+    A run that yields no step leaves its fields zero.
     """
 
-    def __init__(self, runner: Runner | None) -> None:
+    def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._films: dict[tuple[str, str], Film] = {}
 
@@ -56,14 +58,15 @@ class Recordings:
                 found[key] = Recording((), None, partial(_frames_at, frames), sampled)
         data, time = source.case.data, source.case.time
         twins = {name: twin_case(source, name) for name, each in data.items() if each.field}
-        keys = {name: essence(twin) for name, twin in twins.items()}
-        for key in dict.fromkeys(keys.values()) if self._runner else ():
+        keys = {name: run_of(source, name, twin) for name, twin in twins.items()}
+        for key in dict.fromkeys(keys.values()):
             names = [name for name in twins if keys[name] == key]
             twin = twins[names[0]]
+            shared = domain if same_mesh(source, twin) else None
+            run = self._runner(twin, shared, earlier_run(source, names[0]))
             try:
-                shared = domain if same_mesh(source, twin) else None
-                self._record(key, twin, shared, time, [data[name] for name in names])
-            except (CaseError, SolveError) as error:
+                self._record(key, run, time, twin.case.time, [data[name] for name in names])
+            except (InputError, SolveError) as error:
                 place = f"data.{names[0]}.{'case' if data[names[0]].case else 'changes'}"
                 raise error.within(place) from None
         for name, twin in twins.items():
@@ -81,21 +84,20 @@ class Recordings:
         return found
 
     def _record(
-        self, key: str, twin: CaseFile, domain: Domain | Grid | None, time: Time, wanted: list[Data]
+        self, key: str, steps_of_run: Steps, time: Time, theirs: Time, wanted: list[Data]
     ) -> None:
         missing: dict[str, set[int]] = {}
         for data in wanted:
             film = self._films.get((key, field := data.field or ""))
             for step in range(time.steps + 1):
-                steps = dict(_weights(data, time, twin.case.time, time.at(step))).keys()
+                steps = dict(_weights(data, time, theirs, time.at(step))).keys()
                 missing.setdefault(field, set()).update(
                     steps - (film.frames.keys() if film else ())
                 )
         if not (every := set().union(*missing.values())):
             return
-        assert self._runner
         last = max(every)
-        for step, run in self._runner(twin, domain):
+        for step, run in steps_of_run:
             for field in (field for field, steps in missing.items() if step in steps):
                 film = self._films.setdefault((key, field), Film(run.domain, run.nodes_of(field)))
                 film.frames[step] = run.values_of(field)

@@ -12,12 +12,15 @@ class Stages:
 
     def __init__(self, final: Problem) -> None:
         self.sources = stage_cases(final.source)
-        self._essences = [*map(essence, self.sources)] if self.sources[1:] else [""]
+        self._essences = [
+            (self.sources[1:] and essence(each), each.case.solver, each.case.checkpointing)
+            for each in self.sources
+        ]
         self._final = self._latest = final
         self._essence = self._essences[-1]
 
     def problem(self, stage: int) -> Problem:
-        """A new one is built only if more than penalties and settings differ."""
+        """A new one is built only if more than penalties and the optimiser's settings differ."""
         before, wanted = self._latest, self._essences[stage]
         if wanted != self._essence:
             self._latest = self._final if wanted == self._essences[-1] else self._build(stage)
