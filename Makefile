@@ -29,6 +29,7 @@ validate:
 bench:
 	$(STACK) python -m pip install --quiet --constraint scripts/pins.txt --requirement benchmarks/peers.txt
 	$(STACK) python benchmarks/lattice.py
+	$(STACK) python benchmarks/shocks.py
 	$(STACK) python benchmarks/pinwheel.py
 	$(STACK) python benchmarks/tracking.py
 	$(STACK) python benchmarks/pump.py

@@ -22,6 +22,8 @@ INITIAL_VELOCITY = PUMP_2D.with_name("initial_velocity.toml")
 NOZZLE = PUMP_2D.with_name("nozzle.toml")
 IMAGES = ROOT / "cases" / "images"
 CHEMOTAXIS = ROOT / "cases" / "chemotaxis"
+SOD_TUBE = ROOT / "cases" / "shocks" / "sod.toml"
+MATCH = SOD_TUBE.with_name("match_1.toml")
 CRANK_NICOLSON = ("time.scheme=coupled", "time.rule=crank_nicolson")
 SMALL = ("mesh.cells=4", "time.end=1", "time.step=1/4")
 SMALL_PUMP = ("mesh.spacing=0.15", "parameters.steps=4")
@@ -82,6 +84,15 @@ def whole(ordering, vector):
     from mpi4py import MPI
 
     return np.concatenate(MPI.COMM_WORLD.allgather(ordering.sort(vector)))
+
+
+def field(problem, name):
+    """All of a field on a grid, sorted by position."""
+    from thermoflow.problem.grids.controls import number_cells
+    from thermoflow.problem.ordering import Ordering
+
+    numbers = number_cells(problem.domain, problem.domain.cells)
+    return whole(Ordering(problem.comm, [(1, numbers, 1)]), problem.values_of(name))
 
 
 def carried(vector, source, target):

@@ -44,12 +44,12 @@ def test_check_advises_a_step_that_then_needs_no_advice():
                 "scalars.u.source=u^2",
                 "scalars.u.initial=10 * exp(-9 * (x - 0.7)^2 - 9 * (y - 0.9)^2)",
             ],
-            r"\(t = 0\.[12]\d*\), u blows up near \(0\.7\d*, 0\.9\d*\), where it is no",
+            r"t = 0\.[12]\d*\), the run blows up: u is not finite near \(0\.7\d*, 0\.9",
         ),
         (
             1,
             ["scalars.u.velocity=[9, 4]", "mesh.periodic=['x', 'y']", "time.end=2"],
-            r"u blows up near .* from cell to cell; from the start, u moves .* shorten time.step to",
+            r"blows up: u reaches .* from cell to cell; from the start, u moves .* shorten time.step to",
         ),
     ],
     ids=["reaction", "wind"],
@@ -118,7 +118,7 @@ def test_a_twin_experiment_resumes_by_newtons_method_and_draws_its_report(tmp_pa
     assert (found["status"], found["schedule"]) == ("converged", "revolve")
     squares = (baseline.baseline_x - 0.5) ** 2 + (baseline.baseline_y - 0.5) ** 2
     assert np.abs(baseline - 0.5 - 0.2 * np.exp(-squares / 0.02)).max() < 1e-3
-    assert (tmp_path / "report.html").read_text().count("<img") == 6
+    assert (tmp_path / "report.html").read_text().count("<img") == 8
 
     # The record of another experiment can be this run's, at the control that it found.
     again = [

@@ -4,13 +4,11 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy import special
-from support import CASES, CHEMOTAXIS, make_problem, optimise, orders, series, solved, whole
+from support import CASES, CHEMOTAXIS, field, make_problem, optimise, orders, series, solved
 
 from thermoflow.case.schema import Lattice
 from thermoflow.grids import compiler
 from thermoflow.grids.collision import Stencil, unrelaxed
-from thermoflow.problem.grids.controls import number_cells
-from thermoflow.problem.ordering import Ordering
 
 pytestmark = pytest.mark.mpi
 
@@ -22,12 +20,6 @@ SIDES = "['left', 'right', 'bottom', 'top']"
 def errors(case, *overrides, sizes=(16, 32, 64)):
     problems = (make_problem(case, f"parameters.cells={n}", *overrides) for n in sizes)
     return np.array([each.objective(each.controls.initial) ** 0.5 for each in problems])
-
-
-def field(problem, name):
-    """All of it, sorted by position."""
-    numbers = number_cells(problem.domain, problem.domain.cells)
-    return whole(Ordering(problem.comm, [(1, numbers, 1)]), problem.values_of(name))
 
 
 def test_the_equilibrium_has_the_papers_moments():

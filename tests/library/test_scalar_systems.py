@@ -130,7 +130,7 @@ def test_a_periodic_control_is_carried_to_the_other_method(first):
         (["scalars.u.attraction.u=1"], "attraction.u: that is negative diffusion"),
         (["scalars.u.initial=log(x - 0.5)"], "u is not finite near"),
         (["boundaries.b={on='left', u=0}"], "boundaries.b.on: mesh.periodic joins 'left'"),
-        (["mesh.periodic='z'"], "mesh.periodic: a rectangle has no z"),
+        (["mesh.periodic='z'"], "mesh.periodic: a 2D mesh has no z"),
         (["mesh.mask=x > -1"], "mesh.mask: it holds in every cell"),
         (["mesh.mask=x"], "mesh.mask: expected a condition"),
         (["mesh.grading=2"], "mesh.grading: the lattice has cells of one size"),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from thermoflow.case import equation_checks, inverse_checks, lattice_checks, places
+from thermoflow.case import equation_checks, inverse_checks, lattice_checks, law_checks, places
 from thermoflow.case.expression import LOGIC, NAME, ExpressionError
 from thermoflow.case.mesh_checks import mesh_problems
 from thermoflow.case.moments import misplaced_moments
@@ -36,10 +36,12 @@ def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, .
     lost_names |= {"velocity", "pressure"} if "flow" in broken else set()
     problems = [*_names(case), *equation_checks.coefficients(case), *_cycles(case)]
     problems += equation_checks.solver_options(case)
+    if ("conservation_law", "equations") in dropped or ("conservation_law",) in dropped:
+        return problems  # Without the law, no name in an expression can be judged.
     lost_names |= {
         str(location[2])
         for location in dropped
-        if location[:2] == ("cycle", "phases") and location[2:]
+        if location[:2] in (("cycle", "phases"), ("conservation_law", "flux")) and location[2:]
     }
     if not any(len(location) == 1 and location[0] != "flow" for location in dropped):
         problems += [*_references(case, lost_names), *equation_checks.conditions(case, lost_names)]
@@ -56,6 +58,8 @@ def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, .
     if "time" not in broken:
         problems += [*_time(case)] or ([] if "cycle" in broken else _phases(case))
         problems += [*equation_checks.scheme(case), *lattice_checks.lattice_problems(case)]
+    if not broken & {"mesh", "time", "conservation_law"}:
+        problems += law_checks.law_problems(case)
     if "data" not in broken:
         problems += inverse_checks.data(case, folder)
     if "controls" not in broken:
@@ -74,6 +78,13 @@ def _names(case: Case) -> Iterator[str]:
     taken = dict.fromkeys((*BUILT_IN, *LOGIC, "velocity", "pressure"), "a built-in name")
     sections = {s: getattr(case, s) for s in ("parameters", "scalars", "data", "controls")}
     taken |= dict.fromkeys(set(case.maps) - set(case.data), "the mask of some images")
+    if (law := case.law) and case.conservation_law:
+        sections = {"conservation_law.flux": case.conservation_law.flux} | sections
+        own = [*law.conserved, *law.definitions] if case.conservation_law.equations else []
+        taken |= dict.fromkeys(own, "a variable of the conservation law")
+        taken = {
+            n: what for n, what in taken.items() if n not in ("velocity", "pressure") or n in own
+        }
     if case.cycle:
         taken["cycle_time"] = "a built-in name"
         sections["cycle.phases"] = case.cycle.phases
@@ -127,8 +138,8 @@ def _time(case: Case) -> Iterator[str]:
         return
     if time.end is None or time.step is None:
         for key in ("end", "step"):
-            if getattr(time, key) is None:
-                yield f'time.{key}: missing; add it, or set scheme = "steady"'
+            if getattr(time, key) is None and not (case.law and key == "step"):
+                yield f"time.{key}: missing; add it" + ', or set scheme = "steady"' * (not case.law)
         return
     count = time.end / time.step
     if count > MAX_STEPS:
@@ -206,8 +217,8 @@ def _totals(case: Case) -> Iterator[str]:
 
 
 def _completeness(case: Case, others_sound: bool) -> Iterator[str]:
-    if not case.fields:
-        yield "flow: there is nothing to solve; add [flow] or [scalars.NAME]"
+    if not case.fields and not case.law:
+        yield "flow: there is nothing to solve; add [flow], [scalars.NAME] or [conservation_law]"
     used = {name for use in uses(case) for name in use.names}
     for name in case.controls:
         if name not in used:

@@ -74,6 +74,16 @@ class Expression:
     def names(self) -> list[str]:
         return list(dict.fromkeys(n.value for n in self.tree.walk() if n.operation == "name"))
 
+    def substituted(self, others: Mapping[str, "Expression"]) -> "Expression":
+        """With some names written out."""
+
+        def expand(node: Node) -> Node:
+            if node.operation == "name" and node.value in others:
+                return others[node.value].tree
+            return Node(node.operation, tuple(map(expand, node.operands)), node.value)
+
+        return Expression(expand(self.tree))
+
     def evaluate(
         self, resolve: Callable[[str], Any], operations: Mapping[str, Callable[..., Any]]
     ) -> Any:

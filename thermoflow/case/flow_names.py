@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from thermoflow.case.expression import Expression, Node, parse
+from thermoflow.case.expression import Expression, parse
 
 # Each may use those above it. `hoop` is the strain rate around the axis of an axisymmetric flow.
 # The tiny numbers give the roots a derivative where the fluid is at rest.
@@ -24,12 +24,6 @@ _DEFINITIONS = {
 def flow_names(viscosity: Expression, axisymmetric: bool) -> dict[str, Expression]:
     """They are written out in full, so a case that redefines one does not change the others."""
     known = {"viscosity": viscosity, "hoop": parse("velocity[1] / y" if axisymmetric else 0)}
-
-    def expand(node: Node) -> Node:
-        if node.operation == "name" and node.value in known:
-            return known[node.value].tree
-        return Node(node.operation, tuple(map(expand, node.operands)), node.value)
-
     for name, text in _DEFINITIONS.items():
-        known[name] = Expression(expand(parse(text).tree))
+        known[name] = parse(text).substituted(known)
     return {name: known[name] for name in _DEFINITIONS}

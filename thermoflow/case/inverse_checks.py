@@ -11,7 +11,7 @@ from thermoflow.errors import suggest
 
 _IMAGE_KEYS = {"mask", "variable", "channel", "pixel_size", "origin", "interval", "times", "blur"}
 _DATA_KEYS = {
-    "file": {"column", "time_column", "scale", "time_scale", "period"},
+    "file": {"column", "time_column", "scale", "time_scale", "period", "along", "position_column"},
     "field": {"case", "changes", "start", "at"},
     "images": {*_IMAGE_KEYS, "scale", "at"},
 }
@@ -37,6 +37,12 @@ def data(case: Case, folder: Path) -> Iterator[str]:
             path = path / "results.nc" if part == "case" and path.is_dir() else path
             if file is not None and not path.is_file():
                 yield f"{key}.{part}: there is no file {path}; paths are relative to the case file"
+        for other in sorted(
+            given & ({"time_column", "time_scale", "period"} if each.along else set())
+        ):
+            yield f"{key}.{other}: a table `along` an axis has no times; remove it"
+        if each.position_column and not each.along:
+            yield f'{key}.position_column: it belongs to a profile; add along = "x"'
         if each.times and each.interval:
             yield f"{key}.times: give either `times` or `interval`"
         if each.origin and not each.pixel_size:

@@ -6,7 +6,7 @@ import tomllib
 import typing
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from pydantic_core import ErrorDetails
 from thermoflow.case import checks
 from thermoflow.case.expression import Expression, ExpressionError, parse
 from thermoflow.case.frames import Frames, read_frames
+from thermoflow.case.law_step import with_step
 from thermoflow.case.moments import misplaced_frames
 from thermoflow.case.schema import FORMAT_VERSION, Case, Condition
 from thermoflow.case.signals import Waveform, read_waveform
@@ -35,6 +36,8 @@ class CaseFile:
     case: Case
     waveforms: dict[str, Waveform]
     frames: dict[str, Frames]
+    settled: Table = field(default_factory=dict)
+    """Changes to the table that were chosen from the data. `case` has them."""
 
     def resolve(self, name: str) -> Path:
         """Paths in a case file are relative to it."""
@@ -66,7 +69,7 @@ def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
             "correct it, or upgrade thermoflow"
         )
     case, problems, dropped = _validate(table)
-    waveforms, frames = {}, {}
+    case, waveforms, frames = case and with_step(case), {}, {}
     if case is not None and cross_check:
         problems += checks.find_problems(case, path.parent, dropped)
         for name, data in case.data.items():

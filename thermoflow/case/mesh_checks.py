@@ -15,6 +15,7 @@ _SHARED_KEYS = {
     "shape", "boundaries", "regions", "displacement", "axisymmetric", "spacing", "grading",
 }  # fmt: skip
 _KEYS = {
+    "interval": {"size", "origin", "cells", "periodic"},
     "rectangle": {"size", "origin", "cells", "diagonal", "mask", "periodic"},
     "box": {"size", "origin", "cells", "mask", "periodic"},
     "blocks": {"blocks", "cells", "diagonal", "mask"},
@@ -78,8 +79,8 @@ def _grid(mesh: Mesh) -> Iterator[str]:
             yield f"mesh.blocks[{index}]: give the lower corner, then the upper, in {dimension}D"
     if mesh.diagonal and dimension == 3:
         yield "mesh.diagonal: applies to 2D shapes only; remove it"
-    if "z" in mesh.periodic and dimension == 2:
-        yield 'mesh.periodic: a rectangle has no z; choose from "x" and "y"'
+    for axis in sorted(set(mesh.periodic) - set("xyz"[:dimension])):
+        yield f"mesh.periodic: a {dimension}D mesh has no {axis}; remove it"
     if mesh.periodic and mesh.displacement:
         yield "mesh.displacement: it cannot move a periodic mesh; remove one of the two"
     if "y" in mesh.periodic and mesh.axisymmetric:

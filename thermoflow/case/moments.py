@@ -52,7 +52,7 @@ def misplaced_moments(time: Time, key: str, moments: Iterable[float]) -> Iterato
 def misplaced_frames(case: Case, frames: Mapping[str, Frames]) -> Iterator[str]:
     time = case.time
     for name, term in case.objective.items():
-        if term.when == "frames" and not time.steady:
+        if term.when == "frames" and time.step and not time.steady:
             if not (moments := _frame_times(case, term, frames)):
                 yield f"objective.{name}.when: it uses no frames in the run; list the times"
             yield from misplaced_moments(time, f"objective.{name}.when", moments)

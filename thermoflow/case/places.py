@@ -77,15 +77,19 @@ def unknown_places(case: Case, places: Places) -> Iterator[str]:
     for name, data in case.data.items():
         if data.images and places.dimension != 2:
             yield f"data.{name}.images: images are flat; use them on a 2D mesh"
-    if case.output.slices and places.dimension == 2:
-        yield "output.slices: a 2D mesh is shown whole; remove it"
+    for name, data in case.data.items():
+        if data.along and data.along not in "xyz"[: places.dimension]:
+            yield f"data.{name}.along: the mesh has no {data.along}; choose another axis"
+    if case.output.slices and places.dimension < 3:
+        yield f"output.slices: a {places.dimension}D mesh is shown whole; remove it"
     for use in uses(case):
         if use.on and not all(name in [*places.boundaries, *regions] for name in use.on):
             continue
         names = use.names & use.scope.names
         on_boundary = places.is_boundary(use.on)
-        if "z" in names and places.dimension == 2:
-            yield f"{use.key}: 'z' has no value on a 2D mesh; use x and y"
+        for axis in sorted(names & set("xyz"[places.dimension :])):
+            axes = " and ".join("xyz"[: places.dimension])
+            yield f"{use.key}: '{axis}' has no value on a {places.dimension}D mesh; use {axes}"
         if "n" in names and not on_boundary:
             uses_n = (n for n in use.expression.names if "n" in names_used(case, parse(n)))
             what = next(uses_n)

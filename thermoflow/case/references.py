@@ -45,7 +45,8 @@ def definitions(case: Case) -> dict[str, Expression]:
     given = flow_names(case.flow.viscosity, case.mesh.axisymmetric) if case.flow else {}
     taken = {*case.scalars, *case.controls, *case.data, *case.signals}
     taken |= set() if case.has_pressure else {"wall_force"}
-    return {name: each for name, each in given.items() if name not in taken} | case.parameters
+    named = {name: each for name, each in given.items() if name not in taken}
+    return named | (case.law.definitions if case.law else {}) | case.parameters
 
 
 def names_used(case: Case, expression: Expression) -> set[str]:
@@ -57,7 +58,7 @@ def names_used(case: Case, expression: Expression) -> set[str]:
         if name not in found:
             found.add(name)
             pending += defined[name].names if name in defined else []
-    still = {name for name, each in case.data.items() if each.at is not None}
+    still = {name for name, each in case.data.items() if each.at is not None or each.along}
     timed = {*case.signals, *case.maps} - still
     return found | {"t"} if found & timed else found
 
@@ -65,7 +66,12 @@ def names_used(case: Case, expression: Expression) -> set[str]:
 def with_derived_quantities(case: Case) -> Case:
     """The case as a function of quantities sees it: those that are such count as parameters."""
     derived = {name: q.value for name, q in case.quantities.items() if q.value and not q.at}
-    return case.model_copy(update={"parameters": case.parameters | derived, "flow": None})
+    return without_fields(case).model_copy(update={"parameters": case.parameters | derived})
+
+
+def without_fields(case: Case) -> Case:
+    """So that the names which the equations define mean nothing."""
+    return case.model_copy(update={"flow": None, "conservation_law": None})
 
 
 def uses(case: Case) -> Iterator[Use]:
@@ -84,7 +90,7 @@ def uses(case: Case) -> Iterator[Use]:
         names = names_used(flowless if scope.of_quantities else case, given)
         return [Use(key, given, scope, names, vector, tuple(on or ()), tensor)]
 
-    flowless = case.model_copy(update={"flow": None})
+    flowless = without_fields(case)
     known = frozenset({*BUILT_IN, CELL_SIZE, *case.signals, *case.maps})
     uniform = [name for name, control in case.controls.items() if not control.on]
     time = Scope(
@@ -115,6 +121,16 @@ def uses(case: Case) -> Iterator[Use]:
         yield from use(f"scalars.{name}.velocity", scalar.velocity, state, True)
         yield from use(f"scalars.{name}.source", scalar.source, state)
         yield from use(f"scalars.{name}.initial", scalar.initial, initial)
+    if (settings := case.conservation_law) and (law := case.law):
+        key, is_vector = "conservation_law", case.mesh.dimension != 1
+        coefficient = Scope(initial.names, "it can use position, time and controls")
+        yield from use(f"{key}.gamma", settings.gamma, coefficient)
+        yield from use(f"{key}.gravity", settings.gravity, coefficient)
+        yield from use(f"{key}.velocity", settings.velocity, coefficient, is_vector)
+        for name, flux in settings.flux.items():
+            yield from use(f"{key}.flux.{name}", flux, state, is_vector)
+        for name, value in settings.initial.items():
+            yield from use(f"{key}.initial.{name}", value, initial, name in law.vectors)
     for name, boundary in case.boundaries.items():
         for field, condition in boundary.conditions.items():
             key, on = f"boundaries.{name}.{field}", boundary.on

@@ -5,13 +5,16 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
 from thermoflow.case.expression import parse
+from thermoflow.case.laws import Law, named_law
 from thermoflow.case.values import (
+    EVERY_END,
     Axes,
     Bytes,
     Column,
     Count,
     CountOrZero,
     Counts,
+    Ends,
     Files,
     Formula,
     Lengths,
@@ -20,6 +23,7 @@ from thermoflow.case.values import (
     Number,
     Numbers,
     Point,
+    Position,
     Positive,
     Share,
     TimeBasis,
@@ -53,9 +57,9 @@ class Part(Section):
 
 
 class Mesh(Section):
-    shape: Literal["rectangle", "box", "blocks", "parts"] | None = None
+    shape: Literal["interval", "rectangle", "box", "blocks", "parts"] | None = None
     size: Lengths | None = None
-    origin: Point | None = None
+    origin: Position | None = None
     blocks: Annotated[list[tuple[Point, Point]], Field(min_length=1)] | None = None
     parts: dict[str, Part] = {}
     cells: Counts | None = None
@@ -92,13 +96,15 @@ class Mesh(Section):
             return len(self.blocks[0][0]) if self.blocks else None
         if self.shape == "parts":
             return next((len(point) for part in self.parts.values() for point in part.points), None)
-        return {"rectangle": 2, "box": 3, None: None}[self.shape]
+        return {"interval": 1, "rectangle": 2, "box": 3, None: None}[self.shape]
 
 
 class Time(Section):
     end: Positive | None = None
     step: Positive | None = None
-    scheme: Literal["splitting", "coupled", "steady", "lattice_boltzmann"] = "splitting"
+    scheme: Literal["splitting", "coupled", "steady", "lattice_boltzmann", "relaxation"] = (
+        "splitting"
+    )
     order: Annotated[Count, Field(le=2)] = 1
     convection: Literal["implicit", "linearly_implicit"] = "implicit"
     rule: Literal["bdf", "crank_nicolson"] = "bdf"
@@ -116,7 +122,7 @@ class Time(Section):
     @property
     def weight(self) -> float:
         """A step's weight in sums over time."""
-        return 1.0 if self.steady or not self.step else self.step
+        return 1.0 if self.steady else self.step or self.end or 1.0
 
     def at(self, step: int) -> float:
         return 0.0 if self.steady else step * self.weight
@@ -131,6 +137,8 @@ class Data(Section):
     file: str | None = None
     column: Column | None = None
     time_column: Column | None = None
+    along: Literal["x", "y", "z"] | None = None
+    position_column: Column | None = None
     scale: Number = 1.0
     time_scale: Positive = 1.0
     period: Positive | None = None
@@ -180,6 +188,35 @@ class Lattice(Section):
     rates: Numbers = [1.0]
     second_moment: Annotated[Positive, Field(le=2)] = 1.0
     floor: NonNegative = 1e-4
+
+
+class ConservationLaw(Section):
+    equations: Literal["euler", "shallow_water", "burgers", "advection"] | None = None
+    gamma: Formula = parse(1.4)
+    gravity: Formula = parse(9.81)
+    velocity: Formula | None = None
+    flux: dict[str, Formula] = {}
+    positive: Names = []
+    normal_components: Names = []
+    initial: dict[str, Formula] = {}
+    ends: Ends = {}
+    relaxation: Literal["jin_xin", "two_velocities", "three_velocities"] = "jin_xin"
+    order: Annotated[Count, Field(le=2)] = 2
+    limiter: Literal["minmod", "van_leer"] = "minmod"
+    epsilon: NonNegative = 1e-8
+    speeds: Annotated[Lengths, Field(min_length=1)] | None = None
+    courant: Annotated[Positive, Field(le=1)] = 0.75
+    moving_share: Annotated[Positive, Field(le=0.5)] = 1 / 3
+    resting_flux: Number = 0.0
+    slope_correction: StrictBool = False
+
+    @property
+    def share(self) -> float:
+        """Of the state, in each of two populations that move at a speed over twice this."""
+        return self.moving_share if self.relaxation == "three_velocities" else 0.5
+
+    def end(self, side: str) -> str:
+        return self.ends.get(side) or self.ends.get(EVERY_END) or "outflow"
 
 
 class Condition(Section):
@@ -243,7 +280,7 @@ class Measured(Section):
     integrand: Formula | None = None
     on: Names | None = None
     value: Formula | None = None
-    at: Point | None = None
+    at: Position | None = None
 
 
 class Quantity(Measured):
@@ -286,6 +323,7 @@ class Optimizer(Section):
     tolerance: NonNegative = 1e-3
     absolute_tolerance: NonNegative = 0.0
     step_tolerance: NonNegative = 0.0
+    objective_target: Number | None = None
     max_iterations: CountOrZero = 100
     pairs: Count = 20
     step_rule: Literal["line_search", "gauss_newton"] = "line_search"
@@ -328,6 +366,7 @@ class Case(Section):
     flow: Flow | None = None
     scalars: dict[str, Scalar] = {}
     lattice: Lattice = Lattice()
+    conservation_law: ConservationLaw | None = None
     boundaries: dict[str, Boundary] = {}
     controls: dict[str, Control] = {}
     quantities: dict[str, Quantity] = {}
@@ -342,12 +381,31 @@ class Case(Section):
 
     @property
     def fields(self) -> list[str]:
+        if self.law:
+            return self.law.conserved
         return [*["velocity"] * bool(self.flow), *["pressure"] * self.has_pressure, *self.scalars]
+
+    @property
+    def shown(self) -> list[str]:
+        """The fields that a run writes, and that other cases can take as data."""
+        return [*self.fields, *(self.law.derived if self.law else ())]
+
+    @property
+    def law(self) -> Law | None:
+        if not (given := self.conservation_law):
+            return None
+        if not given.equations:
+            return Law(
+                given.flux, positive=given.positive, normal_components=given.normal_components
+            )
+        coefficient = {"euler": given.gamma, "shallow_water": given.gravity}.get(given.equations)
+        coefficient = coefficient or given.velocity or ZERO
+        return named_law(given.equations, self.mesh.dimension or 1, coefficient)
 
     @property
     def on_grid(self) -> bool:
         """Whether it is solved on a structured grid, and not by finite elements."""
-        return self.time.scheme == "lattice_boltzmann"
+        return self.time.scheme in ("lattice_boltzmann", "relaxation")
 
     @property
     def has_pressure(self) -> bool:
@@ -357,7 +415,8 @@ class Case(Section):
     def maps(self) -> list[str]:
         """The names of the data that vary in space."""
         masks = [f"{name}_visible" for name, each in self.data.items() if each.images]
-        return [*(name for name, each in self.data.items() if each.field or each.images), *masks]
+        spread = (n for n, each in self.data.items() if each.field or each.images or each.along)
+        return [*spread, *masks]
 
     @property
     def signals(self) -> list[str]:

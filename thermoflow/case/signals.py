@@ -18,7 +18,7 @@ Signal = Callable[[float], float]
 
 @dataclass(frozen=True, eq=False)
 class Waveform:
-    """Straight lines between samples."""
+    """Straight lines between samples. A profile's `times` are positions."""
 
     times: NDArray[np.float64]
     values: NDArray[np.float64]
@@ -31,7 +31,7 @@ class Waveform:
 
 
 def signals(case: Case, waveforms: Mapping[str, Waveform]) -> dict[str, Signal]:
-    found: dict[str, Signal] = dict(waveforms)
+    found: dict[str, Signal] = {n: w for n, w in waveforms.items() if not case.data[n].along}
     if cycle := case.cycle:
 
         def is_on(phase: str, time: float) -> float:
@@ -49,9 +49,12 @@ def read_waveform(name: str, settings: Data, path: Path, case: Case) -> Waveform
     values = np.array(table.column(value_column)) * settings.scale
     if len(times) < 2:
         raise InputError(f"{path}: it has one line of data; give at least two")
-    if (backward := np.diff(times) <= 0).any():
-        line = list(table.rows)[backward.argmax() + 1]
-        raise InputError(f"{path}: line {line}: the time does not rise; sort the lines by time")
+    # A profile may jump: two lines then give the values on both sides of one position.
+    if (backward := np.diff(times) < 0 if settings.along else np.diff(times) <= 0).any():
+        line, what = list(table.rows)[backward.argmax() + 1], settings.along or "time"
+        raise InputError(f"{path}: line {line}: the {what} does not rise; sort the lines by {what}")
+    if settings.along:
+        return Waveform(times, values, None)
     span = f"its times run from {times[0]:g} to {times[-1]:g}"
     if period := settings.period:
         gap = period - np.ptp(times)
@@ -71,14 +74,13 @@ def read_waveform(name: str, settings: Data, path: Path, case: Case) -> Waveform
 
 
 def _columns(table: Table, name: str, settings: Data) -> tuple[int, int]:
-    if settings.time_column is None:
-        time = table.find("time") or table.find("t") or 0
-    else:
-        time = table.index(settings.time_column)
+    given = settings.time_column or settings.position_column
+    first, second = (settings.along, "position") if settings.along else ("time", "t")
+    time = table.index(given) if given else table.find(first) or table.find(second) or 0
     if settings.column is not None:
         return time, table.index(settings.column)
     filled = {i for row in table.rows.values() for i, cell in enumerate(row) if cell}
-    if settings.time_column is None and time not in filled:
+    if not given and time not in filled:
         time = min(filled)
     if len(others := filled - {time}) == 1:
         return time, others.pop()

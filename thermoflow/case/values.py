@@ -57,6 +57,7 @@ Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 CountOrZero = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 Counts = Annotated[list[Count], BeforeValidator(_numbers)]
 Point = Annotated[list[Number], Field(min_length=2, max_length=3), BeforeValidator(_numbers)]
+Position = Annotated[list[Number], Field(min_length=1, max_length=3), BeforeValidator(_numbers)]
 Lengths = Annotated[list[Positive], BeforeValidator(_numbers)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(_names)]
 Files = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]
@@ -71,6 +72,24 @@ def _column(value: object) -> str | int:
 
 
 Column = Annotated[Any, PlainValidator(_column)]
+
+
+EVERY_END = "all"
+
+
+def _ends(value: object) -> dict[str, Any]:
+    ends = value if isinstance(value, dict) else {EVERY_END: value}
+    for each in ends.values():
+        if each == "periodic":
+            raise ValueError(
+                'the mesh joins periodic ends; remove this, and set mesh.periodic = "x"'
+            )
+        if each not in ("outflow", "reflecting"):
+            raise ValueError(f'expected "outflow" or "reflecting", not {each!r}')
+    return ends
+
+
+Ends = Annotated[dict[str, str], BeforeValidator(_ends)]
 
 
 def word_or(words: tuple[str, ...], alternative: str, convert: Any) -> PlainValidator:

@@ -2,9 +2,11 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from thermoflow.case.law_step import crossings
 from thermoflow.case.loader import CaseFile, Table, from_table, read_toml
 from thermoflow.case.references import names_used, uses
 from thermoflow.case.schema import Case
@@ -41,16 +43,15 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
     path = source.resolve(data.case) if data.case else source.path
     path = path / "case.toml" if earlier_run(source, name) else path
     try:
-        table = changed(read_toml(path) if data.case else source.table, data.changes)
-        for section in ("quantities", "objective", "totals", "continuation", "tracking"):
-            table.pop(section, None)
-        _drop_unused(table, from_table(table, path, cross_check=False).case)
-        twin = from_table(table, path)
+        table = read_toml(path) if data.case else changed(source.table, source.settled)
+        twin = bare_case(changed(table, data.changes), path)
+        if _can_keep_step(twin.case, source.case) and "step" not in twin.table["time"]:
+            twin = from_table(changed(twin.table, {"time.step": ours.step}), path)
     except InputError as error:
         raise CaseError(*error.args).within(key) from None
     if circular := [each for each, other in twin.case.data.items() if other.field]:
         raise CaseError(f"{key}: that run would itself need '{circular[0]}'; change what uses it")
-    if data.field not in (fields := twin.case.fields):
+    if data.field not in (fields := twin.case.shown):
         cure = suggest(data.field or "", fields)
         raise CaseError(f"data.{name}.field: there is no field '{data.field}'; {cure}")
     theirs = twin.case.time
@@ -61,6 +62,22 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
         if data.at is None and (last := data.start + ours.at(ours.steps)) > end * (1 + 1e-9):
             raise CaseError(f"{key}: that run ends at {end:g}; make it last until {last:g}")
     return twin
+
+
+def bare_case(table: Table, path: Path) -> CaseFile:
+    table = copy.deepcopy(table)
+    for section in ("quantities", "objective", "totals", "continuation", "tracking"):
+        table.pop(section, None)
+    _drop_unused(table, from_table(table, path, cross_check=False).case)
+    return from_table(table, path)
+
+
+def settle(source: CaseFile, changes: Table) -> CaseFile:
+    """The case with values that were chosen from its data. Its table stays as it was written."""
+    if not changes:
+        return source
+    chosen = from_table(changed(source.table, changes), source.path)
+    return replace(chosen, table=source.table, settled=changes)
 
 
 def check_variants(source: CaseFile) -> None:
@@ -80,6 +97,14 @@ def changed(table: Table, changes: Mapping[str, Any]) -> Table:
             value = changed(table[name] if isinstance(table.get(name), dict) else {}, value)
         table[name] = value
     return table
+
+
+def _can_keep_step(twin: Case, case: Case) -> bool:
+    """A conservation law's step is shortened to meet the objective's times, which a twin lacks."""
+    rate = crossings(twin)
+    return bool(
+        rate and case.time.step and rate == crossings(case) and twin.time.end == case.time.end
+    )
 
 
 def _drop_unused(table: Table, case: Case) -> None:

@@ -8,7 +8,6 @@ from thermoflow.cli.console import Console
 from thermoflow.errors import CaseError
 from thermoflow.geometry.arrays import describe
 from thermoflow.geometry.domain import Domain
-from thermoflow.grids import stability
 from thermoflow.grids.grid import Grid
 from thermoflow.problem import memory
 from thermoflow.problem.build import build_domain, build_problem
@@ -32,7 +31,7 @@ def check(source: CaseFile, console: Console) -> None:
         problem = build_problem(source, second_order=second_order, dry=True, domain=domain)
         rows += _run_rows(problem)
         if isinstance(problem, GridProblem):
-            rows += _stability_rows(problem)
+            rows += problem.diagnosis()
         stages = Stages(problem)
         if sizes := [stages.problem(k).unknowns for k in range(len(stages.sources) - 1)]:
             rows.append(("stages", f"first with {'; '.join(f'{n:,}' for n in sizes)} unknowns"))
@@ -76,7 +75,10 @@ def _run_rows(problem: Problem) -> Rows:
     stored = problem.state_bytes * plan.states_in_memory if case.controls else 0
     needed = stored + problem.solver_bytes + ranks * memory.LIBRARY_BYTES
     available = memory.available_bytes(problem.comm)
-    yield "unknowns", f"{problem.unknowns:,} in {', '.join(problem.fields)}"
+    yield (
+        "unknowns",
+        f"{problem.unknowns:,} in {', '.join(case.fields if case.law else problem.fields)}",
+    )
     yield "steps", f"{plan.steps:,} ({case.time.scheme})"
     yield "controls", f"{problem.controls.size:,} values in {', '.join(case.controls) or 'none'}"
     for name, frames in problem.source.frames.items():
@@ -94,17 +96,6 @@ def _run_rows(problem: Problem) -> Rows:
     if plan.disk_snapshots:
         yield "disk", _size(problem.state_bytes * plan.disk_snapshots)
     yield "schedule", plan.describe()
-
-
-def _stability_rows(problem: GridProblem) -> Rows:
-    low, high = stability.DIFFUSION_RANGE
-    yield (
-        "stability",
-        f"in cells and steps, aim for diffusion {low} to {high}, speed up to "
-        f"{stability.MOST_SPEED}, reaction up to {stability.MOST_REACTION}",
-    )
-    yield from (("", each.describe()) for each in problem.numbers)
-    yield from (("" if k else "advice", str(each)) for k, each in enumerate(problem.advice))
 
 
 def _size(count: float) -> str:

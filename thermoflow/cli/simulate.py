@@ -105,7 +105,7 @@ def write_results(
         run.summary["totals"] = {n: total(case, n, recorder.quantities) for n in case.totals}
         results.compared = {n: each.compare for n, each in case.quantities.items() if each.compare}
         run.summary["negative"] = recorder.signs.negative(recorder.arrays["signs"])
-        for warning in recorder.signs.warnings(recorder.arrays["signs"]):
+        for warning in recorder.warnings():
             run.console.warn(warning)
     if recorder and recorder.motion and pictures:
         _add_motion(run, results, recorder)

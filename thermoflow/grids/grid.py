@@ -36,7 +36,7 @@ class Grid:
         self.dimension = len(self.counts)
         self.spacing = np.ptp(self.bounds, axis=0) / self.counts
         self.periodic = np.isin(range(self.dimension), source.case.mesh.periodic_axes)
-        self._dmda = self._distribute(ghosts=1)
+        self._dmda = self._distribute(ghosts=2 if source.case.law else 1)
         first, shape = self._dmda.getCorners()
         self.first, self.box = np.array(first), Box(shape, self._dmda.getStencilWidth())
         self._boxes = comm.allgather((self.first, self.box))

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from thermoflow.case.expression import Expression, ExpressionError
+from thermoflow.case.expression import Expression, ExpressionError, parse
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.recording import Recording
 from thermoflow.case.references import CELL_SIZE, definitions, with_derived_quantities
@@ -125,7 +125,8 @@ class GridModel:
         return self.symbols.read(self.slot(name, level, shift))
 
     def named(self, name: str, view: View = END) -> Value:
-        return self.lower(self._terminals[name], view)
+        """A field, or a variable that is derived from them."""
+        return self.lower(self.translator()(parse(name)), view)
 
     def gradient(self, name: str, view: View = END) -> Value:
         return self.lower(ufl.grad(self._terminals[name]), view)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache
+from typing import NoReturn
 
 import casadi as ca
 import numpy as np
@@ -13,6 +14,7 @@ from thermoflow.errors import SolveError
 from thermoflow.geometry.arrays import describe
 from thermoflow.grids.calls import Call
 from thermoflow.grids.compiler import Reading
+from thermoflow.grids.model import View
 from thermoflow.grids.passes import Pass, Write
 from thermoflow.grids.scheme import GridScheme
 from thermoflow.grids.symbols import Level, Slot, Store
@@ -20,6 +22,8 @@ from thermoflow.grids.symbols import Level, Slot, Store
 HUGE = 1e100
 # A field is looked at when it has grown by the first factor, and then at each further one.
 SUSPECT_GROWTH, FURTHER_GROWTH = 1e3, 10
+# A field this much smaller than another may be nothing but round-off.
+NOISE = 1e-9
 
 
 class Watch:
@@ -31,9 +35,14 @@ class Watch:
     def __init__(self, scheme: GridScheme, cure: Callable[[], str]) -> None:
         self._scheme, self._model, self._cure = scheme, scheme.model, cure
         self._grid, self._time = scheme.model.grid, scheme.model.case.time
-        self.names = scheme.model.case.fields
+        case = scheme.model.case
+        self._positive = list(case.law.positive if case.law else ())
+        # A named law's other variables cannot go wrong without one of the positive ones doing so.
+        named = case.conservation_law and case.conservation_law.equations and self._positive
+        self.names = list(dict.fromkeys([*self._positive, *([] if named else case.fields)]))
         self._ranges = Store(self._time.steps + 1, 2 * len(self.names))
         self._limits = np.zeros(len(self.names))
+        self._reading = cache(self._reading_of)
         self.writes = self._noting(Level.BEFORE)
         self.latest: Array
         """Over (level, field, minus the lowest or the highest), for the levels just inspected."""
@@ -55,31 +64,44 @@ class Watch:
         self.latest = rows.reshape(len(rows), -1, 2)
         if not last:
             self._limits[:] = 0
-        if (self.latest.max(axis=(0, 2)) > self._limits).any():
-            for level, peaks in enumerate(self.latest.max(axis=2), start):
-                for index in np.flatnonzero(peaks > self._limits).tolist():
-                    self._examine(index, peaks[index], level, state_at(level))
+        if self._suspect(self.latest.max(axis=0)):
+            for level, ranges in enumerate(self.latest, start):
+                for index in self._suspect(ranges):
+                    self._examine(index, ranges, level, state_at(level))
 
-    def values(self, step: int, state: Array) -> Array:
-        """Over (field, node)."""
-        return self._fields(step, state)
+    def values(self, name: str, step: int, state: Array) -> Array:
+        """Of any field that is shown, at this rank's nodes."""
+        return self._reading(name)(step, state)[0]
 
-    def _examine(self, index: int, peak: float, step: int, state: Array) -> None:
-        name, known = self.names[index], self._limits[index] > 0
+    def _suspect(self, ranges: Array) -> list[int]:
+        return [
+            index
+            for index, (below, above) in enumerate(ranges.tolist())
+            if max(below, above) > self._limits[index]
+            or (index < len(self._positive) and below >= 0)
+        ]
+
+    def _examine(self, index: int, ranges: Array, step: int, state: Array) -> None:
+        name, peak, known = self.names[index], ranges[index].max(), self._limits[index] > 0
         self._limits[index] = min(peak * (FURTHER_GROWTH if known else SUSPECT_GROWTH), HUGE)
-        if peak <= HUGE and not known:
-            return
-        values = self.values(step, state)[index]
-        place, jagged = self._peak(values)
-        if not step:
-            raise SolveError(f"at the start, {name} is not finite near {place}; check `initial`")
-        when = f"at step {step} (t = {self._time.at(step):g}), {name} blows up near {place}"
         if peak > HUGE:
-            doubt = "or look for an expression that has no value there, such as log(0)"
-            raise SolveError(f"{when}, where it is no longer finite; {self._cure()}, {doubt}")
-        if jagged:
-            what = f"where it reaches {peak:.2g} and changes sign from cell to cell"
-            raise SolveError(f"{when}, {what}; {self._cure()}")
+            place, _ = self._peak(self.values(name, step, state))
+            doubt = ", or look for an expression that has no value there, such as log(0)"
+            self._stop(step, f"{name} is not finite near {place}", "blows up", doubt)
+        if name in self._positive and ranges[index, 0] >= 0:
+            place, _ = self._peak(np.minimum(self.values(name, step, state), 1e-300) - 2e-300)
+            self._stop(step, f"{name} falls to {0 - ranges[index, 0]:.3g} near {place}", "fails")
+        if known and peak > NOISE * ranges.max():
+            place, jagged = self._peak(self.values(name, step, state))
+            if jagged:
+                what = f"{name} reaches {peak:.2g} near {place}, and changes sign from cell to cell"
+                self._stop(step, what, "blows up")
+
+    def _stop(self, step: int, what: str, verb: str, doubt: str = "") -> NoReturn:
+        if not step:
+            raise SolveError(f"at the start, {what}; check `initial`")
+        when = f"at step {step} (t = {self._time.at(step):g})"
+        raise SolveError(f"{when}, the run {verb}: {what}; {self._cure()}{doubt}")
 
     def _peak(self, values: Array) -> tuple[str, bool]:
         """Where a field is largest, and whether it has the other sign on both sides of that."""
@@ -100,7 +122,7 @@ class Watch:
     def _noting(self, level: Level) -> list[Write]:
         writes = []
         for index, name in enumerate(self.names):
-            value = self._model.field(name, level)
+            value = self._model.named(name, View(level))
             sound = ca.if_else(ca.fabs(value) <= HUGE, value, 2 * HUGE)
             for end, each in enumerate((-sound, sound)):
                 writes.append(
@@ -108,7 +130,6 @@ class Watch:
                 )
         return writes
 
-    @cached_property
-    def _fields(self) -> Reading:
-        fields = [self._scheme.stored(self._model.field(name)) for name in self.names]
-        return Reading(self._model.compiler, fields, self._scheme.layout)
+    def _reading_of(self, name: str) -> Reading:
+        value = self._scheme.stored(self._model.named(name))
+        return Reading(self._model.compiler, [value], self._scheme.layout)

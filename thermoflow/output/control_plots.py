@@ -8,7 +8,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.output.plots import BLUE, colour_bar, colours, finish, panels
+from thermoflow.output.plots import BLUE, colour_bar, colours, finish, painted, panels
 from thermoflow.output.stored_control import StoredControl
 
 MOST_CURVES = 6
@@ -58,13 +58,13 @@ def _along_curves(control: StoredControl, values: Array, label: str) -> Figure:
         points = control.points[nodes]
         position = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
         along = "distance along the boundary"
-        for axis, name in enumerate("xy"):
+        for axis, name in enumerate("xy"[: points.shape[1]]):
             if np.isclose(points[-1, axis] - points[0, axis], position[-1]):
                 position, along = points[:, axis], name
         start, end = (", ".join(f"{each:.3g}" for each in point) for point in points[[0, -1]])
-        axes.set_title(f"from ({start}) to ({end})", fontsize=10)
+        axes.set_title(f"from ({start}) to ({end})" * (points.shape[1] > 1), fontsize=10)
         if timed:
-            style = {"norm": scale.norm, "cmap": scale.cmap, "shading": "gouraud"}
+            style = painted(scale)
             shown = np.unique(np.linspace(0, len(values) - 1, MOST_TIMES, dtype=int))
             axes.pcolormesh(times[shown], position, values[shown][:, nodes].T, **style)
             axes.set(xlabel="time", ylabel=along)
@@ -112,7 +112,7 @@ def _on_surface(control: StoredControl, values: Array, label: str, moments: Arra
     figure, (row,) = panels(1, len(levels), 3.2 if len(levels) > 2 else 4.5, subplot_kw=projection)
     if not in_space:
         figure.set_layout_engine("compressed")
-    style = {"norm": scale.norm, "cmap": scale.cmap, "shading": "gouraud"}
+    style = painted(scale)
     triangles = cells if control.degree == 1 else cells[:, _QUARTERS].reshape(-1, 3)
     if control.corners == 4:
         x, y, values = _middle_plane(control, values)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.output.pictures import Pictures, Slice
-from thermoflow.output.plots import GREY, WIDTH, colour_bar, colours, panels
+from thermoflow.output.plots import GREY, WIDTH, colour_bar, colours, painted, panels
 from thermoflow.output.wall_views import EYES, view_axes
 
 SHEAR_RANGE = 300
@@ -36,7 +36,7 @@ def field(name: str, runs: list[Pictures], steady: bool, plane: int = 0) -> Figu
     height = rows * (min(aspect * (WIDTH - 2) / columns, 4.2) + 0.45) + 0.4
     figure, grid = panels(rows, columns, height, sharex=True, sharey=True)
     figure.set_layout_engine("compressed")
-    style = {"norm": scale.norm, "cmap": scale.cmap, "shading": "gouraud"}
+    style = painted(scale)
     for (index, frame), axes in np.ndenumerate(grid.T if by_column else grid):
         axes.pcolormesh(first.x, first.y, values[index, frame], **style)
         if "velocity" in first.fields:
@@ -52,6 +52,23 @@ def field(name: str, runs: list[Pictures], steady: bool, plane: int = 0) -> Figu
         axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
         axes.label_outer()
     colour_bar(figure, grid, scale, values, "speed" if name == "velocity" else name)
+    return figure
+
+
+def against_target(name: str, run: Pictures) -> Figure:
+    """The last frame of the first slice, its target, and their difference."""
+    plane = run.slices[0]
+    found, target = plane.fields[name][-1, ..., 0], plane.targets[name]
+    aspect, stretch = panel_shape(plane)
+    figure, (row,) = panels(1, 3, min(aspect * 2.7, 4.2) + 0.8, sharey=True)
+    shared = colours(np.array([found, target]), "inferno")
+    shown = {name: found, "target": target, "difference": found - target}
+    for axes, (title, values) in zip(row, shown.items(), strict=True):
+        scale = colours(values) if axes is row[-1] else shared
+        axes.pcolormesh(plane.x, plane.y, values, **painted(scale))
+        axes.set(aspect=stretch, xlabel="x", title=title)
+        figure.colorbar(scale, ax=axes, shrink=0.8)
+    row[0].set(ylabel="y")
     return figure
 
 

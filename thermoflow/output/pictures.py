@@ -1,6 +1,6 @@
 """pictures.nc: what the report shows besides results.nc, so that it needs no mesh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import netCDF4
@@ -15,7 +15,7 @@ from thermoflow.output.stored_control import put
 class Slice:
     """Fields over (frame, y, x, component), where `x` and `y` are the axes but `normal`.
 
-    A 2D mesh is one slice, with no position.
+    A 2D mesh is one slice, with no position, and a 1D mesh is one with a single `y`.
     """
 
     normal: int
@@ -23,6 +23,8 @@ class Slice:
     x: Array
     y: Array
     fields: dict[str, Array]
+    targets: dict[str, Array] = field(default_factory=dict)
+    """Over (y, x): what the objective draws some fields toward at the end of the run."""
 
     @property
     def axes(self) -> list[int]:
@@ -84,12 +86,15 @@ def _write_slice(group: netCDF4.Group, plane: Slice) -> None:
     for name, values in plane.fields.items():
         dimensions = ("frame", "y", "x", f"component_{values.shape[3]}")
         put(group, f"field_{name}", dimensions, values.astype(np.float32))
+    for name, values in plane.targets.items():
+        put(group, f"target_{name}", ("y", "x"), values.astype(np.float32))
 
 
 def _read_slice(group: netCDF4.Group) -> Slice:
     placed = [(k, group.getncattr(name)) for k, name in enumerate("xyz") if name in group.ncattrs()]
     normal, position = placed[0] if placed else (2, None)
-    return Slice(normal, position, group["x"][:], group["y"][:], _named(group, "field_"))
+    fields, targets = _named(group, "field_"), _named(group, "target_")
+    return Slice(normal, position, group["x"][:], group["y"][:], fields, targets)
 
 
 def _named(group: netCDF4.Group, prefix: str) -> dict[str, Array]:

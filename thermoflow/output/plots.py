@@ -1,5 +1,7 @@
 """The report's figures of convergence and quantities, and the style of them all."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -36,6 +38,11 @@ def colours(values: Array, sequential: str = "viridis") -> ScalarMappable:
     if high - low <= 1e-6 * largest:
         high = low + (0.01 * largest or 1)
     return ScalarMappable(Normalize(low, high), sequential)
+
+
+def painted(scale: ScalarMappable) -> dict[str, Any]:
+    """How a mesh of values is drawn on a scale."""
+    return {"norm": scale.norm, "cmap": scale.cmap, "shading": "gouraud"}
 
 
 def colour_bar(

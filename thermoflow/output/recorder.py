@@ -18,6 +18,8 @@ from thermoflow.problem.problem import Problem
 
 # Shares of the run. Flows change fastest early on.
 FRAMES = (0.1, 0.3, 0.6, 1.0)
+# A 1D run is shown over the whole of space and time.
+FRAMES_IN_1D = 201
 
 
 class Recorder:
@@ -39,7 +41,8 @@ class Recorder:
         normals = (2, 1, 0) if domain.dimension == 3 else (2,)
         sampler: Any = GridSampler if isinstance(domain, Grid) else Sampler
         self._samplers = {k: sampler(domain, k, *self._planes[k : k + 1]) for k in normals}
-        self._shown = {name: size for name, size in problem.fields.items() if name != "pressure"}
+        hidden = ["pressure"] * problem.case.has_pressure
+        self._shown = {name: size for name, size in problem.fields.items() if name not in hidden}
         self._field: Callable[[str], Any] = problem.values_of
         self._camera = self.motion = None
         if isinstance(problem, ElementProblem):
@@ -62,6 +65,9 @@ class Recorder:
         for name, value in self._problem.quantities.values().items():
             self.arrays[f"quantity_{name}"][step - self.first_step] = value
         self.signs.record(step, self.arrays["signs"])
+        self.arrays["wave_speed"][0] = max(
+            self._problem.wave_speed(step), *self.arrays["wave_speed"]
+        )
         if self.motion:
             self.motion.record(step, self.arrays["motion"])
         if step in self._frames:
@@ -81,7 +87,14 @@ class Recorder:
     def quantities(self) -> dict[str, Array]:
         return {name: self.arrays[f"quantity_{name}"] for name in self._problem.case.quantities}
 
+    def warnings(self) -> list[str]:
+        problem = self._problem
+        too_fast = problem.speed_complaint(self.arrays["wave_speed"].item())
+        unforeseen = [too_fast] if too_fast and not problem.notes else []
+        return [*self.signs.warnings(self.arrays["signs"]), *unforeseen]
+
     def pictures(self, label: str) -> Pictures:
+        targets = self._problem.targets() if self._frames[-1] == self._time.steps else {}
         slices = [
             Slice(
                 normal,
@@ -89,6 +102,7 @@ class Recorder:
                 grid.x,
                 grid.y,
                 {name: self.arrays[_key(normal, name)] for name in self._shown},
+                {name: grid(values)[..., 0] for name, values in targets.items()},
             )
             for normal, grid in self._samplers.items()
         ]
@@ -98,6 +112,8 @@ class Recorder:
 
     def _choose_frames(self, default: bool) -> Array:
         time, given = self._time, None if default else self._problem.case.output.times
+        if self._problem.domain.dimension == 1:
+            return np.unique(np.linspace(0, time.steps, FRAMES_IN_1D).round()).astype(int)
         steps = np.divide(given, time.weight) if given else np.multiply(FRAMES, time.steps)
         return np.unique(steps.round().clip(self.first_step if given else 1, time.steps)).astype(
             int
@@ -105,7 +121,7 @@ class Recorder:
 
     def _cuts(self) -> Array:
         domain, given = self._problem.domain, self._problem.case.output.slices
-        if domain.dimension == 2:
+        if domain.dimension < 3:
             return np.zeros(2)
         chosen = {"xyz".index(name): position for name, position in given.items()}
         return np.array([chosen[k] if k in chosen else widest_cut(domain, k) for k in range(3)])
@@ -121,6 +137,7 @@ class Recorder:
         return {
             "frames": np.array(self._frames),
             "planes": self._planes,
+            "wave_speed": np.zeros(1),
             "signs": self.signs.blank(),
             **({"motion": np.zeros(self.motion.shape, np.float32)} if self.motion else {}),
             "terms": np.zeros(len(self._problem.cost.names)),

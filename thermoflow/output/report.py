@@ -19,6 +19,7 @@ from thermoflow.output.control_plots import control_figures
 from thermoflow.output.folder import CASE_HEADER, RunFolder, replacing
 from thermoflow.output.motion_plots import motion_figures
 from thermoflow.output.pictures import Pictures, read_pictures
+from thermoflow.output.profile_plots import profile_figures
 from thermoflow.output.results import Results
 from thermoflow.output.summary import FORMAT_VERSION
 
@@ -74,7 +75,7 @@ def _images(results: Results, runs: list[Pictures]) -> dict[str, list[Image]]:
         images["quantities"] += _quantity_images(results, runs)
     if results.motion:  # These show the control and the fields already, and on the frames.
         return images | {"motion": [Image.of(*each) for each in motion_figures(results.motion)]}
-    moments = runs[0].times if runs else None
+    moments = runs[0].times if runs and len(runs[0].slices[0].y) > 1 else None
     images["controls"] = [
         Image.of(f"The control {label}.", figure)
         for control in results.controls.values()
@@ -86,6 +87,12 @@ def _images(results: Results, runs: list[Pictures]) -> dict[str, list[Image]]:
 
 def _field_images(runs: list[Pictures], steady: bool) -> Iterator[Image]:
     planes = runs[0].slices
+    if len(planes[0].y) == 1:
+        yield from (Image.of(*each) for each in profile_figures(runs))
+        return
+    for name in planes[0].targets:
+        caption = f"The field {name} at the end, against its target."
+        yield Image.of(caption, field_plots.against_target(name, runs[-1]))
     if len(planes) > 1 and not any(
         (np.abs(v) > 0).any() for p in planes for v in p.fields.values()
     ):

@@ -13,6 +13,7 @@ from thermoflow.grids.interpolation import Interpolation
 from thermoflow.schemes.variables import Variable
 
 POINTS = 20_000
+POINTS_IN_1D = 2000
 TRIAL_PLANES = 31
 
 
@@ -43,6 +44,9 @@ def _plane(
     domain: Domain | Grid, normal: int, position: float, axes: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array, Array]:
     """Lines along the two axes that are not `normal`, and the points where they cross."""
+    if isinstance(domain, Grid) and domain.dimension == 1:
+        cells = np.unique(np.linspace(0, domain.counts[0] - 1, POINTS_IN_1D).round())[:, None]
+        return domain.centres(cells)[:, 0], np.zeros(1), domain.centres(cells)
     lower, upper = domain.bounds[:, [axis for axis in range(3) if axis != normal]]
     extent = upper - lower
     counts = np.ceil(extent * np.sqrt(POINTS / extent.prod())).astype(int).clip(24, 900)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.variants import bare_case
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.grid import Grid
 from thermoflow.problem.elements.problem import ElementProblem
@@ -33,17 +34,35 @@ def build_problem(
 ) -> Problem:
     """With `second_order`, the checkpoint plan leaves room for a tangent beside each stored state.
 
-    With `dry`, the runs that `[data]` names are not made, and their fields are zero.
+    With `dry`, the runs that `[data]` names are not made, and their fields are zero, unless
+    a grid's equations need them.
     """
-    domain = domain or build_domain(source, comm)
-    recordings = recordings or Recordings(
-        (lambda *_: iter(())) if dry else partial(_run, comm, read_controls)
-    )
+    if not recordings:
+        dry = dry and not (source.case.on_grid and _equations_use_runs(source))
+        runner = (lambda *_: iter(())) if dry else partial(_run, comm, read_controls)
+        recordings = Recordings(runner, partial(_settled, comm))
+    source, domain = _settled(comm, source, recordings), domain or build_domain(source, comm)
     if isinstance(domain, Domain):
         return ElementProblem(source, domain, recordings, second_order)
-    from thermoflow.problem.grids.problem import GridProblem  # Only grids need to load CasADi.
+    # Only grids need to load CasADi.
+    from thermoflow.problem.grids.lattice import LatticeProblem
+    from thermoflow.problem.grids.law import LawProblem
 
-    return GridProblem(source, domain, recordings, second_order)
+    kind = LawProblem if source.case.law else LatticeProblem
+    return kind(source, domain, recordings, second_order)
+
+
+def _equations_use_runs(source: CaseFile) -> bool:
+    return any(each.field for each in bare_case(source.table, source.path).case.data.values())
+
+
+def _settled(comm: MPI.Comm, source: CaseFile, recordings: Recordings) -> CaseFile:
+    if not source.case.conservation_law or source.case.conservation_law.speeds:
+        return source
+    from thermoflow.problem.grids.law import LawProblem
+    from thermoflow.problem.grids.speeds import with_speeds
+
+    return with_speeds(source, lambda each: LawProblem(each, Grid(each, comm), recordings, False))
 
 
 def _run(

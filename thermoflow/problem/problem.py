@@ -11,6 +11,7 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.adjoint.sweeps import Sweeps
 from thermoflow.case import places
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.variants import settle
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.grid import Grid
@@ -98,13 +99,25 @@ class Problem(ABC):
         """In steps of time."""
         return self.sweeps.plan
 
+    def wave_speed(self, step: int) -> float:
+        """The fastest in the step that is being shown, if there are waves and it is sampled."""
+        return 0.0
+
+    def speed_complaint(self, wave_speed: float) -> str | None:
+        return None
+
+    def targets(self) -> dict[str, Array]:
+        """What the objective draws the fields toward at the end, if a report is to show that."""
+        return {}
+
     def net_inflow(self, control: Array) -> str | None:
         """A complaint, if a closed domain takes in more than it lets out."""
         return None
 
     def restate(self, source: CaseFile, factors: dict[str, float], prior: Array | None) -> None:
         """Take the settings of a case with the same essence, and other penalties and priors."""
-        self.source, self.case = source, source.case
+        self.source = settle(source, self.source.settled)
+        self.case = self.source.case
         self.cost.factors, self.controls.prior = factors, prior
         self._control = None
 

@@ -15,6 +15,7 @@ from thermoflow.case.identity import run_of, same_mesh
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.recording import Frame, Recording
 from thermoflow.case.schema import Data, Time
+from thermoflow.case.signals import Waveform
 from thermoflow.case.time_basis import Levels
 from thermoflow.case.variants import earlier_run, twin_case
 from thermoflow.errors import CaseError, InputError, SolveError
@@ -46,8 +47,11 @@ class Recordings:
     A run that yields no step leaves its fields zero.
     """
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner = runner
+    def __init__(
+        self, runner: Runner, settle: Callable[[CaseFile, "Recordings"], CaseFile]
+    ) -> None:
+        """`settle` makes the choices that a case leaves to its data."""
+        self._runner, self._settle = runner, settle
         self._films: dict[tuple[str, str], Film] = {}
 
     def of(self, source: CaseFile, domain: Domain | Grid) -> dict[str, Recording]:
@@ -57,27 +61,33 @@ class Recordings:
                 sampled = partial(_sampled, frames, domain, visible)
                 found[key] = Recording((), None, partial(_frames_at, frames), sampled)
         data, time = source.case.data, source.case.time
+        for name, profile in source.waveforms.items():
+            if along := data[name].along:
+                on = partial(_profile, name, profile, "xyz".index(along), domain)
+                found[name] = Recording((), None, lambda _: ((0, 1.0),), on)
         twins = {name: twin_case(source, name) for name, each in data.items() if each.field}
         keys = {name: run_of(source, name, twin) for name, twin in twins.items()}
+        settled: dict[str, CaseFile] = {}
         for key in dict.fromkeys(keys.values()):
             names = [name for name in twins if keys[name] == key]
             twin = twins[names[0]]
             shared = domain if same_mesh(source, twin) else None
-            run = self._runner(twin, shared, earlier_run(source, names[0]))
             try:
+                twin = settled[key] = self._settle(twin, self)
+                run = self._runner(twin, shared, earlier_run(source, names[0]))
                 self._record(key, run, time, twin.case.time, [data[name] for name in names])
             except (InputError, SolveError) as error:
                 place = f"data.{names[0]}.{'case' if data[names[0]].case else 'changes'}"
                 raise error.within(place) from None
-        for name, twin in twins.items():
-            field = data[name].field or ""
+        for name in twins:
+            twin, field = settled[keys[name]], data[name].field or ""
             film = self._films.get((keys[name], field))
             if film and film.domain.dimension != domain.dimension:
                 raise CaseError(
                     f"data.{name}: that run's mesh is not {domain.dimension}D; match them"
                 )
             weights = partial(_weights, data[name], time, twin.case.time)
-            shape = (domain.dimension,) * (field == "velocity")
+            shape = (domain.dimension,) * (field == "velocity" and not twin.case.law)
             element = element_of(twin.case, field)
             frames_on = partial(film.on, domain) if film else lambda nodes: lambda step: 0.0
             found[name] = Recording(shape, element, weights, frames_on)
@@ -119,6 +129,19 @@ def _between(position: float) -> Levels:
     if abs(position - round(position)) < 1e-6:
         return ((round(position), 1.0),)
     return (math.floor(position), 1 - position % 1), (math.ceil(position), position % 1)
+
+
+def _profile(name: str, table: Waveform, axis: int, domain: Domain | Grid, nodes: Any) -> Frame:
+    """A table of cell centres may stop short of each end by the distance between its lines."""
+    (low, high), given = domain.bounds[:, axis], table.times
+    slack = 1e-9 * (high - low) + np.diff(given)[[0, -1]]
+    if given[0] > low + slack[0] or given[-1] < high - slack[1]:
+        raise CaseError(
+            f"data.{name}.file: its positions run from {given[0]:g} to {given[-1]:g}, but the mesh "
+            f"from {low:g} to {high:g}; extend it"
+        )
+    values = np.interp(coordinates(domain, nodes)[:, axis], given, table.values)
+    return lambda _: values
 
 
 def _frames_at(frames: Frames, time: float) -> Levels:

@@ -62,9 +62,9 @@ class TaylorTest:
         return [(row[0], row[degree]) for row in self.rows if row[degree] > noise(row[0])]
 
 
-def random_direction(problem: Problem, control: Array) -> Array:
+def random_direction(problem: Problem, control: Array, seed: int = SEED) -> Array:
     """Seeded waves in space and time: the same on any ranks, and as large as each control."""
-    random = np.random.default_rng(SEED)
+    random = np.random.default_rng(seed)
     lower, upper = problem.domain.bounds
     parts = {}
     for each, values in problem.controls.split(control).items():
@@ -80,6 +80,11 @@ def random_direction(problem: Problem, control: Array) -> Array:
         size = problem.comm.allreduce(np.abs(values).max(initial=0), op=max) or 1.0
         parts[each] = wave * size / problem.comm.allreduce(np.abs(wave).max(initial=0), op=max)
     return problem.controls.join(parts)
+
+
+def off_kinks(problem: Problem, control: Array) -> Array:
+    """A control nearby in which nothing is flat."""
+    return control + 0.05 * random_direction(problem, control, SEED + 1)
 
 
 def run_taylor_test(problem: Problem, control: Array, direction: Array) -> TaylorTest:

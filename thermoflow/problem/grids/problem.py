@@ -1,5 +1,6 @@
 """A problem on a structured grid."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -11,12 +12,12 @@ from thermoflow.adjoint.plan import Plan
 from thermoflow.adjoint.stepper import Array
 from thermoflow.adjoint.sweeps import Sweeps
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.targets import targets
 from thermoflow.errors import CaseError, SolveError
-from thermoflow.grids import stability
 from thermoflow.grids.calls import Calls
+from thermoflow.grids.compiler import Reading
 from thermoflow.grids.grid import Grid
 from thermoflow.grids.halo import Halo
-from thermoflow.grids.lattice import lattice_scheme
 from thermoflow.grids.model import GridModel
 from thermoflow.grids.scheme import GridScheme
 from thermoflow.grids.stepper import Engine, GridStepper
@@ -34,19 +35,20 @@ STRETCH_BYTES = 2**23
 
 class GridProblem(Problem):
     domain: Grid
+    controls: GridControls
 
     def __init__(
         self, source: CaseFile, domain: Grid, recordings: Recordings, second_order: bool
     ) -> None:
         super().__init__(source, domain, recordings)
         self.model = model = GridModel(source, domain, recordings.of(source, domain))
-        self.fields = dict.fromkeys(self.case.fields, 1)
-        self.unknowns = len(self.fields) * domain.cell_count
+        self.fields = dict.fromkeys(self.case.shown, 1)
+        self.unknowns = len(self.case.fields) * domain.cell_count
         self._shown: tuple[int, Array]
         self.controls = controls = GridControls(model)
         self.quantities = quantities = GridQuantities(model, lambda: self._shown)
         self.cost = cost = GridObjective(source, model, controls, lambda: self._shown)
-        self.scheme = lattice_scheme(model)
+        self.scheme = self._make_scheme()
         for each in (*quantities.all, *cost.all):
             each.prepare(self.scheme)
         self._watch = Watch(self.scheme, self._cure)
@@ -60,8 +62,17 @@ class GridProblem(Problem):
         if plan.schedule == "all" and stride > 1:
             stretches = GridStepper(engine, min(stride, engine.steps))
             self.sweeps = Sweeps(stretches, replace(plan, steps=stretches.steps), self.comm)
-        self.numbers = self._lattice_numbers()
-        self.advice = stability.advice(self.numbers, self.case.time.at(engine.steps), engine.steps)
+
+    @abstractmethod
+    def diagnosis(self) -> Iterator[tuple[str, str]]:
+        """What `check` says of the method's stability, as headings and lines."""
+
+    @abstractmethod
+    def _make_scheme(self) -> GridScheme: ...
+
+    @abstractmethod
+    def _cure(self) -> str:
+        """For a run that blows up."""
 
     def simulate(
         self, control: Array, start: int = 0, before: Array | None = None
@@ -76,7 +87,7 @@ class GridProblem(Problem):
         return self.domain
 
     def values_of(self, field: str) -> Array:
-        return self._watch.values(*self._shown)[self._watch.names.index(field)]
+        return self._watch.values(field, *self._shown)
 
     def ranges(self) -> Array:
         return self._watch.latest.max(axis=0) * [-1, 1]
@@ -85,39 +96,31 @@ class GridProblem(Problem):
     def plan(self) -> Plan:
         return self._single.plan
 
-    @property
-    def notes(self) -> list[str]:
-        return [str(each) for each in self.advice if each.serious]
+    def targets(self) -> dict[str, Array]:
+        model = self.model
+        if not (found := targets(self.case)):
+            return {}
+        values = [model.number("objective", each) for each in found.values()]
+        return dict(zip(found, Reading(model.compiler, values)(self.case.time.steps), strict=True))
 
     @cached_property
     def state_ordering(self) -> Ordering:
         return _StateOrdering(self.scheme, self.stepper.state_size)
 
-    def _lattice_numbers(self) -> list[stability.Numbers]:
+    def _initial_state(self, section: str) -> Array:
         self._move_to(self.controls.initial)
         try:
-            state = self.stepper.advance(0, np.zeros(0))
+            return self.stepper.advance(0, np.zeros(0))
         except SolveError as error:
-            raise CaseError(f"scalars: {error}") from None
-        return stability.lattice_numbers(self.scheme, state)
-
-    def _cure(self) -> str:
-        if serious := self.notes:
-            return f"from the start, {serious[0]}"
-        return (
-            "shorten time.step if it moves or reacts too fast, refine the mesh if it is too steep"
-        )
+            raise CaseError(f"{section}: {error}") from None
 
 
 class _StateOrdering(Ordering):
     """Only the values at the nodes count. Ghosts are filled anew."""
 
     def __init__(self, scheme: GridScheme, state_size: int) -> None:
-        self._compiler, self._grid, self._size = (
-            scheme.model.compiler,
-            scheme.model.grid,
-            state_size,
-        )
+        self._compiler, self._grid = scheme.model.compiler, scheme.model.grid
+        self._size = state_size
         self._places = list(scheme.layout.values())
         self._starts = np.array(self._places) @ [self._grid.box.size, 1]
         numbers = number_cells(self._grid, self._grid.cells)

@@ -1,0 +1,36 @@
+"""The commands on a conservation law."""
+
+import pytest
+from support import MATCH, QUIET, SOD_TUBE, results, run, summary, thermoflow
+
+pytestmark = pytest.mark.xdist_group("laws")
+
+
+def test_an_optimisation_resumes_on_four_ranks_with_speeds_of_its_own_choice(tmp_path):
+    case = tmp_path / "match.toml"
+    case.write_text(MATCH.read_text().replace("speeds = 4.286\n", ""))
+    whole = run("optimize", case, tmp_path / "whole", *QUIET, "optimizer.max_iterations=4")
+    folder = tmp_path / "parts"
+    first = run("optimize", case, folder, *QUIET, "optimizer.max_iterations=0", ranks=4)
+    assert first["objective"] == pytest.approx(whole["initial_objective"], rel=1e-12)
+    assert first["gradient_norm"] == pytest.approx(whole["initial_gradient_norm"], rel=1e-12)
+    thermoflow(
+        "optimize", folder / "case.toml", "--out", folder, "--resume", sets=["output.report=true"]
+    )
+    assert summary(folder)["status"] == "converged"
+    assert summary(folder)["objective"] < 1e-4
+    assert results(folder).start.sizes == {"start_node": 400, "start_component": 3}
+    page = (folder / "report.html").read_text()
+    assert "The profiles at t = 0.17, against the target." in page
+    assert "The x-t diagram with control." in page
+
+
+def test_small_speeds_get_one_warning(tmp_path):
+    sets = (*QUIET, "conservation_law.speeds=[1, 1.68, 5.045]")
+    output = thermoflow("simulate", SOD_TUBE, "--out", tmp_path, sets=sets, ranks=2)
+    assert output.count("warning: the relaxation speed 1 is below the fastest wave's") == 1
+    assert summary(tmp_path)["objective"] == pytest.approx(3.632e-3, rel=0.002)
+
+
+def test_verify_passes_on_flat_data(tmp_path):
+    assert run("verify", MATCH, tmp_path, *QUIET)["gradient_order"] >= 1.9

@@ -1,0 +1,161 @@
+"""The relaxation schemes' derivatives against differences, closed forms and Firedrake's tape."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import CASES, MATCH, field, make_problem, orders, relative_error, solved, whole
+
+from thermoflow.problem.taylor import off_kinks, random_direction, run_taylor_test
+
+pytestmark = [pytest.mark.mpi, pytest.mark.xdist_group("laws")]
+
+GAS, QUADRANTS = CASES / "gas.toml", CASES / "quadrants.toml"
+LAW = "conservation_law."
+ENDS = {"outflow": (), "periodic": ("mesh.periodic=x",), "walls": (f"{LAW}ends=reflecting",)}
+
+
+def gradient_of(problem):
+    ordering, gradient = problem.controls.ordering, problem.gradient(problem.controls.initial)
+    return np.concatenate(problem.comm.allgather(ordering.sort(gradient)))
+
+
+def check_derivatives(problem, control, smooth):
+    """With a limiter the steps are small, so that few of its branches change."""
+    direction = random_direction(problem, control) * (0.1 if smooth else 1e-3)
+    test = run_taylor_test(problem, control, direction)
+    assert test.order(1) >= 1.9
+    assert not smooth or test.order(2) >= 2.8
+    product = problem.hessian_product(control, direction, gauss_newton=True)
+    forward = problem.gauss_newton_curvature(control, direction)
+    assert problem.controls.dot(product, direction) == pytest.approx(forward, rel=1e-11)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("relaxation", ["jin_xin", "two_velocities", "three_velocities"])
+@pytest.mark.parametrize("ends", ENDS.values(), ids=ENDS)
+def test_taylor_orders_and_the_dot_test(relaxation, order, ends):
+    problem = make_problem(GAS, f"{LAW}relaxation={relaxation}", f"{LAW}order={order}", *ends)
+    check_derivatives(problem, problem.controls.initial, smooth=order == 1)
+
+
+def test_van_leer_in_the_relaxed_limit_with_a_controlled_flux_under_revolve():
+    changes = (f"{LAW}limiter=van_leer", f"{LAW}epsilon=0", f"{LAW}gamma=ratio")
+    changes += ("controls.ratio={initial=1.4, time=3}", "checkpointing.snapshots=2")
+    problem = make_problem(GAS, *changes)
+    check_derivatives(problem, problem.controls.initial, smooth=True)
+
+
+def test_four_quadrants_pass_the_taylor_test():
+    problem = make_problem(QUADRANTS)
+    control = problem.controls.initial
+    wave = random_direction(problem, control, seed=1)
+    check_derivatives(problem, control * (1 + 0.05 * wave) + 0.002 * wave, smooth=False)
+
+
+def test_flat_data_pass_it_once_moved_off_the_kinks():
+    problem = make_problem(MATCH, "mesh.cells=50")
+    check_derivatives(problem, off_kinks(problem, problem.controls.initial), smooth=False)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("epsilon", [1e-8, 3e-2])
+def test_two_velocities_equal_jin_xin(order, epsilon):
+    shared = (f"{LAW}order={order}", f"{LAW}epsilon={epsilon}")
+    first, second = (
+        solved(GAS, *shared, f"{LAW}relaxation={r}") for r in ("jin_xin", "two_velocities")
+    )
+    assert field(second, "energy") == pytest.approx(field(first, "energy"), abs=1e-10)
+    assert 24 * gradient_of(second) == pytest.approx(24 * gradient_of(first), abs=1e-10)
+
+
+def test_three_velocities_equal_jin_xin_in_the_limit():
+    shared = (f"{LAW}order=1", "time.step=0.005", f"{LAW}epsilon=1e-14")
+    first, second = (
+        solved(GAS, *shared, f"{LAW}relaxation={r}") for r in ("jin_xin", "three_velocities")
+    )
+    assert field(second, "energy") == pytest.approx(field(first, "energy"), abs=1e-10)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_gradient_of_advection_converges_to_the_shifted_miss(order):
+    errors = []
+    for cells in (100, 200):
+        problem = make_problem(
+            GAS,
+            f"mesh={{shape='interval', cells={cells}, periodic='x'}}",
+            "conservation_law={equations='advection', velocity=0.7, initial.u='start'}",
+            f"{LAW}order={order}",
+            "controls.start.initial=sin(2 * pi * x)",
+            "objective.miss.integrand=0.5 * (u - cos(2 * pi * x))^2",
+        )
+        x = problem.controls["start"].coordinates[:, 0]
+        expected = (np.sin(2 * np.pi * x) - np.cos(2 * np.pi * (x + 0.07))) / cells
+        errors.append(relative_error(problem, problem.gradient(problem.controls.initial), expected))
+    assert errors[1] < 0.05
+    assert orders(errors) > 0.4 if order == 2 else orders(errors) > 0.9
+
+
+@pytest.mark.parametrize("case", [GAS, MATCH, QUADRANTS], ids=["smooth", "flat", "2D"])
+def test_ranks_agree(case):
+    alone, shared = (
+        make_problem(case, comm=MPI.COMM_SELF),
+        make_problem(case, "checkpointing.snapshots=9"),
+    )
+    objectives = [each.objective(each.controls.initial) for each in (alone, shared)]
+    assert objectives[1] == pytest.approx(objectives[0], rel=1e-12)
+    expected = gradient_of(alone)
+    assert np.abs(gradient_of(shared) - expected).max() < 1e-12 * np.abs(expected).max()
+
+
+def taped_gas(start, steps, speed, epsilon, end=0.1):
+    """The first-order Jin-Xin scheme as finite volumes in Firedrake, and its tape's gradient."""
+    import firedrake as fd
+    from firedrake import adjoint
+    from pyadjoint import set_working_tape
+
+    mesh = fd.UnitIntervalMesh(len(start), comm=MPI.COMM_SELF)
+    space, normal = fd.VectorFunctionSpace(mesh, "DG", 0, dim=3), fd.FacetNormal(mesh)[0]
+    centres = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+        fd.SpatialCoordinate(mesh)[0]
+    )
+    order, test = np.argsort(centres.dat.data_ro), fd.TestFunction(space)
+    step, stiffness = fd.Constant(end / steps), fd.Constant(end / steps / epsilon)
+    control = fd.Function(space)
+    control.dat.data[order] = start
+
+    def flux(u):
+        pressure = 0.4 * (u[2] - u[1] ** 2 / u[0] / 2)
+        return fd.as_vector([u[1], u[1] ** 2 / u[0] + pressure, u[1] / u[0] * (u[2] + pressure)])
+
+    def transported(value, carried):
+        across = fd.avg(carried) * normal("+") + speed / 2 * fd.jump(value)
+        outflow = fd.dot(across, fd.jump(test)) * fd.dS + fd.dot(carried * normal, test) * fd.ds
+        new = fd.Function(space)
+        fd.solve(fd.dot(new - value, test) * fd.dx + step * outflow == 0, new)
+        return new
+
+    with set_working_tape() as tape:
+        adjoint.continue_annotation()
+        try:
+            density, velocity, pressure = control
+            energy = pressure / 0.4 + density * velocity**2 / 2
+            u = fd.Function(space).interpolate(fd.as_vector([density, density * velocity, energy]))
+            z = fd.Function(space).interpolate(flux(u))
+            for _ in range(steps):
+                z = fd.Function(space).interpolate((z + stiffness * flux(u)) / (1 + stiffness))
+                u, z = transported(u, z), transported(z, speed**2 * u)
+            miss = u - fd.as_vector([1 + centres, 0, 2])
+            objective = fd.assemble(fd.dot(miss, miss) / 2 * fd.dx)
+            reduced = adjoint.ReducedFunctional(objective, adjoint.Control(control), tape=tape)
+        finally:
+            adjoint.pause_annotation()
+    return float(objective), reduced.derivative().dat.data_ro[order].ravel()
+
+
+@pytest.mark.parametrize("epsilon", [1e-8, 3e-2])
+def test_the_first_order_equals_taped_finite_volumes(epsilon):
+    problem = make_problem(GAS, f"{LAW}order=1", f"{LAW}epsilon={epsilon}")
+    start = whole(problem.controls.ordering, problem.controls.initial).reshape(-1, 3)
+    objective, gradient = taped_gas(start, problem.case.time.steps, 3, epsilon)
+    assert problem.objective(problem.controls.initial) == pytest.approx(objective, rel=1e-9)
+    assert np.abs(gradient_of(problem) - gradient).max() < 1e-9 * np.abs(gradient).max()

@@ -1,0 +1,52 @@
+"""The step of a conservation law, which follows from its relaxation speeds."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from thermoflow.case.schema import Case
+
+
+def cell_sizes(case: Case) -> list[float] | None:
+    """Of an interval, a rectangle or a box, if [mesh] is sound."""
+    mesh = case.mesh
+    try:
+        size = np.ones(mesh.dimension or 0) * (mesh.size or 1.0)
+        counts = mesh.cells or np.round(size / (mesh.spacing or np.nan) + 1e-6).clip(min=1)
+        sizes = size / counts
+    except ValueError:
+        return None
+    return sizes.tolist() if sizes.size and np.isfinite(sizes).all() else None
+
+
+def crossings(case: Case) -> float | None:
+    """How many cells the fastest population crosses in a unit of time, summed over the axes."""
+    law, sizes = case.conservation_law, cell_sizes(case)
+    if not (law and law.speeds and sizes):
+        return None
+    return max(law.speeds) / (2 * law.share) * sum(1 / each for each in sizes)
+
+
+def with_step(case: Case) -> Case:
+    """The longest step within the Courant number on which all the case's listed times fall."""
+    law, time = case.conservation_law, case.time
+    if not law:
+        return case
+    changes: dict[str, object] = (
+        {} if "scheme" in time.model_fields_set else {"scheme": "relaxation"}
+    )
+    if time.end and not time.step and (rate := crossings(case)):
+        steps = math.ceil(time.end * rate / law.courant * (1 - 1e-12))
+        shares = (Fraction(each / time.end).limit_denominator(10**4) for each in _moments(case))
+        unit = math.lcm(*(each.denominator for each in shares))
+        unit = unit if unit <= max(steps, 1000) else 1
+        changes["step"] = time.end / (unit * math.ceil(steps / unit))
+    return case.model_copy(update={"time": time.model_copy(update=changes)})
+
+
+def _moments(case: Case) -> Iterator[float]:
+    for term in case.objective.values():
+        if not isinstance(term.when, str):
+            yield from term.when if isinstance(term.when, list) else term.when.values()

@@ -1,0 +1,34 @@
+"""What the objective draws each field toward at the end, so that a report can show both."""
+
+from collections.abc import Iterator
+
+from thermoflow.case.expression import Expression, Node
+from thermoflow.case.places import DOMAIN
+from thermoflow.case.references import names_used
+from thermoflow.case.schema import Case, Term
+
+
+def targets(case: Case) -> dict[str, Expression]:
+    """Wherever an integrand subtracts from a field something that is given, or the reverse."""
+    found: dict[str, Expression] = {}
+    for term in case.objective.values():
+        if term.integrand and set(term.on or ()) <= {DOMAIN} and _counts_at_end(case, term):
+            for name, other in _differences(case, term.integrand):
+                if not names_used(case, other) & {*case.fields, *case.controls}:
+                    found.setdefault(name, other)
+    return case.law.completed(found) if case.law else found
+
+
+def _counts_at_end(case: Case, term: Term) -> bool:
+    end = case.time.at(case.time.steps)
+    return not isinstance(term.when, list) or any(abs(t - end) < 1e-9 * end for t in term.when)
+
+
+def _differences(case: Case, expression: Expression) -> Iterator[tuple[str, Expression]]:
+    parameters = (
+        case.parameters[n] for n in sorted(names_used(case, expression) & {*case.parameters})
+    )
+    for node in (each for whole in (expression, *parameters) for each in whole.tree.walk()):
+        for own, other in (node.operands, node.operands[::-1]) if node.operation == "-" else ():
+            if own in [Node("name", value=name) for name in case.shown]:
+                yield own.value, Expression(other)

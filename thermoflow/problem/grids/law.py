@@ -1,0 +1,110 @@
+"""A problem with a conservation law."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.case.law_step import crossings
+from thermoflow.case.loader import CaseFile
+from thermoflow.errors import SolveError
+from thermoflow.grids.compiler import Reading
+from thermoflow.grids.grid import Grid
+from thermoflow.grids.relaxation import relaxation_scheme
+from thermoflow.grids.scheme import GridScheme
+from thermoflow.grids.waves import fastest_wave
+from thermoflow.problem.grids.problem import GridProblem
+from thermoflow.problem.recordings import Recordings
+
+SAMPLED_STEPS = 64
+# A look ahead takes no more updates of a cell than this, unless that is under so many steps.
+LOOK_AHEAD, LEAST_STEPS = 20_000_000, 30
+# A control that is an initial density or pressure stays above this share of its least first value.
+LEAST_SHARE = 1e-3
+
+
+class LawProblem(GridProblem):
+    def __init__(
+        self, source: CaseFile, domain: Grid, recordings: Recordings, second_order: bool
+    ) -> None:
+        super().__init__(source, domain, recordings, second_order)
+        settings = self.case.conservation_law
+        assert settings and settings.speeds
+        self._settings, self._speeds = settings, settings.speeds
+        self._initial_state("conservation_law")
+        self._keep_positive()
+
+    def wave_speed(self, step: int) -> float:
+        time = self.case.time
+        sampled = step % math.ceil(time.steps / SAMPLED_STEPS) == 0 or step == time.steps
+        return self._fastest_wave(*self._shown).item() if sampled else 0.0
+
+    def speed_complaint(self, wave_speed: float) -> str | None:
+        slowest = min(self._speeds) if self._settings.relaxation == "jin_xin" else max(self._speeds)
+        if wave_speed <= slowest * 1.001:
+            return None
+        return (
+            f"the relaxation speed {slowest:g} is below the fastest wave's {wave_speed:.3g}, so "
+            f"the run may oscillate or fail; set conservation_law.speeds = {1.1 * wave_speed:.3g}"
+        )
+
+    def look_ahead(self, control: Array, steps: int) -> tuple[float, bool]:
+        """The fastest wave in the first steps, and whether they can all be taken."""
+        self._move_to(control)
+        fastest, state = 0.0, np.zeros(0)
+        with suppress(SolveError):
+            for step in range(min(steps, self.case.time.steps) + 1):
+                # The watch passes a level one step late.
+                earlier, state = state, self.stepper.advance(step, state)
+                if step < 2 or step % math.ceil(steps / SAMPLED_STEPS) == 0:
+                    sound = (step - 1, earlier) if step else (0, state)
+                    fastest = max(fastest, self._fastest_wave(*sound).item())
+            return fastest, True
+        return fastest, False
+
+    @property
+    def notes(self) -> list[str]:
+        return [*filter(None, [self.speed_complaint(self._foreseen)])]
+
+    def diagnosis(self) -> Iterator[tuple[str, str]]:
+        chosen = ", chosen from the data" * bool(self.source.settled)
+        speeds = ", ".join(f"{each:g}" for each in self._speeds)
+        yield "speeds", f"{speeds}{chosen}; the fastest wave has {self._foreseen:.3g}"
+        step = self.case.time.weight
+        yield "step", f"{step:.4g}, at a Courant number of {step * (crossings(self.case) or 0):.3g}"
+        yield from (("advice", each) for each in self.notes)
+
+    def _make_scheme(self) -> GridScheme:
+        return relaxation_scheme(self.model)
+
+    def _cure(self) -> str:
+        return "raise conservation_law.speeds, lower its `courant`, or set its order = 1"
+
+    @cached_property
+    def _foreseen(self) -> float:
+        steps = min(max(LOOK_AHEAD // self.domain.cell_count, LEAST_STEPS), self.case.time.steps)
+        return self.look_ahead(self.controls.initial, steps)[0]
+
+    @cached_property
+    def _fastest_wave(self) -> Reading:
+        speed = fastest_wave(self.model)
+        return Reading(self.model.compiler, [speed], self.scheme.layout, largest=True)
+
+    def _keep_positive(self) -> None:
+        """Bounds for the controls that are such variables, and have no lower ones of their own."""
+        law, controls = self.case.law, self.controls
+        assert law
+        lower, initial = controls.split(controls.lower), controls.split(controls.initial)
+        positive = {*law.positive, *law.from_primitive} - set(law.normal_components)
+        for name in sorted(positive & self._settings.initial.keys()):
+            node, component = self._settings.initial[name].tree, 0
+            if node.operation == "index":
+                (node,), (component,) = node.operands, node.value
+            if node.operation == "name" and node.value in self.case.controls:
+                control = controls[node.value]
+                own = initial[control][..., component].min(initial=np.inf)
+                if not control.settings.lower:
+                    lower[control][..., component] = LEAST_SHARE * self.comm.allreduce(own, op=min)
