@@ -49,7 +49,7 @@ def test_check_advises_a_step_that_then_needs_no_advice():
         (
             1,
             ["scalars.u.velocity=[9, 4]", "mesh.periodic=['x', 'y']", "time.end=2"],
-            r"blows up: u reaches .* from cell to cell; from the start, u moves .* shorten time.step to",
+            r"blows up: u reaches .* cell to cell; from the start, u moves .* shorten time.step",
         ),
     ],
     ids=["reaction", "wind"],

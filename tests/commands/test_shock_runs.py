@@ -1,22 +1,23 @@
 """The commands on a conservation law."""
 
 import pytest
-from support import MATCH, QUIET, SOD_TUBE, results, run, summary, thermoflow
+from support import MATCH, QUIET, SOD_TUBE, make_problem, results, run, summary, thermoflow
 
 pytestmark = pytest.mark.xdist_group("laws")
 
 
-def test_an_optimisation_resumes_on_four_ranks_with_speeds_of_its_own_choice(tmp_path):
+def test_an_optimisation_resumes_from_four_ranks_with_speeds_of_its_own_choice(tmp_path):
     case = tmp_path / "match.toml"
     case.write_text(MATCH.read_text().replace("speeds = 4.286\n", ""))
-    whole = run("optimize", case, tmp_path / "whole", *QUIET, "optimizer.max_iterations=4")
     folder = tmp_path / "parts"
     first = run("optimize", case, folder, *QUIET, "optimizer.max_iterations=0", ranks=4)
-    assert first["objective"] == pytest.approx(whole["initial_objective"], rel=1e-12)
-    assert first["gradient_norm"] == pytest.approx(whole["initial_gradient_norm"], rel=1e-12)
-    thermoflow(
-        "optimize", folder / "case.toml", "--out", folder, "--resume", sets=["output.report=true"]
-    )
+    alone = make_problem(case)
+    control = alone.controls.initial
+    assert first["objective"] == pytest.approx(alone.objective(control), rel=1e-12)
+    norm = alone.controls.gradient_norm(control, alone.gradient(control))
+    assert first["gradient_norm"] == pytest.approx(norm, rel=1e-12)
+    sets = ["output.report=true", "optimizer.max_iterations=300"]
+    thermoflow("optimize", folder / "case.toml", "--out", folder, "--resume", sets=sets)
     assert summary(folder)["status"] == "converged"
     assert summary(folder)["objective"] < 1e-4
     assert results(folder).start.sizes == {"start_node": 400, "start_component": 3}

@@ -25,7 +25,7 @@ pytestmark = [pytest.mark.mpi, pytest.mark.xdist_group("laws")]
 
 GAS, QUADRANTS = CASES / "gas.toml", CASES / "quadrants.toml"
 BARE = ("objective={}", "quantities={}")
-# States, the paper's speeds, star values, and errors at orders 1 and 2 with those and with one speed.
+# States; the paper's speeds; star values; errors at orders 1 and 2, with those speeds and with one.
 TUBES = {
     "sod": (
         SOD,
@@ -125,8 +125,8 @@ def test_totals_change_only_by_the_fluxes_at_the_ends():
 @pytest.mark.parametrize("relaxation", ["jin_xin", "three_velocities"])
 def test_a_wall_is_a_mirror(relaxation):
     """A tube with a wall is half of one that is twice as long."""
-    shared = (*BARE, "time.end=0.6", *law(speeds=3, relaxation=relaxation, epsilon=0.01))
-    shared += tuple(law(initial="{density='1 + x^2', velocity='x^3 - x', pressure='2 - x^4'}"))
+    shared = (*BARE, "time.end=0.6", *law(speeds=3, relaxation=relaxation, epsilon=0.05))
+    shared += tuple(law(initial="{density='1 + x^2', velocity='x^3 - x', pressure='1 + x^4'}"))
     half = solved(SOD_TUBE, *shared, "mesh.cells=40", *law(ends="{left='reflecting'}"))
     whole = solved(SOD_TUBE, *shared, "mesh={shape='interval', origin=-1, size=2, cells=80}")
     for name in half.fields:
@@ -242,7 +242,9 @@ def test_speeds_that_are_too_small_get_a_warning_and_then_a_reason():
     assert not make_problem(SOD_TUBE, *law(speeds=2.3)).notes
     (note,) = make_problem(SOD_TUBE, *law(speeds=[1, 1.68, 5.045])).notes
     assert "the relaxation speed 1 is below the fastest wave's 2.2" in note
-    with pytest.raises(SolveError, match=r"at step \d+ .* falls to -.* near \(0\.5.*; raise cons"):
+    with pytest.raises(
+        SolveError, match=r"at step \d+ .* falls to -.* near \(0\.[45].*; raise cons"
+    ):
         solved(SOD_TUBE, *law(speeds=0.3))
 
 
@@ -267,23 +269,45 @@ def test_a_target_can_be_a_table_with_a_jump(tmp_path_factory):
         )
 
 
-@pytest.mark.parametrize("variables", ["density velocity pressure", "density momentum energy"])
-def test_density_and_pressure_stay_positive_under_a_target_that_is_not(variables):
-    initial = ", ".join(f"{name}='start[{k}]'" for k, name in enumerate(variables.split()))
+def test_density_and_pressure_stay_positive_under_a_target_that_is_not():
     problem = make_problem(
         GAS,
-        *law(initial=f"{{{initial}}}", speeds=6, order=1),
+        *law(speeds=6, order=1),
         "objective.miss.integrand=(density + 1)^2 + (pressure + 1)^2",
         "optimizer.max_iterations=8",
     )
     best = optimise(problem)
     next(problem.simulate(best.control))
     assert best.history[-1].objective < 0.5 * best.history[0].objective
-    assert min(field(problem, "density").min(), field(problem, "pressure").min()) > 0
+    for name, first in (("density", 0.7), ("pressure", 1.0)):
+        assert field(problem, name).min() == pytest.approx(0.01 * first, rel=0.02)
 
 
-def test_a_shock_tube_is_matched():
-    history = optimise(make_problem(MATCH)).history
+CONSERVED = (
+    "conservation_law.initial={density='start[0]', momentum='start[1]', energy='start[2]'}",
+    "parameters.guess=where(x < 0.5, [1.2, 0.0936, 3.00365], [0.325, 0.092625, 0.7507])",
+    "parameters.truth=where(x < 0.5, [1, 0, 2.5], [0.125, 0, 0.25])",
+    "controls.start={on='domain', time='constant', initial='guess'}",
+)
+
+
+def test_conserved_controls_keep_the_pressure_positive_too():
+    problem = make_problem(MATCH, *CONSERVED, "mesh.cells=40")
+    wild = problem.controls.initial.reshape(-1, 3) * [1, 30, 1]
+    mended = problem.controls.clip(wild.ravel())
+    density, momentum, energy = mended.reshape(-1, 3).T
+    assert (energy > momentum**2 / (2 * density)).all() and (energy > wild[:, 2]).all()
+    for control in (wild.ravel(), mended):
+        next(problem.simulate(control))
+        assert field(problem, "pressure") == pytest.approx(0.01 * 0.295, rel=1e-3)
+
+
+@pytest.mark.parametrize("changes", [(), CONSERVED], ids=["primitive", "conserved"])
+def test_a_shock_tube_is_matched(changes):
+    best = optimise(problem := make_problem(MATCH, *changes))
+    history, (density, momentum, last) = best.history, best.control.reshape(-1, 3).T
+    assert (density > 0).all() and (last > bool(changes) * momentum**2 / (2 * density)).all()
+    assert len(history) < 40 and not problem.notes
     values = np.array([each.objective for each in history])
     assert values[0] == pytest.approx(0.1557, rel=0.15)
     assert (np.diff(values) < 0).all()

@@ -53,8 +53,9 @@ def test_four_quadrants_pass_the_taylor_test():
 
 
 def test_flat_data_pass_it_once_moved_off_the_kinks():
-    problem = make_problem(MATCH, "mesh.cells=50")
-    check_derivatives(problem, off_kinks(problem, problem.controls.initial), smooth=False)
+    problem = make_problem(MATCH, "solver.tolerance=1e-12")
+    control = off_kinks(problem, problem.controls.initial)
+    assert run_taylor_test(problem, control, random_direction(problem, control)).order(1) >= 1.9
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -91,8 +92,8 @@ def test_the_gradient_of_advection_converges_to_the_shifted_miss(order):
         x = problem.controls["start"].coordinates[:, 0]
         expected = (np.sin(2 * np.pi * x) - np.cos(2 * np.pi * (x + 0.07))) / cells
         errors.append(relative_error(problem, problem.gradient(problem.controls.initial), expected))
-    assert errors[1] < 0.05
-    assert orders(errors) > 0.4 if order == 2 else orders(errors) > 0.9
+    assert errors[1] < 0.02
+    assert orders(errors) > 0.9  # At second order, minmod clips the extrema.
 
 
 @pytest.mark.parametrize("case", [GAS, MATCH, QUADRANTS], ids=["smooth", "flat", "2D"])
@@ -110,8 +111,8 @@ def test_ranks_agree(case):
 def taped_gas(start, steps, speed, epsilon, end=0.1):
     """The first-order Jin-Xin scheme as finite volumes in Firedrake, and its tape's gradient."""
     import firedrake as fd
-    from firedrake import adjoint
-    from pyadjoint import set_working_tape
+    import firedrake.adjoint
+    import pyadjoint as adjoint
 
     mesh = fd.UnitIntervalMesh(len(start), comm=MPI.COMM_SELF)
     space, normal = fd.VectorFunctionSpace(mesh, "DG", 0, dim=3), fd.FacetNormal(mesh)[0]
@@ -134,7 +135,7 @@ def taped_gas(start, steps, speed, epsilon, end=0.1):
         fd.solve(fd.dot(new - value, test) * fd.dx + step * outflow == 0, new)
         return new
 
-    with set_working_tape() as tape:
+    with adjoint.set_working_tape() as tape:
         adjoint.continue_annotation()
         try:
             density, velocity, pressure = control

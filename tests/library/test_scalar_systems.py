@@ -144,3 +144,12 @@ def test_a_periodic_control_is_carried_to_the_other_method(first):
 def test_mistakes_are_named(changes, message):
     with pytest.raises(CaseError, match=message):
         solved(WAVE, *changes)
+
+
+@pytest.mark.parametrize("method", [(), CRANK_NICOLSON], ids=["lattice", "elements"])
+def test_smoothing_damps_a_wave_in_the_gradient_as_helmholtzs_equation_does(method):
+    control = "controls.f={on='domain', time=2, initial='cos(pi * x) * cos(2 * pi * y)'}"
+    controls = make_problem(COSINE, *method, control, "scalars.u.source=f").controls
+    scaled = controls.initial * controls.mass**0.5
+    kept = controls.dot(controls.smooth(scaled, 0.3), scaled) / controls.dot(scaled, scaled)
+    assert kept == pytest.approx(1 / (1 + 0.3**2 * 5 * np.pi**2), rel=0.015)

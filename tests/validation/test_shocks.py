@@ -14,16 +14,12 @@ EXACT = {1: 0.1557, 2: 0.2668, 3: 0.2780, 4: 0.0401}
 @pytest.mark.parametrize("relaxation", ["jin_xin", "two_velocities"])
 @pytest.mark.parametrize("number", EXACT)
 def test_the_target_is_met(number, relaxation, order):
-    counts = []
     for cells in (200, 400, 800):
         changes = (f"conservation_law.relaxation={relaxation}", f"conservation_law.order={order}")
         case = MATCH.with_name(f"match_{number}.toml")
         history = optimise(make_problem(case, *changes, f"mesh.cells={cells}")).history
         values = np.array([each.objective for each in history])
-        counts.append(len(values) - 1)
-        print(
-            f"{number} {relaxation} {order} {cells}: {values[0]:.4f} to {values[-1]:.2e} in {counts[-1]}"
-        )
+        print("found", number, relaxation, order, cells, values[[0, -1]], len(values) - 1)
         assert (np.diff(values) < 0).all()
         if cells == 400:
             assert values[0] == pytest.approx(EXACT[number], rel=0.15)

@@ -14,7 +14,7 @@ from thermoflow.errors import suggest
 
 KEY = "conservation_law"
 # Between these values of step / epsilon, the two relaxation stages of second order amplify.
-UNSTABLE_STIFFNESS = (0.8, 2)
+UNSTABLE_STIFFNESS = (0.45, 3)
 _OWNERS = {
     "gamma": ("equations", "euler"),
     "gravity": ("equations", "shallow_water"),

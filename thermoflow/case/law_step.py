@@ -8,6 +8,11 @@ import numpy as np
 
 from thermoflow.case.schema import Case
 
+COURANT = 0.75
+# Beyond this, the scheme that minmod's upwind branch stands for is unstable. The limiter keeps the
+# solution in check all the same, but not its derivatives.
+DIFFERENTIABLE = 0.5
+
 
 def cell_sizes(case: Case) -> list[float] | None:
     """Of an interval, a rectangle or a box, if [mesh] is sound."""
@@ -38,7 +43,8 @@ def with_step(case: Case) -> Case:
         {} if "scheme" in time.model_fields_set else {"scheme": "relaxation"}
     )
     if time.end and not time.step and (rate := crossings(case)):
-        steps = math.ceil(time.end * rate / law.courant * (1 - 1e-12))
+        courant = law.courant or (DIFFERENTIABLE if law.order == 2 and case.controls else COURANT)
+        steps = math.ceil(time.end * rate / courant * (1 - 1e-12))
         shares = (Fraction(each / time.end).limit_denominator(10**4) for each in _moments(case))
         unit = math.lcm(*(each.denominator for each in shares))
         unit = unit if unit <= max(steps, 1000) else 1

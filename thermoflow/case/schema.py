@@ -205,7 +205,7 @@ class ConservationLaw(Section):
     limiter: Literal["minmod", "van_leer"] = "minmod"
     epsilon: NonNegative = 1e-8
     speeds: Annotated[Lengths, Field(min_length=1)] | None = None
-    courant: Annotated[Positive, Field(le=1)] = 0.75
+    courant: Annotated[Positive, Field(le=1)] | None = None
     moving_share: Annotated[Positive, Field(le=0.5)] = 1 / 3
     resting_flux: Number = 0.0
     slope_correction: StrictBool = False
@@ -326,6 +326,7 @@ class Optimizer(Section):
     objective_target: Number | None = None
     max_iterations: CountOrZero = 100
     pairs: Count = 20
+    smoothing: NonNegative = 0.0
     step_rule: Literal["line_search", "gauss_newton"] = "line_search"
     hessian: Literal["exact", "gauss_newton"] = "exact"
     max_cg_iterations: Count = 30
@@ -406,6 +407,10 @@ class Case(Section):
     def on_grid(self) -> bool:
         """Whether it is solved on a structured grid, and not by finite elements."""
         return self.time.scheme in ("lattice_boltzmann", "relaxation")
+
+    @property
+    def has_limiter(self) -> bool:
+        return self.conservation_law is not None and self.conservation_law.order == 2
 
     @property
     def has_pressure(self) -> bool:

@@ -34,8 +34,7 @@ def verify(run: Run, directions: list[str]) -> None:
         run.summary["terms"] = problem.terms(control)
         test = run_taylor_test(problem, control, direction)
         run.summary |= {"derivative": test.derivative, "curvature": test.curvature}
-        law = problem.case.conservation_law
-        limited = law is not None and law.order == 2
+        limited = problem.case.has_limiter
         if limited and not test.passes(1):
             run.console.say(
                 "Flat stretches lie on the limiter's kinks, so the test moves off them."

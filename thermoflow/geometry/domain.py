@@ -115,6 +115,13 @@ class Domain:
             return measure(degree=degree)
         return Revolved(measure(degree=degree + 1), self.radius)
 
+    def slope(self, value: Expr, on: On) -> Expr:
+        """The gradient, or on boundaries its part along them."""
+        if not self.places.is_boundary(on):
+            return ufl.grad(value)
+        normal = fd.FacetNormal(self.mesh)
+        return ufl.dot(ufl.grad(value), ufl.Identity(self.dimension) - ufl.outer(normal, normal))
+
     def size(self, on: On) -> float:
         """The length, area or volume."""
         corners, sizes = self._pieces(on)

@@ -11,7 +11,7 @@ import numpy as np
 
 from thermoflow.case.schema import Lattice
 from thermoflow.geometry.arrays import Indices
-from thermoflow.grids.symbols import Value, column, total
+from thermoflow.grids.symbols import Value, column, fading, total
 
 LEAST_DIFFUSION = 0.02
 _FLUX_ROWS, _OTHER_ROWS = [3, 5], [1, 2, 4, 6, 7, 8]
@@ -60,11 +60,6 @@ class Stencil:
 def relaxation(diffusivity: Value, second_moment: float) -> Value:
     """K, the rate at which the flux relaxes."""
     return ca.inv_minor(ca.SX.eye(diffusivity.shape[0]) / 2 + 3 / second_moment * diffusivity)
-
-
-def fading(value: Value, end: float) -> Value:
-    """1 up to zero, and 0 from `end` on, where it has two derivatives."""
-    return ca.fmax(1 - ca.fmax(value, 0) * (1 / end), 0) ** 3
 
 
 def unrelaxed(

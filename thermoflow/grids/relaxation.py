@@ -78,8 +78,8 @@ class DiscreteKinetic:
         return ca.horzcat(up, down)
 
 
-def relaxation_scheme(model: GridModel) -> GridScheme:
-    return _Relaxation(model).scheme()
+def relaxation_scheme(model: GridModel, initial: Value) -> GridScheme:
+    return _Relaxation(model).scheme(initial)
 
 
 class _Relaxation:
@@ -101,16 +101,12 @@ class _Relaxation:
         self._stiffness = self._step / number(settings.epsilon) if settings.epsilon else None
         self._beyond_wall = {k: self._walls(k) for k in range(model.grid.dimension)}
 
-    def scheme(self) -> GridScheme:
-        model, given = self._model, self._law.initial_state(self._settings.initial)
-        initial = column(
-            model.number(f"conservation_law.initial.{n}", given[n]) for n in self._names
-        )
+    def scheme(self, initial: Value) -> GridScheme:
         balance = self._equilibrium(initial)
         start = self._pass("", initial, balance, self._remembering(0 * balance))
         step = self._first_order() if self._settings.order == 1 else self._second_order()
         carried = [str(each.slot.component) for each in start.writes]
-        return GridScheme(model, carried, [start], step, sums={})
+        return GridScheme(self._model, carried, [start], step, sums={})
 
     def _first_order(self) -> list[Pass]:
         state, moved = self._transport(Level.BEFORE, "")

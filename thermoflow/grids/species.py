@@ -6,9 +6,8 @@ import casadi as ca
 import numpy as np
 
 from thermoflow.case.expression import Expression, Node
-from thermoflow.grids.collision import fading
 from thermoflow.grids.model import GridModel, View
-from thermoflow.grids.symbols import Value
+from thermoflow.grids.symbols import Value, floored
 
 # Gauss's rule for the integral that defines C. It is exact for fluxes up to the fourth degree.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -31,15 +30,12 @@ class Species:
 
     @cached_property
     def diffusivity(self) -> Value:
-        """D. Without any, nothing damps the flux, so what can vanish is kept above a floor.
-
-        The floor has two derivatives, and changes nothing that is three times as large.
-        """
+        """D. Without any, nothing damps the flux, so what can vanish has a floor."""
         result, floor = ca.SX(self.given_diffusivity), self._model.case.lattice.floor
         for axis in range(result.shape[0]) if floor else ():
             slots = self._model.symbols.slots(value := result[axis, axis])
             if not slots or any(s.nodal or s.varies or not s.steady for s in slots):
-                result[axis, axis] = ca.fmax(value, 0) + floor * fading(value, 3 * floor)
+                result[axis, axis] = floored(value, floor)
         return result
 
     @cached_property

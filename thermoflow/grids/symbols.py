@@ -150,3 +150,13 @@ def total(values: Sequence[Value]) -> Value:
     if half := len(values) // 2:
         return total(values[:half]) + total(values[half:])
     return values[0] if values else ca.SX(0)
+
+
+def fading(value: Value, end: Value | float) -> Value:
+    """1 up to zero, and 0 from `end` on, where it has two derivatives."""
+    return ca.fmax(1 - ca.fmax(value, 0) * (1 / end), 0) ** 3
+
+
+def floored(value: Value, floor: Value | float) -> Value:
+    """The value, but smoothly kept above a floor. From three times that on it is unchanged."""
+    return ca.fmax(value, 0) + floor * fading(value, 3 * floor)

@@ -53,11 +53,12 @@ class LocalProblem:
         return controls.clip(np.where(step <= self.lower, controls.lower, inside))
 
     def smooth(self, slope: Array) -> Array:
-        """The direction of steepest ascent in the exact L2 metric, within the free variables.
+        """The direction of steepest ascent in the exact L2 or H1 metric, within the free variables.
 
         Where frames are tracked, the metric is close to the Hessian.
         """
-        ascent = self.problem.controls.smooth(slope := self.free * slope)
+        length = self.problem.case.optimizer.smoothing
+        ascent = self.problem.controls.smooth(slope := self.free * slope, length)
         if tracker := self.problem.tracker:
             gradient = slope * self._scale * self._unit
             ascent = self.to_step(tracker.precondition(gradient, ascent / self._scale))

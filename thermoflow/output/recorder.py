@@ -88,10 +88,8 @@ class Recorder:
         return {name: self.arrays[f"quantity_{name}"] for name in self._problem.case.quantities}
 
     def warnings(self) -> list[str]:
-        problem = self._problem
-        too_fast = problem.speed_complaint(self.arrays["wave_speed"].item())
-        unforeseen = [too_fast] if too_fast and not problem.notes else []
-        return [*self.signs.warnings(self.arrays["signs"]), *unforeseen]
+        too_fast = self._problem.unforeseen(self.arrays["wave_speed"].item())
+        return [*self.signs.warnings(self.arrays["signs"]), *too_fast]
 
     def pictures(self, label: str) -> Pictures:
         targets = self._problem.targets() if self._frames[-1] == self._time.steps else {}

@@ -58,9 +58,12 @@ class Controls(ABC, Generic[C]):
         """The nearest vector that keeps to the constraints."""
         return self.clip(vector)
 
-    def smooth(self, scaled: Array) -> Array:
-        """The inverse mass matrix, in variables that are scaled by the root of the diagonal one."""
-        return scaled
+    @abstractmethod
+    def smooth(self, scaled: Array, length: float) -> Array:
+        """The inverse of M + length^2 K, in variables scaled by the root of the diagonal mass.
+
+        M is the mass matrix and K the Laplacian, so this spreads a gradient over that length.
+        """
 
     def snap(self, vector: Array) -> Array:
         """Put values that are within round-off of a bound onto it."""

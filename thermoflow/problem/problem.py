@@ -103,8 +103,9 @@ class Problem(ABC):
         """The fastest in the step that is being shown, if there are waves and it is sampled."""
         return 0.0
 
-    def speed_complaint(self, wave_speed: float) -> str | None:
-        return None
+    def unforeseen(self, wave_speed: float) -> list[str]:
+        """A warning if a run met waves too fast for its scheme, and `notes` did not say so."""
+        return []
 
     def targets(self) -> dict[str, Array]:
         """What the objective draws the fields toward at the end, if a report is to show that."""

@@ -21,6 +21,8 @@ class TaylorTest:
     derivative: float
     curvature: float
     precision: float
+    span: int = 1
+    """Over how many halvings an order is taken. Across kinks, each one's wavers."""
     rows: list[tuple[float, float, float]] = field(default_factory=list)
 
     def add(self, size: float, objective: float) -> None:
@@ -36,7 +38,7 @@ class TaylorTest:
         clear = self._clear(degree)
         if len(clear) < 2:
             return None
-        (large, first), (small, second) = clear[-2:]
+        (large, first), (small, second) = clear[-1 - self.span :][0], clear[-1]
         return float(np.log(first / second) / np.log(large / small))
 
     def passes(self, degree: int) -> bool:
@@ -94,6 +96,7 @@ def run_taylor_test(problem: Problem, control: Array, direction: Array) -> Taylo
         dot(problem.gradient(control), direction),
         dot(problem.hessian_product(control, direction), direction),
         precision=max(30 * problem.case.solver.tolerance, 1e-12),
+        span=6 if problem.case.has_limiter else 1,
     )
     failures = []
 

@@ -39,8 +39,8 @@ class ElementControls(Controls[ElementControl]):
         """It keeps to the bounds, and has no divergence where it must not."""
         return self.clip(self._each(Metric.project, vector))
 
-    def smooth(self, scaled: Array) -> Array:
-        return self._each(Metric.smooth, scaled)
+    def smooth(self, scaled: Array, length: float) -> Array:
+        return self._each(lambda metric, values: metric.smooth(values, length), scaled)
 
     def divergence(self, control: ElementControl) -> PETSc.Mat:
         return self._metrics[control].divergence

@@ -1,6 +1,6 @@
 """What a control's space needs beyond a diagonal mass: its exact L2 metric, and a projection."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -8,11 +8,11 @@ import ufl
 from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.errors import CaseError, SolveError
+from thermoflow.errors import CaseError
 from thermoflow.physics.flow import continuity_term
 from thermoflow.problem.elements.control import ElementControl
+from thermoflow.problem.symmetric import solve, solver
 from thermoflow.schemes.model import Model
-from thermoflow.schemes.options import Options, set_options
 from thermoflow.schemes.variables import wrap
 
 
@@ -21,6 +21,7 @@ class Metric:
 
     def __init__(self, model: Model, control: ElementControl) -> None:
         self._model, self._control, self._comm = model, control, model.domain.comm
+        self._metric = cache(self._solver_for)
         self._free = ~control.pinned
         domain, settings = model.domain, control.settings
         # Along a line, or for linear elements, the diagonal already gives a constant its due.
@@ -34,18 +35,18 @@ class Metric:
                 f"give it initial = {[0] * domain.dimension}"
             )
 
-    def smooth(self, scaled: Array) -> Array:
-        """The inverse mass matrix, in variables that are scaled by the root of the diagonal one.
+    def smooth(self, scaled: Array, length: float) -> Array:
+        """See `Controls.smooth`.
 
         The derivative of a plain integral is zero at the vertices of quadratic triangles. Over a
         diagonal it would be a saw-tooth, and this makes it the constant that it should be.
         """
-        if not self._consistent:
+        if self._control.uniform or not (self._consistent or length):
             return scaled
         roots, result = np.sqrt(self._control.sizes)[:, None], np.zeros_like(scaled)
         for level, component in np.ndindex(len(scaled), scaled.shape[2]):
             load = (roots * scaled[level])[self._free, component]
-            result[level, self._free, component] = _solve(self._mass, load)
+            result[level, self._free, component] = solve(self._metric(length), load)
         return roots * self.project(result)
 
     def project(self, values: Array) -> Array:
@@ -57,7 +58,7 @@ class Metric:
         for level in result:
             excess, correction = divergence.createVecLeft(), lift.createVecLeft()
             divergence.mult(wrap(level.ravel(), self._comm), excess)
-            excess.array[:] = _solve(laplacian, excess.array_r)
+            excess.array[:] = solve(laplacian, excess.array_r)
             lift.mult(excess, correction)
             level -= correction.array_r.reshape(level.shape)
         return result
@@ -68,14 +69,20 @@ class Metric:
             return derivative
         return self._control.mass * self.project(derivative / self._control.mass)
 
-    @cached_property
-    def _mass(self) -> PETSc.KSP:
+    def _solver_for(self, length: float) -> PETSc.KSP:
         space, control = self._control.node_space, self._control
         measure = self._model.domain.measure(control.settings.on, 4)
-        whole = _assemble(fd.TrialFunction(space) * fd.TestFunction(space) * measure)
+        trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+        product = trial * test
+        if length:
+            slopes = (self._model.domain.slope(v, control.settings.on) for v in (trial, test))
+            product += fd.Constant(length**2) * fd.inner(*slopes)
+        whole = _assemble(product * measure)
         rows = whole.getOwnershipRange()[0] + control.nodes[self._free]
         chosen = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), self._comm)
-        return _solver(whole.createSubMatrix(chosen, chosen), {"pc_type": "jacobi"})
+        return solver(
+            whole.createSubMatrix(chosen, chosen), {"pc_type": "gamg" if length else "jacobi"}
+        )
 
     @cached_property
     def divergence(self) -> PETSc.Mat:
@@ -97,27 +104,8 @@ class Metric:
             laplacian.setNullSpace(constants)
             laplacian.setTransposeNullSpace(constants)
         options = {"pc_type": "gamg", "mg_coarse_pc_type": "svd"}
-        return divergence, lift, _solver(laplacian, options)
+        return divergence, lift, solver(laplacian, options)
 
 
 def _assemble(form: ufl.Form) -> PETSc.Mat:
     return fd.assemble(form, mat_type="aij").petscmat
-
-
-def _solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOperators(matrix)
-    ksp.setOptionsPrefix(set_options({"ksp_type": "cg", "ksp_rtol": 1e-13, **options}))
-    ksp.setFromOptions()
-    return ksp
-
-
-def _solve(ksp: PETSc.KSP, load: Array) -> Array:
-    solution = np.zeros_like(load)
-    vecs = wrap(load.copy(), ksp.comm), wrap(solution, ksp.comm)
-    ksp.solve(*vecs)
-    for vec in vecs:
-        vec.destroy()
-    if ksp.getConvergedReason() < 0:
-        raise SolveError("a control's values could not be projected")
-    return solution

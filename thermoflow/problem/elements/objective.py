@@ -78,7 +78,5 @@ def _half_square(model: Model, name: str, kind: str) -> Integral:
     elif kind == "fractional_penalty" and penalised.extension:
         value, on = fd.grad(penalised.extension.function), None
     elif kind == "gradient_penalty":
-        value, normal = fd.grad(value), fd.FacetNormal(domain.mesh)
-        if domain.places.is_boundary(on):
-            value = fd.dot(value, fd.Identity(len(normal)) - fd.outer(normal, normal))
+        value = domain.slope(value, on)
     return Integral(model.workspace, half * fd.inner(value, value) * domain.measure(on, 4))

@@ -1,11 +1,13 @@
 """The controls of a case as stores that a grid's kernels read."""
 
 from collections.abc import Callable
-from functools import cached_property
-from itertools import permutations
+from functools import cache, cached_property
+from itertools import permutations, product
 
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
+from scipy import sparse
 from ufl.classes import Expr
 
 from thermoflow.adjoint.stepper import Array
@@ -16,6 +18,7 @@ from thermoflow.grids.symbols import Role, Store
 from thermoflow.problem.control import Control
 from thermoflow.problem.controls import Controls
 from thermoflow.problem.ordering import Numbers, number_nodes
+from thermoflow.problem.symmetric import solve, solver
 
 
 def number_cells(grid: Grid, cells: Numbers) -> Numbers:
@@ -33,6 +36,7 @@ class GridControl(Control):
         super().__init__(name, model.case, model.grid.comm, basis, shape, translate)
         self.store = store = model.controls[name].store
         self.prior = Store(store.rows, store.components, store.entries)
+        self._smoother = cache(self._smoother_for)
         self._entries = [0] if self.uniform else self._grid.nodes[self.nodes]
 
     def put(self, store: Store, role: Role, values: Array) -> None:
@@ -46,13 +50,19 @@ class GridControl(Control):
             self._model.compiler.fill_ghosts(self.store, role)
         return self.store.array(role)[..., self._entries].swapaxes(1, 2)
 
+    def smooth(self, values: Array, length: float) -> Array:
+        if self.uniform or not length:
+            return values
+        result = np.zeros_like(values)
+        for level, component in np.ndindex(len(values), values.shape[2]):
+            load = np.ascontiguousarray(values[level, :, component])
+            result[level, :, component] = solve(self._smoother(length), load)
+        return result
+
     @cached_property
     def membership(self) -> Store:
         """1 in its cells, and in the ghosts of those."""
-        store = self._model.compiler.boxes()
-        store.array()[..., self._entries] = 1
-        self._model.compiler.fill_ghosts(store)
-        return store
+        return self._spread(1)
 
     @cached_property
     def coordinates(self) -> Array:
@@ -74,6 +84,36 @@ class GridControl(Control):
         corners = (grid.cells[self.nodes, None, None] + walks).reshape(-1, *walks.shape[1:])
         kept = member.array()[0, 0, grid.box.offsets(corners - grid.first)].all(axis=1)
         return grid.centres(corners[kept & (corners[:, -1] < grid.counts).all(axis=1)])
+
+    def _spread(self, values: Numbers | int) -> Store:
+        store = self._model.compiler.boxes()
+        store.array()[..., self._entries] = values
+        self._model.compiler.fill_ghosts(store)
+        return store
+
+    def _smoother_for(self, length: float) -> PETSc.KSP:
+        """1 - length^2 times the Laplacian, with nothing flowing out of its cells."""
+        grid, count = self._grid, len(self.nodes)
+        counts = grid.comm.allgather(count)
+        own = sum(counts[: grid.comm.rank]) + np.arange(count)
+        numbers, shape = self._spread(own + 1).array()[0, 0].astype(int) - 1, (count, sum(counts))
+
+        def picking(columns: Numbers) -> sparse.csr_array:
+            return sparse.csr_array((np.ones(count), (np.arange(count), columns)), shape)
+
+        matrix = picking(own)
+        for axis, sign in product(range(grid.dimension), (-1, 1)):
+            beside = numbers[self._entries + sign * grid.box.strides[axis]]
+            difference = picking(own) - picking(np.where(beside < 0, own, beside))
+            matrix += (length / grid.spacing[axis]) ** 2 * difference
+        matrix.sort_indices()
+        csr = (
+            *(each.astype(PETSc.IntType) for each in (matrix.indptr, matrix.indices)),
+            matrix.data,
+        )
+        return solver(
+            PETSc.Mat().createAIJ([shape] * 2, csr=csr, comm=grid.comm), {"pc_type": "gamg"}
+        )
 
     def _nodes(self) -> tuple[NDArray[np.int64], Array]:
         nodes = np.flatnonzero(self._grid.within(self.settings.on))
@@ -97,6 +137,8 @@ class GridControl(Control):
 
 class GridControls(Controls[GridControl]):
     def __init__(self, model: GridModel) -> None:
+        self.mend: Callable[[Array], None] = lambda vector: None
+        """Enforces in place what bounds cannot. It must not change the objective."""
         super().__init__(model.grid.comm, [GridControl(model, name) for name in model.controls])
 
     def assign(self, vector: Array, tangent: bool = False) -> None:
@@ -105,6 +147,14 @@ class GridControls(Controls[GridControl]):
         if not tangent and self.prior is not None:
             for each, values in self._shared(self.prior).items():
                 each.put(each.prior, Role.VALUE, values)
+
+    def smooth(self, scaled: Array, length: float) -> Array:
+        return self.join({c: c.smooth(values, length) for c, values in self.split(scaled).items()})
+
+    def clip(self, vector: Array) -> Array:
+        clipped = super().clip(vector)
+        self.mend(clipped)
+        return clipped
 
     def begin_collecting(self) -> None:
         for each in self:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.law_step import crossings
+from thermoflow.case.law_step import DIFFERENTIABLE, crossings
 from thermoflow.case.loader import CaseFile
 from thermoflow.errors import SolveError
 from thermoflow.grids.compiler import Reading
@@ -16,14 +16,13 @@ from thermoflow.grids.grid import Grid
 from thermoflow.grids.relaxation import relaxation_scheme
 from thermoflow.grids.scheme import GridScheme
 from thermoflow.grids.waves import fastest_wave
+from thermoflow.problem.grids.positivity import Positivity
 from thermoflow.problem.grids.problem import GridProblem
 from thermoflow.problem.recordings import Recordings
 
 SAMPLED_STEPS = 64
 # A look ahead takes no more updates of a cell than this, unless that is under so many steps.
 LOOK_AHEAD, LEAST_STEPS = 20_000_000, 30
-# A control that is an initial density or pressure stays above this share of its least first value.
-LEAST_SHARE = 1e-3
 
 
 class LawProblem(GridProblem):
@@ -34,15 +33,19 @@ class LawProblem(GridProblem):
         settings = self.case.conservation_law
         assert settings and settings.speeds
         self._settings, self._speeds = settings, settings.speeds
+        self._courant = self.case.time.weight * (crossings(self.case) or 0)
         self._initial_state("conservation_law")
-        self._keep_positive()
 
     def wave_speed(self, step: int) -> float:
         time = self.case.time
         sampled = step % math.ceil(time.steps / SAMPLED_STEPS) == 0 or step == time.steps
         return self._fastest_wave(*self._shown).item() if sampled else 0.0
 
-    def speed_complaint(self, wave_speed: float) -> str | None:
+    def unforeseen(self, wave_speed: float) -> list[str]:
+        complaint = self._too_slow(wave_speed)
+        return [complaint] if complaint and not self._too_slow(self._foreseen) else []
+
+    def _too_slow(self, wave_speed: float) -> str | None:
         slowest = min(self._speeds) if self._settings.relaxation == "jin_xin" else max(self._speeds)
         if wave_speed <= slowest * 1.001:
             return None
@@ -67,18 +70,24 @@ class LawProblem(GridProblem):
 
     @property
     def notes(self) -> list[str]:
-        return [*filter(None, [self.speed_complaint(self._foreseen)])]
+        settings, notes = self._settings, [*filter(None, [self._too_slow(self._foreseen)])]
+        limited = self.case.has_limiter and settings.limiter == "minmod"
+        if self.case.controls and limited and self._courant > DIFFERENTIABLE * (1 + 1e-9):
+            notes.append(
+                f"above a Courant number of {DIFFERENTIABLE}, the gradient through minmod can grow "
+                'without bound; lower it, or set conservation_law.limiter = "van_leer"'
+            )
+        return notes
 
     def diagnosis(self) -> Iterator[tuple[str, str]]:
         chosen = ", chosen from the data" * bool(self.source.settled)
         speeds = ", ".join(f"{each:g}" for each in self._speeds)
         yield "speeds", f"{speeds}{chosen}; the fastest wave has {self._foreseen:.3g}"
-        step = self.case.time.weight
-        yield "step", f"{step:.4g}, at a Courant number of {step * (crossings(self.case) or 0):.3g}"
+        yield "step", f"{self.case.time.weight:.4g}, at a Courant number of {self._courant:.3g}"
         yield from (("advice", each) for each in self.notes)
 
     def _make_scheme(self) -> GridScheme:
-        return relaxation_scheme(self.model)
+        return relaxation_scheme(self.model, Positivity(self.model, self.controls).initial_state)
 
     def _cure(self) -> str:
         return "raise conservation_law.speeds, lower its `courant`, or set its order = 1"
@@ -92,19 +101,3 @@ class LawProblem(GridProblem):
     def _fastest_wave(self) -> Reading:
         speed = fastest_wave(self.model)
         return Reading(self.model.compiler, [speed], self.scheme.layout, largest=True)
-
-    def _keep_positive(self) -> None:
-        """Bounds for the controls that are such variables, and have no lower ones of their own."""
-        law, controls = self.case.law, self.controls
-        assert law
-        lower, initial = controls.split(controls.lower), controls.split(controls.initial)
-        positive = {*law.positive, *law.from_primitive} - set(law.normal_components)
-        for name in sorted(positive & self._settings.initial.keys()):
-            node, component = self._settings.initial[name].tree, 0
-            if node.operation == "index":
-                (node,), (component,) = node.operands, node.value
-            if node.operation == "name" and node.value in self.case.controls:
-                control = controls[node.value]
-                own = initial[control][..., component].min(initial=np.inf)
-                if not control.settings.lower:
-                    lower[control][..., component] = LEAST_SHARE * self.comm.allreduce(own, op=min)

@@ -1,0 +1,28 @@
+"""Solves with the symmetric positive matrices of a control's metric."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.errors import SolveError
+from thermoflow.schemes.options import Options, set_options
+from thermoflow.schemes.variables import wrap
+
+
+def solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setOptionsPrefix(set_options({"ksp_type": "cg", "ksp_rtol": 1e-13, **options}))
+    ksp.setFromOptions()
+    return ksp
+
+
+def solve(ksp: PETSc.KSP, load: Array) -> Array:
+    solution = np.zeros_like(load)
+    vecs = wrap(load.copy(), ksp.comm), wrap(solution, ksp.comm)
+    ksp.solve(*vecs)
+    for vec in vecs:
+        vec.destroy()
+    if ksp.getConvergedReason() < 0:
+        raise SolveError("a control's values could not be smoothed or projected")
+    return solution
