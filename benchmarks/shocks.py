@@ -17,7 +17,7 @@ from riemann import GAMMA, SOD, density_error, solve_tube
 
 CASES = Path(__file__).resolve().parents[1] / "cases" / "shocks"
 TUBE, ERRORS, ROUNDS = solve_tube(*SOD), (2e-3, 5e-4), 5
-CELLS = [round(100 * 2 ** (k / 4)) for k in range(28)]
+CELLS = [2 * round(50 * 2 ** (k / 8)) for k in range(56)]
 
 
 def seconds(task):
@@ -101,9 +101,10 @@ def main():
             error, _, taken = solver(cells)
             print(f"L1 error {wanted:g}, {name}: {1e3 * taken:.2f} ms, {cells} cells, {error:.2e}")
     for changes in ("order=2", "order=1", "relaxation=two_velocities", "limiter=van_leer"):
+        name = changes.removeprefix("relaxation=").removeprefix("limiter=")
         forward, both, compiled = gradient_costs(f"conservation_law.{changes}")
-        met &= compare(f"{changes}: with gradient / forward", both, forward, "ms", None, 4)
-        met &= compare(f"{changes}: in Python / all", both - compiled, both, "ms", None, 0.5)
+        met &= compare(f"{name}: with gradient / forward", both, forward, "ms", None, 4)
+        met &= compare(f"{name}: in Python / all", both - compiled, both, "ms", None, 0.5)
     return int(not met)
 
 

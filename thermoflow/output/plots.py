@@ -96,6 +96,9 @@ def quantities(results: Results, names: list[str], others: list[Pictures], label
         for run in others:
             axes.plot(results.times, run.quantities[name], "--", color=GREY, label=run.label)
         axes.plot(results.times, results.quantities[name], color=BLUE, label=label)
+        low, high = axes.get_ylim()
+        if high - low < 1e-9 * abs(high):  # A conserved total, whose round-off is of no interest.
+            axes.set_ylim(sorted([0.99 * high, 1.01 * high]))
         finish(axes, "time", name)
     for unused in grid.flat[count:]:
         unused.remove()

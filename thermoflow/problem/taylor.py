@@ -96,7 +96,7 @@ def run_taylor_test(problem: Problem, control: Array, direction: Array) -> Taylo
         dot(problem.gradient(control), direction),
         dot(problem.hessian_product(control, direction), direction),
         precision=max(30 * problem.case.solver.tolerance, 1e-12),
-        span=6 if problem.case.has_limiter else 1,
+        span=8 if problem.case.has_limiter else 1,
     )
     failures = []
 
