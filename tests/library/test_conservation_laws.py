@@ -21,7 +21,7 @@ from support import (
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.grids.relaxation import DiscreteKinetic
 
-pytestmark = [pytest.mark.mpi, pytest.mark.xdist_group("laws")]
+pytestmark = pytest.mark.xdist_group("laws")
 
 GAS, QUADRANTS = CASES / "gas.toml", CASES / "quadrants.toml"
 BARE = ("objective={}", "quantities={}")
@@ -97,6 +97,7 @@ def wave_errors(*changes):
     return [each.objective(each.controls.initial) for each in problems]
 
 
+@pytest.mark.mpi
 def test_orders_on_a_smooth_wave():
     first, second = wave_errors(*law(order=1)), wave_errors()
     assert first == pytest.approx([1.754e-2, 9.07e-3, 4.62e-3], rel=0.02)
@@ -110,6 +111,7 @@ def test_the_papers_slope_correction_costs_an_order():
     assert orders(found)[-1] == pytest.approx(0.98, abs=0.05)
 
 
+@pytest.mark.mpi
 def test_totals_change_only_by_the_fluxes_at_the_ends():
     problem = make_problem(SOD_TUBE)
     totals = series(problem)
@@ -123,6 +125,7 @@ def test_totals_change_only_by_the_fluxes_at_the_ends():
 
 
 @pytest.mark.parametrize("relaxation", ["jin_xin", "three_velocities"])
+@pytest.mark.mpi
 def test_a_wall_is_a_mirror(relaxation):
     """A tube with a wall is half of one that is twice as long."""
     shared = (*BARE, "time.end=0.6", *law(speeds=3, relaxation=relaxation, epsilon=0.05))
@@ -167,6 +170,7 @@ def test_burgers_has_a_shock_and_a_fan_and_no_new_variation(order):
     assert np.abs(found[1] - np.clip((x - 0.5) / 0.3, -1, 1)).mean() < 0.02 / order
 
 
+@pytest.mark.mpi
 def test_a_dam_breaks_as_stoker_says_by_name_and_by_a_written_flux():
     def mismatch(height):
         shock = (height - 1) * (9.81 / 2 * (1 / height + 1)) ** 0.5
@@ -188,6 +192,7 @@ def test_a_dam_breaks_as_stoker_says_by_name_and_by_a_written_flux():
         ("jin_xin", "box", [2, 2, 60], 2),
     ],
 )
+@pytest.mark.mpi
 def test_a_planar_shock_equals_the_one_in_1d(relaxation, shape, cells, axis):
     shared = (*BARE, "time.step=0.0017", *law(speeds=2.5, relaxation=relaxation, epsilon=1e-4))
     line, name = solved(SOD_TUBE, *shared, "mesh.cells=60"), "xyz"[axis]
@@ -204,6 +209,7 @@ def test_a_planar_shock_equals_the_one_in_1d(relaxation, shape, cells, axis):
         assert np.abs(found - field(line, theirs)).max() < 1e-12
 
 
+@pytest.mark.mpi
 def test_four_quadrants_stay_symmetric():
     problem = solved(QUADRANTS, "mesh.cells=64")
     density, across, up = (
@@ -214,6 +220,7 @@ def test_four_quadrants_stay_symmetric():
     assert np.ptp(density[:, 8]) > 0.3
 
 
+@pytest.mark.mpi
 def test_speeds_cover_the_waves_to_come_the_target_and_the_bounds():
     def speed(problem):
         (only,) = problem.case.conservation_law.speeds
@@ -227,6 +234,7 @@ def test_speeds_cover_the_waves_to_come_the_target_and_the_bounds():
     assert 4 <= speed(burgers("height * (x < 0.5)", *twin)) < 5
 
 
+@pytest.mark.mpi
 def test_a_twin_takes_the_same_steps_and_listed_times_fall_on_them():
     problem = burgers(
         "c * (x < 0.5)",
@@ -238,6 +246,7 @@ def test_a_twin_takes_the_same_steps_and_listed_times_fall_on_them():
     assert problem.objective(problem.controls.initial) == 0
 
 
+@pytest.mark.mpi
 def test_speeds_that_are_too_small_get_a_warning_and_then_a_reason():
     assert not make_problem(SOD_TUBE, *law(speeds=2.3)).notes
     (note,) = make_problem(SOD_TUBE, *law(speeds=[1, 1.68, 5.045])).notes
@@ -248,6 +257,7 @@ def test_speeds_that_are_too_small_get_a_warning_and_then_a_reason():
         solved(SOD_TUBE, *law(speeds=0.3))
 
 
+@pytest.mark.mpi
 def test_a_target_can_be_a_table_with_a_jump(tmp_path_factory):
     from mpi4py import MPI
 
@@ -269,6 +279,7 @@ def test_a_target_can_be_a_table_with_a_jump(tmp_path_factory):
         )
 
 
+@pytest.mark.mpi
 def test_density_and_pressure_stay_positive_under_a_target_that_is_not():
     problem = make_problem(
         GAS,
@@ -291,6 +302,7 @@ CONSERVED = (
 )
 
 
+@pytest.mark.mpi
 def test_conserved_controls_keep_the_pressure_positive_too():
     problem = make_problem(MATCH, *CONSERVED, "mesh.cells=40")
     wild = problem.controls.initial.reshape(-1, 3) * [1, 30, 1]
@@ -303,6 +315,7 @@ def test_conserved_controls_keep_the_pressure_positive_too():
 
 
 @pytest.mark.parametrize("changes", [(), CONSERVED], ids=["primitive", "conserved"])
+@pytest.mark.mpi
 def test_a_shock_tube_is_matched(changes):
     best = optimise(problem := make_problem(MATCH, *changes))
     history, (density, momentum, last) = best.history, best.control.reshape(-1, 3).T
@@ -349,6 +362,7 @@ def test_mistakes_are_named_at_once(changes, message):
         ([*BARE, "conservation_law={flux.u='grad(u)[0]'}"], "flux.u: .* cannot use a variable's"),
     ],
 )
+@pytest.mark.mpi
 def test_mistakes_that_need_the_grid_are_named(changes, message):
     with pytest.raises(CaseError, match=message):
         make_problem(SOD_TUBE, *changes)

@@ -10,8 +10,6 @@ from thermoflow.case.schema import Lattice
 from thermoflow.grids import compiler
 from thermoflow.grids.collision import Stencil, unrelaxed
 
-pytestmark = pytest.mark.mpi
-
 COSINE, WAVE, ATTRACTED = (CASES / f"{name}.toml" for name in ("cosine", "wave", "attracted"))
 UNCONTROLLED = ("controls={}", "data={}", "objective={}", "totals={}")
 SIDES = "['left', 'right', 'bottom', 'top']"
@@ -72,6 +70,7 @@ def test_each_moment_relaxes_at_its_own_rate():
         ("mesh.periodic=[]", "mesh.mask=x + y < 0.5", "lattice.walls=bounce_back"),
     ],
 )
+@pytest.mark.mpi
 def test_mass_is_kept(changes):
     problem = make_problem(
         WAVE,
@@ -95,6 +94,7 @@ def test_mass_is_kept(changes):
     ],
     ids=["specular", "bounce_back", "wave", "attracted"],
 )
+@pytest.mark.mpi
 def test_errors_equal_those_of_an_independent_program(case, changes, expected, order):
     found = errors(case, *changes)
     assert found == pytest.approx(expected, rel=0.01)
@@ -140,11 +140,13 @@ MANUFACTURED = (
         ),
     ],
 )
+@pytest.mark.mpi
 def test_second_order(changes):
     """Corners where two conditions meet add a logarithm."""
     assert orders(errors(COSINE, *changes, sizes=(32, 64))).min() >= 1.8
 
 
+@pytest.mark.mpi
 def test_a_masked_disc_loses_its_first_mode_at_bessels_rate():
     root = special.jnp_zeros(1, 1)[0]
     problem = make_problem(
@@ -159,6 +161,7 @@ def test_a_masked_disc_loses_its_first_mode_at_bessels_rate():
     assert problem.domain.size(None) == pytest.approx(np.pi, rel=0.01)
 
 
+@pytest.mark.mpi
 def test_a_scalar_that_only_reacts_is_of_second_order_in_time():
     logistic = ("parameters.exact=1 / (1 + (1 + x) * exp(-t))", "time.end=2")
     scalar = "scalars.u={diffusivity=0, source='u * (1 - u)', initial='exact'}"
@@ -229,6 +232,7 @@ def test_hotspots_grow_at_the_rate_of_linear_theory(waves):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton_cg"])
+@pytest.mark.mpi
 def test_the_exact_optimum_is_found(method):
     problem = make_problem(CHEMOTAXIS / "exact_optimum.toml", f"optimizer.method={method}")
     best = optimise(problem)
@@ -242,6 +246,7 @@ def test_the_exact_optimum_is_found(method):
 
 
 @pytest.mark.parametrize("across", ["[]", "['z']"])
+@pytest.mark.mpi
 def test_three_dimensions_reproduce_two(across):
     shared = (*UNCONTROLLED, "quantities={}", "time.end=1/16", "lattice.rates=1.3")
     case = CHEMOTAXIS / "attraction_repulsion.toml"
@@ -257,6 +262,7 @@ def test_three_dimensions_reproduce_two(across):
         assert np.abs(field(deep, name) - np.repeat(field(flat, name), 3)).max() < 1e-12
 
 
+@pytest.mark.mpi
 def test_states_that_pass_the_cache_are_the_same(monkeypatch):
     """With rows that end within a cache line."""
     changes = ("mesh.cells=[21, 10]", "mesh.periodic='y'")

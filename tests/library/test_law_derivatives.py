@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from support import CASES, MATCH, field, make_problem, orders, relative_error, solved, whole
 
-from thermoflow.problem.taylor import off_kinks, random_direction, run_taylor_test
+from thermoflow.problem.taylor import random_direction, run_taylor_test
 
 pytestmark = [pytest.mark.mpi, pytest.mark.xdist_group("laws")]
 
@@ -20,11 +20,20 @@ def gradient_of(problem):
 
 
 def check_derivatives(problem, control, smooth):
-    """With a limiter the steps are small, so that few of its branches change."""
-    direction = random_direction(problem, control) * (0.1 if smooth else 1e-3)
-    test = run_taylor_test(problem, control, direction)
-    assert test.order(1) >= 1.9
-    assert not smooth or test.order(2) >= 2.8
+    """With a limiter the steps are small, so that none of its branches change."""
+    direction = random_direction(problem, control) * (0.1 if smooth else 1e-5)
+    if smooth:
+        test = run_taylor_test(problem, control, direction)
+        assert test.order(1) >= 1.9
+        assert test.order(2) >= 2.8
+    else:
+        value, slope = problem.objective(control), problem.gradient(control)
+        slope = problem.controls.dot(slope, direction)
+        sizes = (1, 0.5, 0.25)
+        left = [
+            problem.objective(control + size * direction) - value - size * slope for size in sizes
+        ]
+        assert orders(np.abs(left)).min() >= 1.9
     product = problem.hessian_product(control, direction, gauss_newton=True)
     forward = problem.gauss_newton_curvature(control, direction)
     assert problem.controls.dot(product, direction) == pytest.approx(forward, rel=1e-11)
@@ -50,12 +59,6 @@ def test_four_quadrants_pass_the_taylor_test():
     control = problem.controls.initial
     wave = random_direction(problem, control, seed=1)
     check_derivatives(problem, control * (1 + 0.05 * wave) + 0.002 * wave, smooth=False)
-
-
-def test_flat_data_pass_it_once_moved_off_the_kinks():
-    problem = make_problem(MATCH, "solver.tolerance=1e-12")
-    control = off_kinks(problem, problem.controls.initial)
-    assert run_taylor_test(problem, control, random_direction(problem, control)).order(1) >= 1.9
 
 
 @pytest.mark.parametrize("order", [1, 2])

@@ -143,7 +143,8 @@ def _time(case: Case) -> Iterator[str]:
         return
     count = time.end / time.step
     if count > MAX_STEPS:
-        yield f"time.step: that makes more than {MAX_STEPS:,} steps; use a longer one"
+        cure = "lower conservation_law.speeds, or time.end" if case.law else "use a longer one"
+        yield f"time.step: that makes more than {MAX_STEPS:,} steps; {cure}"
         return
     if abs(count - time.steps) > 1e-6 * count:
         cure = f'try step = "{time.end:g}/{math.ceil(count)}"'

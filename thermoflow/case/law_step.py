@@ -45,9 +45,10 @@ def with_step(case: Case) -> Case:
     if time.end and not time.step and (rate := crossings(case)):
         courant = law.courant or (DIFFERENTIABLE if law.order == 2 and case.controls else COURANT)
         steps = math.ceil(time.end * rate / courant * (1 - 1e-12))
-        shares = (Fraction(each / time.end).limit_denominator(10**4) for each in _moments(case))
-        unit = math.lcm(*(each.denominator for each in shares))
-        unit = unit if unit <= max(steps, 1000) else 1
+        unit = 1
+        for moment in _moments(case):
+            finer = math.lcm(unit, Fraction(moment / time.end).limit_denominator(10**4).denominator)
+            unit = finer if finer <= max(steps, 1000) else unit
         changes["step"] = time.end / (unit * math.ceil(steps / unit))
     return case.model_copy(update={"time": time.model_copy(update=changes)})
 

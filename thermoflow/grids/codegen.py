@@ -84,11 +84,12 @@ int kernel(const long *box, double *const *stores, double *const *states, long s
 
 
 class Source:
-    """`stores` is what the kernel must be given."""
+    """It must be given its `stores`, and the numbers of its `states`."""
 
     def __init__(self, symbols: Symbols, given: Pass, layout: Layout, large: bool) -> None:
         self._layout, self._nodal, self._streams = layout, given.nodal, False
         self.stores: list[tuple[Store, Role]] = []
+        self.states: list[int] = []
         self._lines: dict[str, list[str]] = {
             part: [] for part in ("before", "inner", "after_chunk", "after")
         }
@@ -162,12 +163,11 @@ class Source:
         home = slot.home
         if isinstance(home, Level):
             place = self._layout[str(slot.component)]
-            base, number = f"states[{2 * slot.role + home}] + {place.skew}", str(place.number)
+            state = _number_in(self.states, 2 * slot.role + home)
+            base, number = f"states[box[{10 + state}]] + {place.skew}", str(place.number)
         else:
             assert isinstance(home, Store)
-            if (home, slot.role) not in self.stores:
-                self.stores.append((home, slot.role))
-            base = f"stores[{self.stores.index((home, slot.role))}]"
+            base = f"stores[{_number_in(self.stores, (home, slot.role))}]"
             number = f"({self._row(slot.row)} * {home.components} + {slot.component})"
         if slot.shift is None:
             return f"{base} + {number}"
@@ -178,3 +178,10 @@ class Source:
         if isinstance(row, Slot):
             return f"(long) *({self._address(row)})"
         return "0" if row is None else f"(step + {row})"
+
+
+def _number_in(items: list, item: object) -> int:
+    """It is added if it is new."""
+    if item not in items:
+        items.append(item)
+    return items.index(item)

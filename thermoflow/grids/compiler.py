@@ -44,7 +44,8 @@ class Compiler:
         source = Source(self.symbols, given, layout, bool(large))
         library = load(source.text, "c", FLAGS, ("-lm",), grid.comm)
         shape = [*box.shape, 1, 1][:3] if given.nodal else [1, 1, 1]
-        numbers = [*shape, *[*box.strides, 0, 0][1:3], box.origin, box.size, *grid.first, 0, 0]
+        numbers = [*shape, *[*box.strides, 0, 0][1:3], box.origin, box.size]
+        numbers += [*[*grid.first, 0, 0][:3], *source.states]
         arrays = [store.array(role) for store, role in source.stores]
         return [Call(library.kernel, numbers, [each.ctypes.data for each in arrays], keep=arrays)]
 

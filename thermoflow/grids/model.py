@@ -51,8 +51,11 @@ class GridModel:
     def __init__(self, source: CaseFile, grid: Grid, recordings: Mapping[str, Recording]) -> None:
         self.case, self.grid, self.compiler = source.case, grid, Compiler(grid)
         self.symbols, self.here = self.compiler.symbols, self.compiler.here
-        self.spacing = [self.symbols.constant(each) for each in grid.spacing]
-        self.volume = self.symbols.constant(grid.spacing.prod())
+        self.spacing = [
+            self.symbols.constant(h, f"spacing {k}") for k, h in enumerate(grid.spacing)
+        ]
+        self.volume = self.symbols.constant(grid.spacing.prod(), "volume")
+        self.step = self.symbols.constant(self.case.time.weight, "step")
         self._signals = {**signals(self.case, source.waveforms), "t": float}
         self._sample_time = Store(1, len(self._signals))
         self._recordings = recordings
@@ -170,7 +173,10 @@ class GridModel:
         axis, outward = (None, 0) if view.side is None else (view.side // 2, view.side % 2 * 2 - 1)
         if name is None:
             index = self.symbols.read(Slot(Position.INDEX, k)) + 0.5 + (k == axis) * outward / 2
-            return self.symbols.constant(self.grid.bounds[0, k]) + index * self.spacing[k]
+            return (
+                self.symbols.constant(self.grid.bounds[0, k], f"origin {k}")
+                + index * self.spacing[k]
+            )
         if name == "n":
             return ca.SX((k == axis) * outward)
         if name in self._signals:

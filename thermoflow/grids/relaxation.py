@@ -90,15 +90,14 @@ class _Relaxation:
         self._names, self._fluxes = law.conserved, fluxes(model)
         self._kinetics: Kinetics
         if settings.relaxation == "jin_xin":
-            self._kinetics = JinXin(
-                column(map(number, np.resize(settings.speeds, len(self._names))))
-            )
+            speeds = np.resize(settings.speeds, len(self._names))
+            self._kinetics = JinXin(column(map(number, speeds, self._names)))
         else:
-            speed, share = number(max(settings.speeds)), number(settings.share)
+            speed, share = number(max(settings.speeds), "speed"), number(settings.share, "share")
             self._kinetics = DiscreteKinetic(speed, share, settings.resting_flux)
-        self._step = number(model.case.time.weight)
+        epsilon = settings.epsilon
         # k in the formulas. In the relaxed limit it is infinite, and nothing is out of equilibrium.
-        self._stiffness = self._step / number(settings.epsilon) if settings.epsilon else None
+        self._stiffness = model.step / number(epsilon, "epsilon") if epsilon else None
         self._beyond_wall = {k: self._walls(k) for k in range(model.grid.dimension)}
 
     def scheme(self, initial: Value) -> GridScheme:
@@ -145,7 +144,7 @@ class _Relaxation:
         gains = []
         for axis in range(model.grid.dimension):
             up, down = zip(*(self._waves(level, stage, axis, k) for k in range(-2, 3)), strict=True)
-            courant = kinetics.speeds * (self._step / model.spacing[axis])
+            courant = kinetics.speeds * (model.step / model.spacing[axis])
             gain = self._upwind(up, courant), self._upwind(down[::-1], courant)
             state += gain[0] + gain[1]
             gains.append(kinetics.gain(*gain))

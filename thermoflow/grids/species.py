@@ -20,7 +20,7 @@ class Species:
         self._model, self._name, self._view = model, name, view
         self._settings, self._key = model.case.scalars[name], f"scalars.{name}"
         self.density = model.field(name, view.level)
-        self._step = model.symbols.constant(model.case.time.weight)
+        self._step = model.step
         self._per_cell = ca.diag(1 / ca.vertcat(*model.spacing))
 
     @cached_property

@@ -101,7 +101,7 @@ class Symbols:
     def __init__(self) -> None:
         self._symbols: dict[Slot, Value] = {}
         self._slots: dict[str, Slot] = {}
-        self._constants: dict[float, Value] = {}
+        self._constants: dict[tuple[float, str], Value] = {}
         self.shifted: set[Store | str] = set()
         """The stores and the boxes of the state that are read at other cells."""
 
@@ -116,11 +116,14 @@ class Symbols:
     def vector(self, slots: Iterable[Slot]) -> Value:
         return column(map(self.read, slots))
 
-    def constant(self, value: float) -> Value:
-        """Kernels read it from memory, so that another value needs no new ones."""
-        if value not in self._constants:
-            self._constants[value] = self.read(Slot(Store.table([value])))
-        return self._constants[value]
+    def constant(self, value: float, meaning: str = "") -> Value:
+        """Kernels read it from memory, so that another value needs no new ones.
+
+        With a `meaning`, it stays apart from any other number that happens to equal it.
+        """
+        if (key := (value, meaning)) not in self._constants:
+            self._constants[key] = self.read(Slot(Store.table([value])))
+        return self._constants[key]
 
     def slots(self, value: Value) -> list[Slot]:
         return [self._slots[each.name()] for each in ca.symvar(value)]

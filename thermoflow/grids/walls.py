@@ -35,8 +35,7 @@ def meeting_walls(
             ((kind, expression),) = table.conditions[name].given.items()
             given = model.number(f"boundaries.{key}.{name}", expression, there)
             if kind == "flux":
-                per_step = symbols.constant(case.time.weight) / model.spacing[axis]
-                inflow += symbols.where(active, per_step * given)
+                inflow += symbols.where(active, model.step / model.spacing[axis] * given)
             else:
                 balance = stencil.having(wall.density, wall.flux, wall.stress)
                 values.append((active, ca.substitute(balance, wall.density, given)))

@@ -89,8 +89,9 @@ class Watch:
             doubt = ", or look for an expression that has no value there, such as log(0)"
             self._stop(step, f"{name} is not finite near {place}", "blows up", doubt)
         if name in self._positive and ranges[index, 0] >= 0:
+            fall = f"falls to {0 - ranges[index, 0]:.3g}"
             place, _ = self._peak(np.minimum(self.values(name, step, state), 1e-300) - 2e-300)
-            self._stop(step, f"{name} falls to {0 - ranges[index, 0]:.3g} near {place}", "fails")
+            self._stop(step, f"{name} {fall} near {place}, but must be positive", "fails")
         if known and peak > NOISE * ranges.max():
             place, jagged = self._peak(self.values(name, step, state))
             if jagged:

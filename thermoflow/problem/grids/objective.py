@@ -103,7 +103,7 @@ def _value(model: GridModel, measurement: Measurement, key: str, settings: Measu
 
 
 def _share(model: GridModel) -> Value:
-    return model.symbols.constant(1 / model.grid.cell_count)
+    return model.symbols.constant(1 / model.grid.cell_count, "share")
 
 
 def _summand(model: GridModel, key: str, settings: Measured) -> Value:
