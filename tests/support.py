@@ -19,6 +19,8 @@ HEATED_CAVITY = PINWHEEL.with_name("heated_cavity.toml")
 PUMP_2D = ROOT / "cases" / "heart" / "pump_2d.toml"
 PUMP_3D = PUMP_2D.with_name("pump_3d.toml")
 INITIAL_VELOCITY = PUMP_2D.with_name("initial_velocity.toml")
+BLOOD_PUMP = PUMP_2D.with_name("blood_pump.toml")
+BLOOD_PUMP_2D = PUMP_2D.with_name("blood_pump_2d.toml")
 NOZZLE = PUMP_2D.with_name("nozzle.toml")
 IMAGES = ROOT / "cases" / "images"
 CHEMOTAXIS = ROOT / "cases" / "chemotaxis"
@@ -123,6 +125,7 @@ def continued(problem):
 
     search = Continuation(problem, carry_controls)
     search.start(lambda each: each.controls.initial)
+    search.count_beats()
     for _ in search.run():
         pass
     return search

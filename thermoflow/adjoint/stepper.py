@@ -22,7 +22,9 @@ class Stepper(Protocol):
     control itself: the sweeps only decide which step is visited when.
     """
 
-    steps: int
+    @property
+    def steps(self) -> int: ...
+
     state_size: int
 
     def advance(self, step: int, before: Array) -> Array:

@@ -7,7 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from thermoflow.case import equation_checks, inverse_checks, lattice_checks, law_checks, places
+from thermoflow.case import (
+    equation_checks,
+    inverse_checks,
+    lattice_checks,
+    law_checks,
+    places,
+    pump_checks,
+)
+from thermoflow.case.blood import blood_formulas
 from thermoflow.case.expression import LOGIC, NAME, ExpressionError
 from thermoflow.case.mesh_checks import mesh_problems
 from thermoflow.case.moments import misplaced_moments
@@ -20,10 +28,15 @@ from thermoflow.case.references import (
     uses,
     with_derived_quantities,
 )
-from thermoflow.case.schema import Case
+from thermoflow.case.schema import Blood, Case
 from thermoflow.case.totals import total
 from thermoflow.errors import suggest
 
+_BLOOD_CURES = {
+    **dict.fromkeys(dict(blood_formulas(Blood())), "add a [blood] table"),
+    **{name: f'define it, or add "{name}" to blood.track' for name in ("damage", "age", "dye")},
+    "haemolysis": 'add "damage" to blood.track',
+}
 MAX_STEPS = 10_000_000
 # Variables of results.nc, beside which quantities and controls are stored.
 _RESULT_NAMES = ("time", "iteration", "objective", "gradient_norm")
@@ -64,11 +77,12 @@ def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, .
         problems += inverse_checks.data(case, folder)
     if "controls" not in broken:
         problems += _controls(case)
-    if not broken & {"quantities", "objective"}:
+    if not broken & {"quantities", "objective", "constraints"}:
         problems += _measured(case)
     if not problems and not dropped:
         problems += _totals(case)
     if not dropped:
+        problems += pump_checks.pump_problems(case)
         problems += [*inverse_checks.tracking(case), *inverse_checks.continuation(case)]
         problems += _completeness(case, others_sound=not problems)
     return problems
@@ -85,6 +99,7 @@ def _names(case: Case) -> Iterator[str]:
         taken = {
             n: what for n, what in taken.items() if n not in ("velocity", "pressure") or n in own
         }
+    taken |= dict.fromkeys(case.companions, "an unknown of a moving wall or an outlet")
     if case.cycle:
         taken["cycle_time"] = "a built-in name"
         sections["cycle.phases"] = case.cycle.phases
@@ -111,12 +126,14 @@ def _names(case: Case) -> Iterator[str]:
 
 def _references(case: Case, lost_names: set[str]) -> Iterator[str]:
     defined = [*BUILT_IN, *definitions(case), *case.fields, *case.controls, *case.quantities]
+    defined += case.companions
     defined += [CELL_SIZE, *case.maps, *case.signals]
     written = {f"parameters.{name}": each for name, each in case.parameters.items()}
     for key, expression in (written | {use.key: use.expression for use in uses(case)}).items():
         for name in expression.names:
             if name not in defined and name not in lost_names:
-                yield f"{key}: unknown name '{name}'; {suggest(name, defined)}"
+                cure = (case.flow and _BLOOD_CURES.get(name)) or suggest(name, defined)
+                yield f"{key}: unknown name '{name}'; {cure}"
     for use in uses(case):
         composed = case.parameters if use.scope.of_quantities else definitions(case)
         misplaced = use.names - use.scope.names - set(composed)

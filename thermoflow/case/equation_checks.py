@@ -12,6 +12,7 @@ from thermoflow.case.references import names_used, uses
 from thermoflow.case.schema import Case, Condition
 from thermoflow.errors import suggest
 
+_VELOCITY_KINDS = ["traction", "flow_rate", "displacement", "tension", "resistance"]
 _STABILISED = {"lps": "taylor_hood", "supg": "equal_order"}
 
 
@@ -75,7 +76,7 @@ def scheme(case: Case) -> Iterator[str]:
 
 
 def solver_options(case: Case) -> Iterator[str]:
-    stages = ["momentum", "projection", "coupled", *case.scalars]
+    stages = ["momentum", "projection", "coupled", "mesh", *case.scalars]
     for name, entry in case.solver.options.items():
         key = f"solver.options.{name}"
         if isinstance(entry, dict) and name not in stages:
@@ -90,7 +91,7 @@ def conditions(case: Case, lost_names: set[str]) -> Iterator[str]:
     for name, boundary in case.boundaries.items():
         for field, condition in boundary.conditions.items():
             key = f"boundaries.{name}.{field}"
-            others = ["traction", "flow_rate"] if field == "velocity" else ["flux"]
+            others = _VELOCITY_KINDS if field == "velocity" else ["flux"]
             if field == "pressure":
                 yield f'{key}: set a pressure p as velocity = {{ traction = "-p * n" }}'
             elif field not in fields and field not in lost_names:

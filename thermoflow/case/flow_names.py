@@ -21,9 +21,11 @@ _DEFINITIONS = {
 
 
 @cache
-def flow_names(viscosity: Expression, axisymmetric: bool) -> dict[str, Expression]:
+def flow_names(
+    viscosity: Expression, axisymmetric: bool, more: tuple[tuple[str, str], ...] = ()
+) -> dict[str, Expression]:
     """They are written out in full, so a case that redefines one does not change the others."""
     known = {"viscosity": viscosity, "hoop": parse("velocity[1] / y" if axisymmetric else 0)}
-    for name, text in _DEFINITIONS.items():
+    for name, text in (texts := _DEFINITIONS | dict(more)).items():
         known[name] = parse(text).substituted(known)
-    return {name: known[name] for name in _DEFINITIONS}
+    return {name: known[name] for name in texts}

@@ -56,6 +56,18 @@ class Frames:
         return Placement(corner + size * [0.5, counts[1] - 0.5], size * [1, -1])
 
 
+def filled(frame: NDArray[np.floating]) -> Array:
+    """Hidden pixels take the value of the nearest that shows."""
+    from scipy import ndimage  # It is slow to load.
+
+    if (hidden := np.isnan(frame)).any():
+        nearest = ndimage.distance_transform_edt(
+            hidden, return_distances=False, return_indices=True
+        )
+        frame = frame[tuple(nearest)]
+    return frame.astype(float)
+
+
 def natural_key(path: Path) -> list[str | int]:
     """frame2 comes before frame10."""
     parts = re.split(r"([0-9]+)", str(path).casefold())

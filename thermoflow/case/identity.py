@@ -24,7 +24,8 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
     table = case.model_dump(mode="json", exclude=_SETTINGS, exclude_defaults=True)
     if not all_quantities:
         definitions = with_derived_quantities(case)
-        values = [term.value for term in case.objective.values() if term.value]
+        terms = (*case.objective.values(), *case.constraints.values())
+        values = [term.value for term in terms if term.value]
         used = {name for value in values for name in names_used(definitions, value)}
         table["quantities"] = {n: q for n, q in table.get("quantities", {}).items() if n in used}
     keys = {

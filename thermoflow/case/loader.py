@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from thermoflow.case import checks
+from thermoflow.case.blood import INLET_TABLE, with_blood
 from thermoflow.case.expression import Expression, ExpressionError, parse
 from thermoflow.case.frames import Frames, read_frames
 from thermoflow.case.law_step import with_step
@@ -69,9 +70,10 @@ def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
             "correct it, or upgrade thermoflow"
         )
     case, problems, dropped = _validate(table)
-    case, waveforms, frames = case and with_step(case), {}, {}
+    case, waveforms, frames = case and with_blood(with_step(case)), {}, {}
     if case is not None and cross_check:
-        problems += checks.find_problems(case, path.parent, dropped)
+        found = checks.find_problems(case, path.parent, dropped)
+        problems += [each.replace(f"boundaries.{INLET_TABLE}.on", INLET_TABLE) for each in found]
         for name, data in case.data.items():
             if any(each.startswith(f"data.{name}") for each in problems):
                 continue
@@ -208,6 +210,10 @@ def _explain(error: ErrorDetails) -> str:
             problem = str(error["ctx"]["error"])
         case "model_type" | "dict_type":
             problem = f"expected a table of keys, such as [{key}], not {given!r}"
+        case "too_short":
+            problem = f"expected at least {error['ctx']['min_length']} value(s), not {given!r}"
+        case "too_long":
+            problem = f"expected at most {error['ctx']['max_length']} value(s), not {given!r}"
         case _:
             problem = f"{error['msg'].replace('Input should', 'must')}, not {given!r}"
     return f"{key}: {problem}"

@@ -5,13 +5,15 @@ from itertools import pairwise
 
 from thermoflow.case.frames import Frames
 from thermoflow.case.references import names_used
-from thermoflow.case.schema import Case, Term, Time
+from thermoflow.case.schema import Case, Limit, Term, Time
 
 
-def observed_steps(case: Case, term: Term, frames: Mapping[str, Frames]) -> list[int] | None:
+def observed_steps(
+    case: Case, term: Term | Limit, frames: Mapping[str, Frames]
+) -> list[int] | None:
     """None for the integral over time."""
     time, when = case.time, term.when
-    if when == "steps" or time.steady:
+    if when in ("steps", "total") or time.steady:
         return None
     if when == "end":
         return [time.steps]
@@ -64,7 +66,7 @@ def misplaced_frames(case: Case, frames: Mapping[str, Frames]) -> Iterator[str]:
             yield f"time.step: tracking needs two steps a pair; make it {shortest / 2:g} or less"
 
 
-def _frame_times(case: Case, term: Term, frames: Mapping[str, Frames]) -> list[float]:
+def _frame_times(case: Case, term: Term | Limit, frames: Mapping[str, Frames]) -> list[float]:
     """Of the images that the term uses, directly or through quantities."""
     used, pending = set[str](), [term.integrand or term.value]
     while pending:

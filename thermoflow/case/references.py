@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from thermoflow.case.blood import blood_formulas
 from thermoflow.case.expression import Expression
 from thermoflow.case.flow_names import flow_names
 from thermoflow.case.schema import Case, Measured
@@ -42,9 +43,11 @@ def definitions(case: Case) -> dict[str, Expression]:
 
     A quantity hides none, since an integrand cannot mean a quantity.
     """
-    given = flow_names(case.flow.viscosity, case.mesh.axisymmetric) if case.flow else {}
+    blood = blood_formulas(case.blood) if case.blood else ()
+    given = flow_names(case.flow.viscosity, case.mesh.axisymmetric, blood) if case.flow else {}
     taken = {*case.scalars, *case.controls, *case.data, *case.signals}
     taken |= set() if case.has_pressure else {"wall_force"}
+    taken |= set() if "damage" in case.scalars else {"haemolysis"}
     named = {name: each for name, each in given.items() if name not in taken}
     return named | (case.law.definitions if case.law else {}) | case.parameters
 
@@ -99,13 +102,15 @@ def uses(case: Case) -> Iterator[Use]:
     fixed = Scope(known, "it can use position and time")
     initial = Scope(known | {*case.controls}, "an initial value can use position and controls")
     prescribed = Scope(initial.names, "a value cannot depend on fields, but a flux or traction can")
-    state = Scope(initial.names | {*case.fields}, "it can use position, time, controls and fields")
+    unknowns = {*case.fields, *case.companions}
+    state = Scope(initial.names | unknowns, "it can use position, time, controls and fields")
     derived = Scope(
         time.names | {*case.quantities, *uniform},
         "a value without `at` can use quantities, time and uniform controls",
         of_quantities=True,
     )
     rate = Scope(time.names | {*uniform}, "a flow rate can use time and uniform controls")
+    lumped = Scope(rate.names, "an outlet's values can use time and uniform controls")
     harmonic = Scope(time.names, "the flow rate of a Womersley profile can use time only")
     total = Scope(frozenset({"pi", *case.quantities}), "a total can use quantities", True)
 
@@ -139,6 +144,12 @@ def uses(case: Case) -> Iterator[Use]:
             yield from use(f"{key}.nitsche", condition.nitsche, prescribed, False, on)
             yield from use(f"{key}.flux", condition.flux, state, False, on)
             yield from use(f"{key}.traction", condition.traction, state, True, on)
+            yield from use(f"{key}.displacement", condition.displacement, prescribed, True, on)
+            for part in ("tension", "surface_density", "pressure"):
+                scope = prescribed if condition.tension else lumped
+                yield from use(f"{key}.{part}", getattr(condition, part), scope, False, on)
+            for part in ("resistance", "compliance", "distal_resistance", "initial_pressure"):
+                yield from use(f"{key}.{part}", getattr(condition, part), lumped, False, on)
             scope = harmonic if condition.profile == "womersley" else rate
             yield from use(f"{key}.flow_rate", condition.flow_rate, scope, False, on)
     for name, control in case.controls.items():
@@ -155,8 +166,9 @@ def uses(case: Case) -> Iterator[Use]:
 
 
 def measured(case: Case) -> dict[str, Measured]:
-    """Quantities and objective terms by their keys."""
+    """Quantities, objective terms and constraints by their keys."""
     return {
         **{f"quantities.{name}": quantity for name, quantity in case.quantities.items()},
         **{f"objective.{name}": term for name, term in case.objective.items()},
+        **{f"constraints.{name}": limit for name, limit in case.constraints.items()},
     }

@@ -9,6 +9,8 @@ from thermoflow.case.laws import Law, named_law
 from thermoflow.case.values import (
     EVERY_END,
     Axes,
+    Beats,
+    Bound,
     Bytes,
     Column,
     Count,
@@ -25,13 +27,16 @@ from thermoflow.case.values import (
     Point,
     Position,
     Positive,
+    PowerLaw,
     Share,
     TimeBasis,
     Tolerance,
     When,
+    WhenOrTotal,
 )
 
 FORMAT_VERSION = 1
+MOST_BEATS = 1000
 ZERO = parse(0)
 
 
@@ -131,6 +136,9 @@ class Time(Section):
 class Cycle(Section):
     period: Positive
     phases: dict[str, Positive] = {}
+    beats: Beats | None = None
+    tolerance: Tolerance = 0.01
+    max_beats: Annotated[Count, Field(ge=2, le=MOST_BEATS)] = 20
 
 
 class Data(Section):
@@ -180,6 +188,20 @@ class Scalar(Section):
     attraction: dict[str, Formula] = {}
     convective_flux: Formula | None = None
     signed: StrictBool = False
+    renewed: StrictBool = False
+
+
+class Blood(Section):
+    carreau_yasuda: Annotated[Lengths, Field(min_length=5, max_length=5)] = [
+        *(0.056, 0.00345, 1.902, 1.25, 0.22)
+    ]
+    casson: Annotated[Lengths, Field(min_length=2, max_length=2)] = [0.0035, 0.005]
+    haemolysis: PowerLaw = "giersiepen"
+    low_shear_rate: Positive = 500.0
+    track: list[Literal["damage", "age", "dye"]] = []
+    inlets: Names | None = None
+    diffusivity: Formula = ZERO
+    degree: Annotated[Count, Field(le=2)] = 1
 
 
 class Lattice(Section):
@@ -230,11 +252,21 @@ class Condition(Section):
     nitsche: Formula | None = None
     inflow_only: StrictBool = False
     rounding: NonNegative = 0.0
+    displacement: Formula | None = None
+    tension: Formula | None = None
+    surface_density: Formula | None = None
+    resistance: Formula | None = None
+    compliance: Formula | None = None
+    distal_resistance: Formula | None = None
+    pressure: Formula | None = None
+    initial_pressure: Formula | None = None
 
     @property
     def given(self) -> dict[str, Formula]:
-        kinds = ("value", "flux", "traction", "flow_rate")
-        return {kind: getattr(self, kind) for kind in kinds if getattr(self, kind)}
+        """What kind of condition it is. A wall that only moves takes the fluid with it."""
+        kinds = ("value", "flux", "traction", "flow_rate", "tension", "resistance")
+        found = {kind: getattr(self, kind) for kind in kinds if getattr(self, kind)}
+        return found or ({"displacement": self.displacement} if self.displacement else {})
 
 
 def _bare_value(given: object) -> object:
@@ -289,6 +321,14 @@ class Quantity(Measured):
 
 class Term(Measured):
     when: When = "steps"
+
+
+class Limit(Measured):
+    when: WhenOrTotal = "steps"
+    equals: Bound | None = None
+    lower: Bound | None = None
+    upper: Bound | None = None
+    tolerance: Positive | None = None
 
 
 class Tracking(Section):
@@ -366,6 +406,7 @@ class Case(Section):
     data: dict[str, Data] = {}
     flow: Flow | None = None
     scalars: dict[str, Scalar] = {}
+    blood: Blood | None = None
     lattice: Lattice = Lattice()
     conservation_law: ConservationLaw | None = None
     boundaries: dict[str, Boundary] = {}
@@ -373,6 +414,7 @@ class Case(Section):
     quantities: dict[str, Quantity] = {}
     totals: dict[str, Formula] = {}
     objective: dict[str, Term] = {}
+    constraints: dict[str, Limit] = {}
     tracking: Tracking | None = None
     optimizer: Optimizer = Optimizer()
     continuation: Continuation = Continuation()
@@ -409,6 +451,24 @@ class Case(Section):
         return self.time.scheme in ("lattice_boltzmann", "relaxation")
 
     @property
+    def moves(self) -> bool:
+        return bool(self.velocity_tables("displacement") or self.velocity_tables("tension"))
+
+    @property
+    def repeats(self) -> bool:
+        """Whether the run is the last of several beats."""
+        return bool(self.cycle and self.cycle.beats)
+
+    @property
+    def companions(self) -> list[str]:
+        """The unknowns that moving walls and outlets bring with them."""
+        return [
+            *["displacement", "mesh_velocity"] * self.moves,
+            *["deflection"] * bool(self.velocity_tables("tension")),
+            *(f"{name}_pressure" for name in self.velocity_tables("resistance")),
+        ]
+
+    @property
     def has_limiter(self) -> bool:
         return self.conservation_law is not None and self.conservation_law.order == 2
 
@@ -433,6 +493,11 @@ class Case(Section):
     def has_objective(self) -> bool:
         penalised = any(each.penalties for each in self.controls.values())
         return bool(self.objective or self.tracking or penalised)
+
+    def velocity_tables(self, key: str) -> dict[str, Boundary]:
+        """The tables of [boundaries] whose condition on the velocity has this key."""
+        tables = self.boundaries.items()
+        return {n: b for n, b in tables if getattr(b.conditions.get("velocity"), key, None)}
 
     def penalties(self, controls: list[str] | None = None) -> dict[str, float]:
         """Those of some controls, or of all, by the names of their terms."""

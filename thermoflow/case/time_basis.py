@@ -14,10 +14,15 @@ Levels = tuple[tuple[int, float], ...]
 
 
 class TimeBasis:
-    """`kind` is a control's `time`. Its "pairs" begin after the steps in `restarts`."""
+    """`kind` is a control's `time`. Its "pairs" begin after the steps in `restarts`.
 
-    def __init__(self, time: Time, kind: str | int, restarts: Sequence[int] = (0,)) -> None:
-        self._time, self._restarts = time, restarts
+    If it is `periodic`, its value at the start is that at the end.
+    """
+
+    def __init__(
+        self, time: Time, kind: str | int, restarts: Sequence[int] = (0,), periodic: bool = False
+    ) -> None:
+        self._time, self._restarts, self._periodic = time, restarts, periodic
         self._kind = "constant" if time.steady else kind
         self.knots = self._kind if isinstance(self._kind, int) else 0
         self.times, self.durations = self._levels()
@@ -27,12 +32,13 @@ class TimeBasis:
         if self._kind == "constant":
             return ((0, 1.0),)
         if self._kind == "steps":
-            return ((max(step, 1) - 1, 1.0),)
+            return (((step or (self._time.steps if self._periodic else 1)) - 1, 1.0),)
         if self._kind == "pairs":
             return ((bisect_left(self._restarts, max(step, 1)) - 1, 1.0),)
-        position = step * (self.knots - 1) / self._time.steps
-        left = min(int(position), self.knots - 2)
-        return (left, left + 1 - position), (left + 1, position - left)
+        spans = self.knots - (not self._periodic)
+        position = step * spans / self._time.steps
+        left = min(int(position), spans - 1)
+        return (left, left + 1 - position), ((left + 1) % self.knots, position - left)
 
     def rate_at(self, step: int) -> Levels:
         """Likewise for its change over the step, per unit of time."""
@@ -58,6 +64,6 @@ class TimeBasis:
         if self._kind == "pairs":
             starts = self._restarts
             return step * np.array(starts, dtype=float), step * np.diff([*starts, steps])
-        durations = np.full(self.knots, steps * step / (self.knots - 1))
-        durations[[0, -1]] /= 2
-        return np.linspace(0, steps * step, self.knots), durations
+        durations = np.full(self.knots, steps * step / (self.knots - (not self._periodic)))
+        durations[[0, -1]] /= 1 if self._periodic else 2
+        return np.linspace(0, steps * step, self.knots, endpoint=not self._periodic), durations

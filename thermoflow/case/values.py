@@ -124,9 +124,28 @@ def _times(value: object, info: ValidationInfo) -> str | list[float] | dict[str,
     return times
 
 
+def _power_law(value: object, info: ValidationInfo) -> list[float]:
+    numbers = _constant(value, info)
+    if not isinstance(numbers, list) or len(numbers) != 3 or not all(each > 0 for each in numbers):
+        raise ValueError
+    return numbers
+
+
+def _number(value: object, info: ValidationInfo) -> float:
+    if not isinstance(number := _constant(value, info), float):
+        raise ValueError
+    return number
+
+
+Beats = Annotated[Any, word_or(("auto",), "a number of beats (2 or more)", _knots)]
+Bound = Annotated[Any, word_or(("start",), "a number", _number)]
+PowerLaw = Annotated[Any, word_or(("giersiepen", "zhang", "song"), "[C, a, b]", _power_law)]
 TimeBasis = Annotated[
     Any, word_or(("steps", "constant", "pairs"), "a number of knots (2 or more)", _knots)
 ]
 When = Annotated[
     Any, word_or(("steps", "end"), 'a list of times, "frames" or { every = ... }', _times)
+]
+WhenOrTotal = Annotated[
+    Any, word_or(("steps", "end", "total"), "a list of times or { every = ... }", _times)
 ]

@@ -66,7 +66,7 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
 
 def bare_case(table: Table, path: Path) -> CaseFile:
     table = copy.deepcopy(table)
-    for section in ("quantities", "objective", "totals", "continuation", "tracking"):
+    for section in ("quantities", "objective", "constraints", "totals", "continuation", "tracking"):
         table.pop(section, None)
     _drop_unused(table, from_table(table, path, cross_check=False).case)
     return from_table(table, path)

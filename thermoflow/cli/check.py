@@ -75,12 +75,17 @@ def _run_rows(problem: Problem) -> Rows:
     stored = problem.state_bytes * plan.states_in_memory if case.controls else 0
     needed = stored + problem.solver_bytes + ranks * memory.LIBRARY_BYTES
     available = memory.available_bytes(problem.comm)
-    yield (
-        "unknowns",
-        f"{problem.unknowns:,} in {', '.join(case.fields if case.law else problem.fields)}",
-    )
-    yield "steps", f"{plan.steps:,} ({case.time.scheme})"
+    fields = case.fields if case.law else [n for n in problem.fields if n in case.fields]
+    yield "unknowns", f"{problem.unknowns:,} in {', '.join(fields)}"
+    or_more = " or more" * bool(case.cycle and case.cycle.beats == "auto")
+    beats = f", in each of {problem.beats}{or_more} beats" * case.repeats
+    yield "steps", f"{case.time.steps:,} ({case.time.scheme}){beats}"
     yield "controls", f"{problem.controls.size:,} values in {', '.join(case.controls) or 'none'}"
+    for name in case.constraints:
+        yield (
+            "constraint",
+            f"{name}, by {'elimination' if name in problem.eliminated else 'multipliers'}",
+        )
     for name, frames in problem.source.frames.items():
         count, rows, columns = frames.values.shape
         span = f"t = {frames.times[0]:g} to {frames.times[-1]:g}"

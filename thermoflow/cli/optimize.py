@@ -27,7 +27,8 @@ def optimize(run: Run) -> None:
 class Optimisation:
     def __init__(self, run: Run) -> None:
         self._run, self._settings = run, run.problem.case.continuation
-        self._plain = self._settings == Settings()
+        sought = set(run.problem.case.constraints) - set(run.problem.eliminated)
+        self._plain = self._settings == Settings() and not (sought or run.problem.case.repeats)
         self._search = Continuation(run.problem, carry_controls)
         if run.checkpoint:
             self._search.resume(run.checkpoint)
@@ -51,6 +52,7 @@ class Optimisation:
     def _iterate(self) -> None:
         search = self._search
         search.problem.sweeps.watch = self._watch
+        search.count_beats()
         self._announce_task()
         for _ in search.run():
             self._save()
@@ -67,6 +69,15 @@ class Optimisation:
             largest = max(each.history[0].gradient_norm for each in self._solves())
             if not is_at_solver_error(case, history[-1].gradient_norm, largest):
                 return "failed", f"Failed: {search.stall}."
+        if search.problem.constraints:
+            self._run.summary["constraints_met"] = search.settled or not search.task.pulls
+        if not search.settled and search.task.pulls:
+            missed = self._run.summary["constraints"]
+            worst = max(search.task.pulls, key=lambda name: missed[name]["violation"])
+            return "iteration_limit", (
+                f"The constraint {worst} is still missed by {missed[worst]['violation']:.3g}. See "
+                "that the controls can meet it, or raise optimizer.max_iterations."
+            )
         if not search.settled:
             return "iteration_limit", "The search did not settle within continuation.max_solves."
         if search.stall:
@@ -153,6 +164,8 @@ class Optimisation:
         self._moments = []
         if not (self._plain or search.task.probe):
             parts = [f"{name} {value:.5g}" for name, value in self._chosen(search.task).items()]
+            parts += [f"multipliers for {', '.join(search.task.pulls)}"] * bool(search.task.pulls)
+            parts += [f"{search.problem.beats} beats"] * (search.problem.beats > 1)
             if stages > 1:
                 size = f"{search.problem.unknowns:,} unknowns"
                 parts.insert(0, f"stage {search.task.stage + 1} of {stages}, {size}")

@@ -62,6 +62,8 @@ class Run:
             "quantities": {},
             "totals": {},
             "negative": {},
+            "constraints": {},
+            "beat_change": None,
         }
 
     def starting_control(self, problem: Problem) -> Array:
@@ -137,6 +139,7 @@ class Run:
             "ranks": self.comm.size,
             "unknowns": problem.unknowns,
             "steps": problem.case.time.steps,
+            "beats": problem.beats,
             "schedule": problem.sweeps.plan.schedule,
             **self._effort(),
             "linear_iterations": {

@@ -31,7 +31,7 @@ def simulate(run: Run) -> None:
             "control": (problem.controls.ordering, [control]),
             "state": (problem.state_ordering, [state]),
         }
-        run.save(step, {"step": step}, groups, recorder.arrays)
+        run.save(step, {"step": step, "beats": problem.beats}, groups, recorder.arrays)
 
     def results() -> Results:
         return Results(controls=gather_controls(problem, control))
@@ -39,8 +39,13 @@ def simulate(run: Run) -> None:
     with run.running(on_stop=lambda: write_results(run, results(), recorder)):
         if start:
             run.console.say(f"Resuming after step {start - 1}")
+        elif problem.case.repeats:
+            problem.sweeps.watch = lambda kind, done: run.check_stop()
+            problem.count_beats(control)
+            run.console.say(f"The run is the last of {problem.beats} beats")
         saved = time.monotonic()
         for step, state in recorded_steps(run, control, recorder, True, start, state):  # noqa: B020
+            problem.sweeps.watch = lambda kind, done: None  # From here on, a stop is saved.
             if step and step % -(-steps // LOG_LINES) == 0:
                 line = f"step {step} of {steps}, t = {problem.case.time.at(step):g}"
                 (run.console.record if run.console.interactive else run.console.say)(line)
@@ -104,6 +109,8 @@ def write_results(
         run.summary["quantities"] = {name: float(v[-1]) for name, v in recorder.quantities.items()}
         run.summary["totals"] = {n: total(case, n, recorder.quantities) for n in case.totals}
         results.compared = {n: each.compare for n, each in case.quantities.items() if each.compare}
+        run.summary["constraints"] = recorder.constraints
+        run.summary["beat_change"] = recorder.arrays["beat_change"].item()
         run.summary["negative"] = recorder.signs.negative(recorder.arrays["signs"])
         for warning in recorder.warnings():
             run.console.warn(warning)
@@ -140,6 +147,7 @@ def _starting_point(run: Run) -> tuple[Array, int, Array | None, dict[str, Array
     problem, checkpoint = run.problem, run.checkpoint
     if checkpoint is None:
         return run.starting_control(problem), 0, None, None
+    problem.repeat(checkpoint.record.get("beats", 1))
     (control,) = checkpoint.vectors("control", problem.controls.ordering)
     if run.request.control:
         same = np.allclose(control, run.starting_control(problem), rtol=1e-9, atol=1e-300)

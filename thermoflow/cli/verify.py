@@ -27,6 +27,7 @@ def verify(run: Run, directions: list[str]) -> None:
 
     problem.sweeps.watch = watch
     with run.running():
+        problem.count_beats(control)
         objective = problem.objective(control)
         norm = problem.controls.gradient_norm(control, problem.gradient(control))
         run.summary |= {"objective": objective, "initial_objective": objective}

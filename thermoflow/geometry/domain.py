@@ -107,7 +107,7 @@ class Domain:
         return wrapped(positions.dat.data_ro, self.facts.seams)
 
     def measure(self, on: On, degree: int) -> Measure:
-        measure = self._measure(on)
+        measure = self.plain_measure(on)
         whole_tetrahedra = self.dimension == 3 and not self._split_cells
         if degree == 6 and whole_tetrahedra and measure.integral_type() == "cell":
             return _with_rule(measure, symmetric_sextic_rule())
@@ -147,7 +147,7 @@ class Domain:
         """
         dimension = self.dimension - self.places.is_boundary(on)
         rule = nodal_rule(dimension, node_degree(space), self.quadrilateral and dimension == 2)
-        return _with_rule(self._measure(on), rule)
+        return _with_rule(self.plain_measure(on), rule)
 
     def point_integral(self, value: Expr, point: Sequence[float]) -> ufl.Form | None:
         """A value at a point, as a one-point quadrature on its cell; None if it is outside."""
@@ -170,7 +170,7 @@ class Domain:
             (reference,), (jacobian,) = _chart(corners[[cell]], np.array(point))
             values[weight.cell_node_map().values[cell]] = 1 / abs(np.linalg.det(jacobian))
         rule = Rule([self.comm.bcast(reference, root=owner)], [1.0])
-        measure = _with_rule(self._measure(None), rule)
+        measure = _with_rule(self.plain_measure(None), rule)
         return ufl.conditional(weight > 0, weight * value, 0) * measure
 
     def _pieces(self, on: On) -> tuple[Array, Array]:
@@ -180,7 +180,8 @@ class Domain:
         squares = np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))
         return corners, np.sqrt(squares) / math.factorial(edges.shape[1])
 
-    def _measure(self, on: On) -> ufl.Measure:
+    def plain_measure(self, on: On) -> ufl.Measure:
+        """In the mesh's own plane, and with no rule of quadrature."""
         if not on or DOMAIN in on:
             return ufl.Measure("dx", domain=self.mesh)
         kind = "ds" if self.places.is_boundary(on) else "dx"

@@ -17,6 +17,7 @@ from thermoflow.problem.ordering import Ordering
 from thermoflow.problem.problem import Problem
 from thermoflow.problem.stages import Stages
 
+FOLLOWING_TOLERANCE = 0.05
 # Gives a control vector of one problem as one of another.
 Carry = Callable[[Problem, Array, Problem], Array]
 
@@ -34,7 +35,10 @@ class Continuation:
     def __init__(self, final: Problem, carry: Carry) -> None:
         self._carry, self._settings, self._stages = carry, final.case.continuation, Stages(final)
         self.problem = final
-        self._plan = plan(self._settings, self._fit_bounds(), len(final.case.controls) == 1)
+        limits = {
+            n: each for n, each in final.case.constraints.items() if n not in final.eliminated
+        }
+        self._plan = plan(self._settings, self._fit_bounds(), len(final.case.controls) == 1, limits)
         self.task = next(self._plan)
         self.finished: list[Solve] = []
         self.settled = True
@@ -51,6 +55,7 @@ class Continuation:
             self.finished.append(Solve(self.task, Outcome(**each["outcome"]), history))
             self.task = self._plan.send(self.finished[-1].outcome)
         self.problem = self._stages.problem(self.task.stage)
+        self.problem.repeat(checkpoint.record.get("beats", 1))
         controls, prior = self.problem.controls, self.problem.controls.prior
         if "prior" in checkpoint.manifest["groups"]:
             (prior,) = checkpoint.vectors("prior", controls.ordering)
@@ -59,6 +64,11 @@ class Continuation:
         self._begin(state.control, prior)
         # The bounds were sampled anew, perhaps with other round-off.
         self.state = replace(state, control=controls.snap(state.control))
+
+    def count_beats(self) -> None:
+        """For the first control. Each solve counts them again at its end."""
+        if not (self.finished or self.state.history):
+            self.problem.count_beats(self.state.control)
 
     def run(self) -> Iterator[None]:
         """Yields after each iteration, and at the start of each task but the first."""
@@ -69,7 +79,7 @@ class Continuation:
                     yield
             except StalledError as error:
                 self.stall = error  # The next task may still get on from here.
-            solve = self.latest()
+            solve = self._concluded()
             try:
                 task = self._plan.send(solve.outcome)
             except StopIteration as end:
@@ -94,6 +104,15 @@ class Continuation:
         step = moved / (self.problem.controls.typical(self.state.control) or 1)
         return Solve(self.task, Outcome(misfit, size, step), history)
 
+    def _concluded(self) -> Solve:
+        """With what only the end of a solve needs to know."""
+        solve, problem, control = self.latest(), self.problem, self.state.control
+        if problem.constraints:
+            problem.terms(control)
+        values = {each.name: each.values.tolist() for each in problem.constraints}
+        repeats = self.task.probe or problem.count_beats(control)
+        return replace(solve, outcome=replace(solve.outcome, constraints=values, repeats=repeats))
+
     @property
     def history(self) -> list[Iteration]:
         """Of all solves, each with its starting point."""
@@ -106,6 +125,7 @@ class Continuation:
         if self._settings.carry_prior and controls.prior is not None:
             groups["prior"] = (controls.ordering, [controls.prior])
         record = self.state.record() | {"finished": [asdict(each) for each in self.finished]}
+        record["beats"] = self.problem.beats
         return len(self.history) + len(self.finished), record, groups
 
     def _move_on(self, task: Task) -> None:
@@ -113,8 +133,9 @@ class Continuation:
         if problem is not self.problem:
             control = self._carry(self.problem, control, problem)
         carried = self._settings.carry_prior and task.stage != self.task.stage
-        self.problem, self.task = problem, task
+        self.problem, self.task, pairs = problem, task, self.state.pairs
         self._begin(control, control if carried else problem.controls.prior)
+        self.state = replace(self.state, pairs=pairs if task.follows else [])
 
     def _begin(self, control: Array, prior: Array | None) -> None:
         source, task = self._stages.sources[self.task.stage], self.task
@@ -122,7 +143,13 @@ class Continuation:
         if (rule := self._settings.weight) and task.weight:
             weighted = source.case.penalties(rule.controls)
             factors |= {name: task.weight * each for name, each in weighted.items()}
+        if task.follows:  # Its first gradient is small already.
+            tolerance = max(source.case.optimizer.tolerance, FOLLOWING_TOLERANCE)
+            optimizer = source.case.optimizer.model_copy(update={"tolerance": tolerance})
+            source = replace(source, case=source.case.model_copy(update={"optimizer": optimizer}))
         self.problem.restate(source, factors, prior)
+        for each in self.problem.constraints:
+            each.pull = task.pulls.get(each.name)
         if self._settings.fit and task.fitted is not None:
             for bound in (controls.lower, controls.upper):
                 controls.split(bound)[controls[self._settings.fit]][:] = task.fitted

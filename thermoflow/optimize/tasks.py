@@ -5,12 +5,13 @@ resumed run finds its place by sending the saved outcomes again.
 """
 
 import math
-from collections.abc import Generator
-from dataclasses import dataclass, replace
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field, replace
 
-from thermoflow.case.schema import Continuation, Weight
+from thermoflow.case.schema import Continuation, Limit, Weight
 from thermoflow.errors import SolveError
-from thermoflow.optimize import parabola
+from thermoflow.optimize import lagrangian, parabola
+from thermoflow.problem.limits import Pull
 
 FIT_TOLERANCE = 1e-3
 BALANCE_TOLERANCE = 0.1
@@ -25,6 +26,10 @@ class Task:
     """The value at which the fitted control is held."""
     probe: bool = False
     """Whether the objective is only evaluated."""
+    pulls: Mapping[str, Pull] = field(default_factory=dict)
+    """On the constraints."""
+    follows: bool = False
+    """Whether it differs so little from the solve before that it goes on with what that learnt."""
 
 
 @dataclass(frozen=True)
@@ -34,23 +39,53 @@ class Outcome:
     misfit: float
     size: float
     step: float = 0.0
+    constraints: Mapping[str, list[float]] = field(default_factory=dict)
+    repeats: bool = True
+    """Whether the beats that were taken are enough for this control."""
 
 
 # What a plan returns tells whether its search has settled.
 Plan = Generator[Task, Outcome, bool]
 
 
-def plan(settings: Continuation, bounds: tuple[float, float] | None, alone: bool) -> Plan:
+def plan(
+    settings: Continuation,
+    bounds: tuple[float, float] | None,
+    alone: bool,
+    limits: Mapping[str, Limit],
+) -> Plan:
     """`bounds` are those of the fitted control, which may be `alone` among the controls."""
     task = Task(len(settings.stages), settings.weight.start if settings.weight else None)
     for stage in range(task.stage):
-        yield replace(task, stage=stage)
+        if limits:
+            yield from _constrain(settings, limits, replace(task, stage=stage))
+        else:
+            yield replace(task, stage=stage)
     if bounds:
         return (yield from _alternate(settings, task, bounds, alone))
     if settings.weight:
         return (yield from _choose_weight(settings, settings.weight, task))
-    yield task
-    return True
+    return (yield from _constrain(settings, limits, task))
+
+
+def _constrain(settings: Continuation, limits: Mapping[str, Limit], task: Task) -> Plan:
+    """The method of multipliers. Without constraints, that is one solve if the beats suffice."""
+    multipliers = {}
+    if limits:
+        start = yield replace(task, probe=True)
+        multipliers = {
+            name: lagrangian.Multipliers(each, start.constraints[name], start.misfit)
+            for name, each in limits.items()
+        }
+    for count in range(settings.max_solves):
+        pulls = {name: each.pull for name, each in multipliers.items()}
+        outcome = yield replace(task, pulls=pulls, follows=count > 0)
+        met = [each.update(outcome.constraints[name]) for name, each in multipliers.items()]
+        if all(met) and outcome.repeats:
+            return True
+        if any(each.hopeless for each in multipliers.values()):
+            break
+    return False
 
 
 def next_weight(tried: list[tuple[float, float]]) -> float:

@@ -24,7 +24,7 @@ class FieldWriter:
         self._write: Callable[[int], None]
         if isinstance(problem, ElementProblem):
             file = fd.VTKFile(str(index), comm=problem.comm, mode="a", target_degree=2)
-            fields = [each.function for each in problem.model.fields.values()]
+            fields = [each.function for each in problem.variables.values()]
             self._write = lambda step: file.write(*fields, time=self._time.at(step))
         else:
             self._write = GridFile(problem, index).write

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import ndimage
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.case.frames import filled
 from thermoflow.case.image_files import Picture
 from thermoflow.case.moments import intervals
 from thermoflow.output.sampler import Sampler
 from thermoflow.output.stored_motion import IMAGES, Motion
 from thermoflow.problem.elements.problem import ElementProblem
 from thermoflow.problem.tracking.lighting import Lighting
-from thermoflow.problem.tracking.texture import filled
 
 WIDEST_MARGIN = 64
 

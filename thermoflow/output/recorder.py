@@ -13,6 +13,7 @@ from thermoflow.output.pictures import Pictures, Slice, Wall
 from thermoflow.output.sampler import GridSampler, Sampler, widest_cut
 from thermoflow.output.signs import Signs
 from thermoflow.output.wall_camera import WallCamera
+from thermoflow.problem.elements.beats import BeatChange
 from thermoflow.problem.elements.problem import ElementProblem
 from thermoflow.problem.problem import Problem
 
@@ -44,12 +45,14 @@ class Recorder:
         hidden = ["pressure"] * problem.case.has_pressure
         self._shown = {name: size for name, size in problem.fields.items() if name not in hidden}
         self._field: Callable[[str], Any] = problem.values_of
-        self._camera = self.motion = None
+        self._camera = self.motion = self._change = None
         if isinstance(problem, ElementProblem):
-            self._field = problem.model.fields.__getitem__
+            self._field = problem.variables.__getitem__
             has_walls = domain.dimension == 3 and problem.case.flow and domain.places.boundaries
             self._camera = WallCamera(problem.model) if has_walls else None
+            self._change = BeatChange(problem.model) if problem.case.repeats else None
             self.motion = MotionCamera(problem) if problem.tracker else None
+        self._whole = False
         self.signs = Signs(problem)
         self.arrays = self._blank() | kept
 
@@ -68,6 +71,7 @@ class Recorder:
         self.arrays["wave_speed"][0] = max(
             self._problem.wave_speed(step), *self.arrays["wave_speed"]
         )
+        self._record_cycle(step)
         if self.motion:
             self.motion.record(step, self.arrays["motion"])
         if step in self._frames:
@@ -89,7 +93,22 @@ class Recorder:
 
     def warnings(self) -> list[str]:
         too_fast = self._problem.unforeseen(self.arrays["wave_speed"].item())
-        return [*self.signs.warnings(self.arrays["signs"]), *too_fast]
+        found = [*self.signs.warnings(self.arrays["signs"]), *too_fast]
+        cycle, change = self._problem.case.cycle, self.arrays["beat_change"].item()
+        if cycle and change > cycle.tolerance:
+            key = "max_beats" if cycle.beats == "auto" else "beats"
+            found.append(f"the last beat still changes the flow by {change:.2g}; raise cycle.{key}")
+        return found
+
+    @property
+    def constraints(self) -> dict[str, dict[str, float]]:
+        """The range of each one's values, and how far that is outside its bounds."""
+        found = {}
+        for each in self._problem.constraints:
+            values = each.gathered(self.arrays[f"constraint_{each.name}"])
+            ends = {"lowest": float(values.min()), "highest": float(values.max())}
+            found[each.name] = ends | {"violation": each.violation(values)}
+        return found
 
     def pictures(self, label: str) -> Pictures:
         targets = self._problem.targets() if self._frames[-1] == self._time.steps else {}
@@ -107,6 +126,15 @@ class Recorder:
         wall = Wall(self._camera.light, self.arrays["wall_shear"]) if self._camera else None
         times = np.array([self._time.at(step) for step in self._frames])
         return Pictures(label, times, slices, wall, self.quantities)
+
+    def _record_cycle(self, step: int) -> None:
+        for each in self._problem.constraints:
+            if step in each.steps:
+                self.arrays[f"constraint_{each.name}"][each.steps.index(step)] = each.seen(step)
+        self._whole |= not step
+        if self._change and self._whole:  # A resumed run has not seen the beat begin.
+            self._change.record(last=step in (0, self._time.steps))
+            self.arrays["beat_change"][0] = self._change.latest if step else np.nan
 
     def _choose_frames(self, default: bool) -> Array:
         time, given = self._time, None if default else self._problem.case.output.times
@@ -136,6 +164,11 @@ class Recorder:
             "frames": np.array(self._frames),
             "planes": self._planes,
             "wave_speed": np.zeros(1),
+            "beat_change": np.full(1, np.nan),
+            **{
+                f"constraint_{c.name}": np.full(len(c.steps), np.nan)
+                for c in self._problem.constraints
+            },
             "signs": self.signs.blank(),
             **({"motion": np.zeros(self.motion.shape, np.float32)} if self.motion else {}),
             "terms": np.zeros(len(self._problem.cost.names)),

@@ -1,41 +1,22 @@
 """report.html: one page, drawn from the files of a run folder, that needs no network."""
 
-import base64
-import io
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
-from importlib import resources
-from typing import Any
 
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from thermoflow.case.text import read_text
 from thermoflow.errors import InputError
 from thermoflow.output import field_plots, plots
 from thermoflow.output.control_plots import control_figures
-from thermoflow.output.folder import CASE_HEADER, RunFolder, replacing
+from thermoflow.output.folder import CASE_HEADER, RunFolder
 from thermoflow.output.motion_plots import motion_figures
+from thermoflow.output.moved_slices import moved
+from thermoflow.output.page import Image, rounded, write_page
 from thermoflow.output.pictures import Pictures, read_pictures
 from thermoflow.output.profile_plots import profile_figures
 from thermoflow.output.results import Results
 from thermoflow.output.summary import FORMAT_VERSION
-
-
-@dataclass(frozen=True)
-class Image:
-    caption: str
-    png: str
-
-    @classmethod
-    def of(cls, caption: str, figure: Figure) -> "Image":
-        buffer = io.BytesIO()
-        figure.savefig(
-            buffer, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None}
-        )
-        return cls(caption, base64.b64encode(buffer.getvalue()).decode())
 
 
 def write_report(folder: RunFolder) -> None:
@@ -50,19 +31,16 @@ def write_report(folder: RunFolder) -> None:
             f"{folder.summary}: damaged; run again with --resume to renew it"
         ) from None
     results = Results.read(folder.results) if folder.results.exists() else Results()
-    runs = read_pictures(folder.pictures) if folder.pictures.exists() else []
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["figure"] = _figure
-    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    page = environment.from_string(template).render(
+    runs = moved(read_pictures(folder.pictures)) if folder.pictures.exists() else []
+    write_page(
+        folder.report,
+        "report.html",
         summary=summary,
         title=summary["title"] or folder.path.resolve().name,
         images=_images(results, runs),
         constants=_constants(results),
         case=read_text(folder.case).removeprefix(CASE_HEADER),
     )
-    with replacing(folder.report) as partial:
-        partial.write_text(page, encoding="utf-8")
 
 
 def _images(results: Results, runs: list[Pictures]) -> dict[str, list[Image]]:
@@ -121,13 +99,7 @@ def _quantity_images(results: Results, runs: list[Pictures]) -> Iterator[Image]:
 
 def _constants(results: Results) -> dict[str, str]:
     return {
-        name: ", ".join(map(_figure, control.values.ravel().tolist()))
+        name: ", ".join(map(rounded, control.values.ravel().tolist()))
         for name, control in results.controls.items()
         if control.points is None and control.times is None
     }
-
-
-def _figure(value: Any, digits: int = 6) -> str:
-    if value is None:
-        return "none"
-    return f"{value:,}" if isinstance(value, int) else f"{value + 0.0:.{digits}g}"

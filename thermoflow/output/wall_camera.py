@@ -7,12 +7,17 @@ from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.flow_names import flow_names
+from thermoflow.case.schema import Condition
 from thermoflow.geometry.arrays import area_vectors
 from thermoflow.output.wall_views import EYES, view_axes
 from thermoflow.schemes.assembly import Vector
 from thermoflow.schemes.model import Model
 
 PIXELS = 320
+
+
+def _is_wall(condition: Condition) -> bool:
+    return bool(condition.given.keys() & {"value", "displacement", "tension"})
 
 
 class WallCamera:
@@ -23,7 +28,7 @@ class WallCamera:
         assert case.flow
         self._comm, places = domain.comm, domain.places
         conditions = [(b.on, b.conditions.get("velocity")) for b in case.boundaries.values()]
-        ports = places.patches([n for on, c in conditions if c and not c.value for n in on])
+        ports = places.patches([n for on, c in conditions if c and not _is_wall(c) for n in on])
         walls = [n for on, c in conditions if c for n in on if not places.patches([n]) & ports]
         every = domain.simplices(list(places.boundaries))
         # Walls are listed a second time, and only that copy gets a value.
@@ -45,7 +50,7 @@ class WallCamera:
                 fd.TestFunction(self._shear.function_space()),
                 domain.measure(walls, 2),
             )
-            self._integrals = [Vector(each * weight * measure) for each in (shear, 1)]
+            self._integrals = [Vector(model.moved(v * weight * measure)) for v in (shear, 1)]
 
     def __call__(self) -> Array:
         """The wall shear, averaged around each vertex. Openings get NaN."""

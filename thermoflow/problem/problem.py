@@ -1,7 +1,7 @@
 """A case as a function of its control vector, with exact first and second derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,6 +18,7 @@ from thermoflow.grids.grid import Grid
 from thermoflow.parallel import on_all
 from thermoflow.problem import memory
 from thermoflow.problem.controls import Controls
+from thermoflow.problem.elements.constraint import Constraint
 from thermoflow.problem.ordering import Ordering
 from thermoflow.problem.recordings import Recordings
 from thermoflow.problem.tracking.tracker import Tracker
@@ -54,6 +55,10 @@ class Problem(ABC):
     """With `second_order`, that of a state and its tangent."""
     solver_bytes: int
     tracker: Tracker | None = None
+    constraints: Sequence[Constraint] = ()
+    eliminated: Sequence[str] = ()
+    """The constraints that every control meets."""
+    beats = 1
 
     def __init__(self, source: CaseFile, domain: Domain | Grid, recordings: Recordings) -> None:
         self.source, self.case, self.comm = source, source.case, domain.comm
@@ -99,6 +104,14 @@ class Problem(ABC):
         """In steps of time."""
         return self.sweeps.plan
 
+    def repeat(self, beats: int) -> None:
+        """Let the run be the last of so many."""
+        assert beats == 1
+
+    def count_beats(self, control: Array) -> bool:
+        """If that is left open, take more until the flow repeats. Tells whether it took no more."""
+        return True
+
     def wave_speed(self, step: int) -> float:
         """The fastest in the step that is being shown, if there are waves and it is sampled."""
         return 0.0
@@ -126,6 +139,8 @@ class Problem(ABC):
         """Count our work with another problem's, and be watched as it is."""
         self.sweeps.share_accounts(other.sweeps)
         self.iterations = other.iterations
+        if self.case.cycle and self.case.cycle.beats == "auto":
+            self.repeat(max(self.beats, other.beats))
 
     def terms(self, control: Array) -> dict[str, float]:
         self._move_to(control)
@@ -164,8 +179,8 @@ class Problem(ABC):
 
     def _prepare(self, control: Array, direction: Array) -> None:
         self._move_to(control)
-        if self.sweeps.plan.schedule == "all":
-            self.terms(control)  # stores the states, which all directions then share
+        if self.sweeps.plan.schedule == "all" or self.constraints:
+            self.terms(control)  # stores the states and the constraints' values for all directions
         self.controls.assign(direction, tangent=True)
 
     def _move_to(self, control: Array) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.frames import Frames
+from thermoflow.case.frames import Frames, filled
 from thermoflow.case.identity import run_of, same_mesh
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.recording import Frame, Recording
@@ -22,7 +22,6 @@ from thermoflow.errors import CaseError, InputError, SolveError
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.grid import Grid
 from thermoflow.problem.film import Film, coordinates
-from thermoflow.problem.tracking.texture import filled
 from thermoflow.schemes.model import element_of
 
 

@@ -1,77 +1,131 @@
 """The coupled scheme: all fields at once, by BDF1, BDF2, Crank-Nicolson or at steady state.
 
 Convection is implicit, or linearly implicit: the convecting velocity, and the fields in the
-viscosity and diffusivities, are then extrapolated from earlier steps.
+viscosity and diffusivities, are then extrapolated from earlier steps. A mesh that moves does so
+first.
 """
 
-from collections.abc import Mapping
+import ufl
 
 from thermoflow.schemes.equations import Equations
-from thermoflow.schemes.levels import Kind, Levels, Rate
-from thermoflow.schemes.model import Fields, Model
+from thermoflow.schemes.levels import Kind, Levels
+from thermoflow.schemes.membrane import Membrane
+from thermoflow.schemes.model import Model
+from thermoflow.schemes.moving_mesh import MovingMesh
+from thermoflow.schemes.outlet import Outlet
 from thermoflow.schemes.presets import is_direct
 from thermoflow.schemes.scheme import Scheme
 from thermoflow.schemes.stage import Stage
+from thermoflow.schemes.variables import Variable
+
+Terms = dict[Variable, list[ufl.Form]]
 
 
 def coupled_scheme(model: Model) -> Scheme:
-    evolving = {name: each.function for name, each in model.fields.items() if name != "pressure"}
-    levels = Levels(model, list(evolving))
+    """A steady case has one step, for which the initial values are only Newton's first guess."""
+    evolving = [name for name in model.fields if name != "pressure"]
+    evolving += [
+        n for n in model.companions if n in ("displacement", "deflection") or "_stored" in n
+    ]
+    levels = Levels(model, [] if model.case.time.steady else evolving)
+    mesh = MovingMesh(model) if model.motion else None
 
     def stages(kind: Kind, phase: str | None) -> list[Stage]:
-        rates = {name: levels.rate(name, new, kind) for name, new in evolving.items()}
-        acting = {name: levels.acting(name, new, kind) for name, new in evolving.items()}
+        return _Step(model, levels, kind, Equations(model, phase, kind.midway)).stages(mesh)
+
+    preparing = [mesh.extension()] if mesh else []
+    return Scheme(model, stages, levels.history, list(model.fields.values()), preparing)
+
+
+class _Step:
+    def __init__(self, model: Model, levels: Levels, kind: Kind, given: Equations) -> None:
+        self._model, self._levels, self._kind, self._given = model, levels, kind, given
+        self._steady, self._earlier = model.case.time.steady, levels.extrapolated(kind)
+        new = {name: each.function for name, each in model.fields.items()}
+        evolving = {name: each for name, each in new.items() if name in self._earlier}
+        self._rates = {name: levels.rate(name, each, kind) for name, each in evolving.items()}
+        self._fields = new | {n: levels.acting(n, each, kind) for n, each in evolving.items()}
         lags = model.case.time.convection == "linearly_implicit"
-        earlier = levels.extrapolated(kind) if lags else {}
-        return _stages(model, Equations(model, phase, kind.midway), rates, acting, earlier)
+        self._lagged = self._fields | {name: self._earlier[name] for name in evolving if lags}
 
-    return Scheme(model, stages, levels.history, list(model.fields.values()))
+    def stages(self, mesh: MovingMesh | None) -> list[Stage]:
+        model, given, rates = self._model, self._given, self._rates
+        outlets = [*map(self._outlet, model.case.velocity_tables("resistance"))]
+        equations: Terms = {}
+        componentwise, carrying = None, self._lagged
+        if model.case.flow and (mesh or model.case.blood):
+            # An extrapolated velocity would carry scalars through moving walls and shut valves.
+            carrying = carrying | {"velocity": self._fields["velocity"]}
+        for name, unknown in model.fields.items():
+            if name == "pressure":  # It is the last.
+                equations |= {each.unknown: each.terms() for each in outlets}
+                equations[unknown] = given.continuity(
+                    rates.get("velocity"), self._fields, self._lagged
+                )
+            elif name == "velocity":
+                equations[unknown], componentwise = given.momentum(
+                    unknown, rates.get(name), self._fields, self._lagged
+                )
+            else:
+                equations[unknown] = given.scalar(name, rates.get(name), self._fields, carrying)
+        before, after = self._walls(mesh, equations) if mesh else ([], [])
+        after += [stage for each in outlets for stage in each.storing()]
+        passive = self._passive_scalars(equations)
+        together = Stage(
+            "coupled",
+            equations,
+            [each for unknown in equations for each in given.constraints(unknown.name, unknown)],
+            pressure=model.fields.get("pressure"),
+            floating=given.floating_pressure,
+            steady=self._steady,
+            componentwise=componentwise,
+            stiff=given.stiff,
+        )
+        return [*before, together, *after, *passive]
 
+    def _outlet(self, name: str) -> Outlet:
+        stored = f"{name}_stored"
+        past = (
+            self._levels.rate(stored, ufl.zero(), self._kind) if stored in self._earlier else None
+        )
+        return Outlet(self._model, name, past)
 
-def steady_scheme(model: Model) -> Scheme:
-    """One step, for which the initial values are only Newton's first guess."""
-
-    def stages(_: Kind, phase: str | None) -> list[Stage]:
-        return _stages(model, Equations(model, phase), {}, {}, {})
-
-    return Scheme(model, stages, {}, list(model.fields.values()))
-
-
-def _stages(
-    model: Model, given: Equations, rates: Mapping[str, Rate], acting: Fields, earlier: Fields
-) -> list[Stage]:
-    fields = {name: acting.get(name, each.function) for name, each in model.fields.items()}
-    lagged, equations, componentwise = {**fields, **earlier}, {}, None
-    for name, unknown in model.fields.items():
-        if name == "pressure":
-            equations[unknown] = given.continuity(rates.get("velocity"), fields, lagged)
-        elif name == "velocity":
-            equations[unknown], componentwise = given.momentum(
-                unknown, rates.get(name), fields, lagged
-            )
-        else:
-            equations[unknown] = given.scalar(name, rates.get(name), fields, lagged)
-
-    # A scalar that nothing else feels is solved afterward: the same answer, from smaller factors.
-    # Iterations gain nothing by that, and a user's PETSc options are meant for the whole system.
-    case, later = model.case, list[Stage]()
-    size = sum(each.space.dim() for each in equations)
-    separable = is_direct(case, model.domain.dimension, size) and not case.solver.options
-    for name in reversed(case.scalars if separable and len(equations) > 1 else {}):
-        unknown = model.fields[name]
-        others = [
-            term for each, terms in equations.items() if each is not unknown for term in terms
+    def _walls(self, mesh: MovingMesh, equations: Terms) -> tuple[list[Stage], list[Stage]]:
+        """It adds the terms of moving walls, and gives their stages before and after the flow."""
+        model, levels, kind = self._model, self._levels, self._kind
+        before = [mesh.extension(self._earlier.get("deflection", 0))]
+        if self._steady:
+            return before, []
+        before.append(mesh.velocity(levels, kind))
+        equations[model.fields["pressure"]] += mesh.volume_terms(levels, kind)
+        tables = model.case.velocity_tables("tension").values()
+        if not (membranes := [Membrane(model, each, levels, kind) for each in tables]):
+            return before, []
+        viscosity = model.moved_value(self._given.viscosity(self._earlier))
+        equations[model.fields["velocity"]] += [
+            t for each in membranes for t in each.terms(viscosity)
         ]
-        if others and not any(unknown in model.workspace.inputs(term) for term in others):
-            own = {unknown: equations.pop(unknown)}
-            later.insert(0, Stage(name, own, given.constraints(name, unknown), steady=not rates))
-    together = Stage(
-        "coupled",
-        equations,
-        [each for unknown in equations for each in given.constraints(unknown.name, unknown)],
-        pressure=model.fields.get("pressure"),
-        floating=given.floating_pressure,
-        steady=not rates,
-        componentwise=componentwise,
-    )
-    return [together, *later]
+        deflections = [each.deflection() for each in membranes]
+        return before, [Stage("membrane", {model.companions["deflection"]: []}, deflections)]
+
+    def _passive_scalars(self, equations: Terms) -> list[Stage]:
+        """A scalar that nothing else feels is solved afterward: the same answer, for less.
+
+        Iterations gain nothing by that, unless it would make the whole system nonlinear, as in
+        blood and on a moving mesh. A user's PETSc options are meant for the whole system.
+        """
+        model, case, later = self._model, self._model.case, list[Stage]()
+        size = sum(each.space.dim() for each in equations)
+        separable = is_direct(case, model.domain.dimension, size) and not case.solver.options
+        for name in reversed(
+            case.scalars if (separable or case.blood or model.motion) and len(equations) > 1 else {}
+        ):
+            unknown = model.fields[name]
+            others = [t for each, terms in equations.items() if each is not unknown for t in terms]
+            if others and not any(unknown in model.workspace.inputs(term) for term in others):
+                own, held = (
+                    {unknown: equations.pop(unknown)},
+                    self._given.constraints(name, unknown),
+                )
+                later.insert(0, Stage(name, own, held, steady=self._steady))
+        return later

@@ -39,8 +39,11 @@ class Equations:
             fd.FacetNormal(model.domain.mesh),
             ufl.zero(model.domain.dimension),
         )
-        self.openings = [name for on, _ in self._conditions("velocity", "traction") for name in on]
-        leaks = self.openings or any(each.lets_through for each in self._weak("velocity"))
+        opened = (self._conditions("velocity", kind) for kind in ("traction", "resistance"))
+        self.openings = [name for each in opened for on, _ in each for name in on]
+        self.stiff = any(map(model.case.velocity_tables, ("tension", "resistance")))
+        leaks = any(each.lets_through for each in self._weak("velocity"))
+        leaks |= bool(self.openings or self._conditions("velocity", "tension"))
         self.floating_pressure = model.case.has_pressure and not leaks
 
     def scalar(
@@ -50,6 +53,8 @@ class Equations:
         test, velocity = fd.TestFunction(model.fields[name].space), lagged.get("velocity")
         if scalar.velocity:
             velocity = self._translator(lagged)(scalar.velocity, True)
+        if model.motion:
+            velocity = self._relative(self._rest if velocity is None else velocity)
         diffusivity = model.coefficient(scalar.diffusivity, lagged, self._midway)
         change = rate.value if rate else None
         terms = self._transport(field, test, change, velocity, diffusivity, 1)
@@ -74,7 +79,7 @@ class Equations:
         tested = Trace(test, fd.dot(diffusivity * fd.grad(test), self._normal))
         for each in self._weak(name):
             terms += each.terms(trace, tested, wind, mean, True, self._midway)
-        return terms + self._supplies(name, scalar.source, 1, fields)
+        return self._moved(terms + self._supplies(name, scalar.source, 1, fields))
 
     def momentum(
         self, unknown: Variable, rate: Rate | None, fields: Fields, lagged: Fields
@@ -82,23 +87,27 @@ class Equations:
         model, settings = self._model, self._flow
         velocity, test = fields["velocity"], fd.TestFunction(unknown.space)
         alike = self._each_component(velocity, test, rate.value if rate else None, lagged)
-        viscosity, others = self._viscosity(lagged), []
+        viscosity, others = self.viscosity(lagged), []
         if "pressure" in fields:
             others.append(flow.pressure_term(fields["pressure"], test, self._radius) * model.dx)
         others += self._stress_between_components(velocity, test, viscosity)
         others += self._supplies("velocity", settings.force, model.density, fields)
         others += self._weak_velocity(fields, self._traction(test, 0, lagged), lagged, self._midway)
         if settings.stabilisation == "supg" and self._convects:
-            upwind = fd.dot(fd.grad(test), lagged["velocity"])
+            upwind = fd.dot(fd.grad(test), self._relative(lagged["velocity"]))
             others.append(self._residual_term(rate, fields, lagged, model.density * upwind))
-        if self._weak("velocity") or settings.elements == "equal_order":
+        for name in filter(self._boundaries.get, self._case.velocity_tables("resistance")):
+            push = model.companions[f"{name}_pressure"].function * fd.dot(test, self._normal)
+            others.append(push * model.measure(self._boundaries[name].on))
+        alike, others = self._moved(alike), self._moved(others)
+        if self._weak("velocity") or settings.elements == "equal_order" or self.stiff:
             return alike + others, None
 
         stand_in = model.stand_in.function
         change = rate.leading_weight * stand_in if rate else None
         acting = stand_in / 2 if self._midway else stand_in
         terms = self._each_component(acting, fd.TestFunction(model.stand_in.space), change, lagged)
-        exact = lagged["velocity"] is not velocity
+        terms, exact = self._moved(terms), lagged["velocity"] is not velocity
         return alike + others, Componentwise(unknown, model.stand_in, terms, alike * exact)
 
     def continuity(self, rate: Rate | None, fields: Fields, lagged: Fields) -> list[ufl.Form]:
@@ -108,13 +117,18 @@ class Equations:
         terms = [flow.continuity_term(new["velocity"], test, self._radius) * model.dx]
         if self._flow.elements == "equal_order":
             terms.append(self._residual_term(rate, fields, lagged, -fd.grad(test)))
-        return terms + self._weak_velocity(new, Trace(self._rest, -test * self._normal), lagged)
+        terms += self._weak_velocity(new, Trace(self._rest, -test * self._normal), lagged)
+        return self._moved(terms)
 
     def constraints(self, name: str, unknown: Variable) -> list[Constraint]:
         """Prescribed values in the order written, but walls at rest last, so that they hold."""
         domain, vector = self._model.domain, name == "velocity"
         found = [
-            Constraint(unknown, value, domain.nodal_measure(boundary.on, unknown.space))
+            Constraint(
+                unknown,
+                self._model.moved_value(value),
+                domain.nodal_measure(boundary.on, unknown.space),
+            )
             for key, value in self.prescribed(name).items()
             if not is_weak(self._case, (boundary := self._boundaries[key]).conditions[name])
         ]
@@ -132,6 +146,8 @@ class Equations:
                 values[key] = self._model.translator()(condition.value, name == "velocity")
             elif condition and condition.flow_rate:
                 values[key] = self._model.inflows[key]
+            elif condition and "displacement" in condition.given:
+                values[key] = self._mesh_velocity
         return values
 
     @property
@@ -143,10 +159,22 @@ class Equations:
     def _convects(self) -> bool:
         return self._flow.model == "navier_stokes"
 
+    @property
+    def _mesh_velocity(self) -> Expr:
+        moves = self._model.motion and not self._case.time.steady
+        return self._model.companions["mesh_velocity"].function if moves else self._rest
+
+    def _relative(self, velocity: Expr) -> Expr:
+        """Rates are taken at the mesh's nodes, so what carries a field is its speed past those."""
+        return velocity - self._mesh_velocity
+
+    def _moved(self, terms: list[ufl.Form]) -> list[ufl.Form]:
+        return [*map(self._model.moved, terms)]
+
     def _translator(self, fields: Fields) -> Translator:
         return self._model.translator(fields, self._midway)
 
-    def _viscosity(self, lagged: Fields) -> Expr:
+    def viscosity(self, lagged: Fields) -> Expr:
         return self._model.coefficient(self._flow.viscosity, lagged, self._midway)
 
     def _drift(self, name: str, fields: Fields, lagged: Fields) -> Expr:
@@ -173,7 +201,7 @@ class Equations:
         terms = [transport.diffusion_term(field, test, diffusivity) * measure]
         if rate is not None:
             terms.append(density * transport.rate_term(rate, test) * model.dx)
-        if velocity is not None:
+        if velocity is not None and not isinstance(velocity, Zero):
             terms.append(density * transport.advection_term(field, test, velocity) * model.dx)
         return terms
 
@@ -182,12 +210,14 @@ class Equations:
     ) -> list[ufl.Form]:
         """The terms of momentum that treat every component alike, for a vector or one of those."""
         model, settings, density = self._model, self._flow, self._model.density
-        viscosity, velocity = self._viscosity(lagged), lagged["velocity"]
+        viscosity, velocity = self.viscosity(lagged), self._relative(lagged["velocity"])
         if not self._convects:
-            return self._transport(field, test, rate, None, viscosity, density)
+            wind = self._relative(self._rest) if model.motion else None
+            return self._transport(field, test, rate, wind, viscosity, density)
         terms = self._transport(field, test, rate, velocity, viscosity, density)
         if settings.stabilisation != "none":
-            terms.append(density * flow.skew_term(field, test, velocity, self._radius) * model.dx)
+            skew = flow.skew_term(field, test, lagged["velocity"], self._radius)
+            terms.append(density * skew * model.dx)
         if settings.stabilisation == "lps":
             term = stabilisation.local_projection_term(field, test, velocity, viscosity / density)
             terms.append(density * term * model.domain.measure(None, 2))
@@ -205,26 +235,32 @@ class Equations:
 
         Its viscous part is left out, as it is zero within linear elements.
         """
-        model, wind = self._model, lagged["velocity"] if self._convects else self._rest
+        model, wind = (
+            self._model,
+            self._relative(lagged["velocity"] if self._convects else self._rest),
+        )
         residual = fd.dot(fd.grad(fields["velocity"]), wind) + (rate.value if rate else self._rest)
         if "pressure" in fields:
             residual += fd.grad(fields["pressure"]) / model.density
         if self._flow.force:
             residual -= self._translator(fields)(self._flow.force, True)
-        kinematic, test = self._viscosity(lagged) / model.density, model.stand_in.function
+        kinematic, test = self.viscosity(lagged) / model.density, model.stand_in.function
         scale = stabilisation.time_scale(test, wind, kinematic, model.frequency)
         return scale * fd.inner(residual, weight) * model.dx
 
     def _traction(self, velocity: Expr, pressure: Expr, lagged: Fields) -> Trace:
         slope = fd.grad(velocity)
-        stress = self._viscosity(lagged) * (slope + slope.T if self._symmetric else slope)
+        stress = self.viscosity(lagged) * (slope + slope.T if self._symmetric else slope)
         return Trace(velocity, fd.dot(stress, self._normal) - pressure * self._normal)
 
     def _weak_velocity(
         self, fields: Fields, test: Trace, lagged: Fields, midway: bool = False
     ) -> list[ufl.Form]:
         field = self._traction(fields["velocity"], fields.get("pressure", 0), lagged)
-        wind, viscosity = self._model.density * lagged["velocity"], self._viscosity(lagged)
+        wind, viscosity = (
+            self._model.density * self._relative(lagged["velocity"]),
+            self.viscosity(lagged),
+        )
         return [
             term
             for each in self._weak("velocity")

@@ -6,15 +6,16 @@ import numpy as np
 
 from thermoflow.adjoint.stepper import Array, Pair
 from thermoflow.errors import SolveError
-from thermoflow.schemes.coupled import coupled_scheme, steady_scheme
+from thermoflow.schemes.coupled import coupled_scheme
 from thermoflow.schemes.krylov import IterationCount
 from thermoflow.schemes.model import Model
+from thermoflow.schemes.moving_mesh import InvertedError
 from thermoflow.schemes.program import Program
 from thermoflow.schemes.splitting import splitting_scheme
 from thermoflow.schemes.stage import Stage
 from thermoflow.schemes.variables import consecutive
 
-SCHEMES = {"splitting": splitting_scheme, "coupled": coupled_scheme, "steady": steady_scheme}
+SCHEMES = {"splitting": splitting_scheme, "coupled": coupled_scheme, "steady": coupled_scheme}
 
 
 class ControlSource(Protocol):
@@ -34,19 +35,26 @@ class StepCost(Protocol):
     def add_gradient(self, step: int) -> None:
         """Add its derivatives to the variables' adjoints."""
 
+    def note_tangent(self, step: int) -> None:
+        """It is shown each step's tangents before any step's curvature is asked for."""
+
     def add_curvature(self, step: int) -> None:
         """Add its second derivatives along the tangents to the variables' second adjoints."""
 
 
 class FormStepper:
-    """A state holds every stage's unknowns, so the adjoint repeats no forward solve."""
+    """A state holds every stage's unknowns, so the adjoint repeats no forward solve.
+
+    The case's steps are taken `beats` times over, and only the last time has a cost. That is shown
+    steps from 0 to N, and earlier ones as negative.
+    """
 
     def __init__(
         self, model: Model, controls: ControlSource, cost: StepCost, iterations: IterationCount
     ) -> None:
         self._model, self._controls, self._cost = model, controls, cost
         self.scheme = SCHEMES[model.case.time.scheme](model)
-        self.steps = model.case.time.steps
+        self.beats, self._beat = 1, model.case.time.steps
         self.iterations = iterations
         history = self.scheme.history
         self._solved = self.scheme.unknowns
@@ -57,6 +65,13 @@ class FormStepper:
         self._inputs = list(dict.fromkeys([*history, *given]))
         self._variables = list(dict.fromkeys([*self._solved, *self._inputs]))
         self._programs: dict[tuple[Stage, ...], Program] = {}
+
+    @property
+    def steps(self) -> int:
+        return self.beats * self._beat
+
+    def in_last_beat(self, step: int) -> int:
+        return step - self.steps + self._beat
 
     def advance(self, step: int, before: Array) -> Array:
         self._load(step, before, before)
@@ -71,12 +86,13 @@ class FormStepper:
 
     def cost(self, step: int, after: Array) -> Array:
         self.show(step, after)
-        return self._cost.values(step)
+        return self._cost.values(self.in_last_beat(step))
 
     def tangent(self, step: int, before: Pair, after: Array) -> Array:
         self._load(step, before[0], after)
         self._load_tangents(step, before[1], before[1])
         self._program(step).tangent(step)
+        self._cost.note_tangent(self.in_last_beat(step))
         return np.concatenate([each.tangent.array for each in self.layout])
 
     def curvature(self, step: int, after: Pair) -> float:
@@ -84,16 +100,16 @@ class FormStepper:
         self._load_tangents(step, None, after[1])
         for each in self._variables:
             each.second_adjoint[:] = 0
-        self._cost.add_curvature(step)
+        self._cost.add_curvature(self.in_last_beat(step))
         local = sum(each.second_adjoint @ each.tangent.array for each in self._variables)
         return self._model.domain.comm.allreduce(local)
 
     def adjoint(self, step: int, before: Array, after: Array, costate: Array) -> Array:
         self._load(step, before, after)
         self._begin_reverse(costate, "adjoint")
-        self._cost.add_gradient(step)
+        self._cost.add_gradient(self.in_last_beat(step))
         self._program(step).adjoint(step)
-        self._controls.collect(step)
+        self._controls.collect(self._in_beat(step))
         return self._end_reverse("adjoint")
 
     def second_adjoint(
@@ -103,17 +119,20 @@ class FormStepper:
         first = costate[0] if gauss_newton else self.adjoint(step, before[0], after[0], costate[0])
         self._load_tangents(step, before[1], after[1])
         self._begin_reverse(costate[1], "second_adjoint")
-        self._cost.add_curvature(step)
+        self._cost.add_curvature(self.in_last_beat(step))
         self._program(step).second_adjoint(step, gauss_newton)
-        self._controls.collect(step, second=True)
+        self._controls.collect(self._in_beat(step), second=True)
         return first, self._end_reverse("second_adjoint")
 
     def show(self, step: int, state: Array) -> None:
         """Set the fields, the controls and the time to those at the end of a step."""
-        self._model.workspace.clock.set(self._model.case.time.at(step))
-        self._controls.load(step)
+        self._model.workspace.clock.set(self._model.case.time.at(self._in_beat(step)))
+        self._controls.load(self._in_beat(step))
         for each in self._solved:
             each.set(state[self.layout[each]], state)
+
+    def _in_beat(self, step: int) -> int:
+        return step and (step - 1) % self._beat + 1
 
     def _load(self, step: int, before: Array, after: Array) -> None:
         self.show(step, after)
@@ -121,7 +140,7 @@ class FormStepper:
             older.set(before[self.layout[newer]], before)
 
     def _load_tangents(self, step: int, before: Array | None, after: Array) -> None:
-        self._controls.load(step, tangent=True)
+        self._controls.load(self._in_beat(step), tangent=True)
         for each in self._solved:
             each.tangent.set(after[self.layout[each]])
         if before is not None:
@@ -139,7 +158,8 @@ class FormStepper:
         return costate
 
     def _program(self, step: int) -> Program:
-        if (stages := self.scheme.stages(step)) not in self._programs:
+        stages = self.scheme.stages(self._in_beat(step), underway=step > self._beat)
+        if stages not in self._programs:
             model = self._model
             self._programs[stages] = Program(
                 model.workspace, stages, self._inputs, model.case.solver, self.iterations
@@ -148,6 +168,8 @@ class FormStepper:
 
     def _explain(self, step: int, error: SolveError) -> str:
         time = self._model.case.time
+        if isinstance(error, InvertedError):
+            return f"at t = {time.at(step):g}, {error}; let them move less, or more smoothly"
         if step == 0:
             return f"at the start, {error}; check the `initial` expressions"
         if time.steady:

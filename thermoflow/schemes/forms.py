@@ -167,6 +167,10 @@ class Functional:
         self._terms = expanded([form])
         self._assembler = get_assembler(self._terms[0]) if self._terms else None
 
+    @property
+    def parts(self) -> list[ufl.Integral]:
+        return [each for term in self._terms for each in term.integrals()]
+
     def value(self) -> float:
         return float(self._assembler.assemble()) if self._assembler else 0.0
 

@@ -13,6 +13,8 @@ from thermoflow.schemes.options import set_options
 from thermoflow.schemes.presets import Preset
 from thermoflow.schemes.variables import wrap
 
+# If one change of the matrix spoils a preconditioner, it is renewed at each of so many more.
+DISTRUST = 20
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -45,11 +47,13 @@ class Krylov:
         # Whether the preconditioner is that of the present matrix, the iterations that it took
         # when it was, and those that have been spent beyond that since.
         self._fresh, self._expected, self._excess = True, 1, 0.0
+        self._changes = self._distrust = 0
         self._use(preset)
 
     def matrix_changed(self) -> None:
-        self._fresh = False
-        if self._excess > self._preset.setup_cost or self._direct:
+        self._fresh, self._changes = False, self._changes + 1
+        self._distrust = max(0, self._distrust - 1)
+        if self._excess > self._preset.setup_cost or self._direct or self._distrust:
             self._renew()
 
     def solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
@@ -93,10 +97,13 @@ class Krylov:
             self._expected = max(self._expected, iterations)
         else:
             self._excess += max(0, iterations - self._expected)
+            if self._changes == 1 and self._excess > self._preset.setup_cost:
+                self._distrust = DISTRUST
         return self._ksp.getConvergedReason()
 
     def _renew(self) -> None:
         self._ksp.getPC().setReusePreconditioner(False)
+        self._changes = 0
         self._fresh, self._expected, self._excess = True, 1, 0.0
 
     def _use(self, preset: Preset) -> None:

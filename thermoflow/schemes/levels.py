@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from itertools import accumulate
 
 from ufl.classes import Expr
 
@@ -36,10 +37,11 @@ class Rate:
     leading_weight: Expr
 
 
-def kind_of_step(model: Model, step: int) -> Kind:
-    """A run starts at first order, and so does it after a restart."""
+def kind_of_step(model: Model, step: int, underway: bool = False) -> Kind:
+    """A run starts at first order, and so does it after a restart. A later beat is `underway`."""
     time, restarts = model.case.time, model.restarts
     age = step - restarts[bisect_left(restarts, step) - 1]
+    age += underway * (time.damped_steps + 2)
     midway = time.rule == "crank_nicolson" and age > time.damped_steps and not time.steady
     depth = min(age, _depth(time)) if midway or time.rule == "bdf" else 1
     return Kind(depth, midway, age - 1 if age <= depth and len(restarts) > 1 else None)
@@ -53,11 +55,11 @@ class Levels:
         self._earlier: dict[str, list[Expr]] = {name: [] for name in names}
         self._model = model
         for name in names:
-            newer = model.fields[name]
+            newer = (model.fields | model.companions)[name]
             for level in range(1 if name == "pressure" else _depth(model.case.time)):
                 older = model.like(newer, f"{name}_{level + 1}")
                 self.history[older] = newer
-                self._earlier[name].append(older.function)
+                self._earlier[name].append(self._renewed(name, level, older.function))
                 newer = older
 
     def rate(self, name: str, new: Expr, kind: Kind) -> Rate:
@@ -65,6 +67,12 @@ class Levels:
         weights, frequency = DIFFERENCE[1 if kind.midway else kind.depth], self._model.frequency
         difference = _combine(weights, [new, *self._levels(name, kind)])
         return Rate(frequency * difference, weights[0] * frequency)
+
+    def changes(self, name: str, new: Expr, kind: Kind) -> list[tuple[Expr, Expr, Expr]]:
+        """The rate as a sum over recent steps: a weight, and the values before and after each."""
+        weights, values = accumulate(DIFFERENCE[kind.depth][:-1]), [new, *self._levels(name, kind)]
+        steps = zip(weights, values[1:], values, strict=False)
+        return [(weight * self._model.frequency, old, newer) for weight, old, newer in steps]
 
     def acting(self, name: str, new: Expr, kind: Kind) -> Expr:
         """The value for which the equations hold."""
@@ -76,6 +84,15 @@ class Levels:
             name: _combine(weights[min(kind.depth, len(levels))], self._levels(name, kind))
             for name, levels in self._earlier.items()
         }
+
+    def _renewed(self, name: str, level: int, value: Expr) -> Expr:
+        """A scalar that is `renewed` has its initial value at the levels before each beat."""
+        model, scalar = self._model, self._model.case.scalars.get(name)
+        if not (scalar and scalar.renewed and model.case.repeats):
+            return value
+        until = (level + 1.5) * model.case.time.weight
+        fresh = model.workspace.clock.signal(lambda time: float(time < until))
+        return (1 - fresh) * value + fresh * model.translator()(scalar.initial)
 
     def _levels(self, name: str, kind: Kind) -> list[Expr]:
         levels, flow = list(self._earlier[name]), self._model.case.flow

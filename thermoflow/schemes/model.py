@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import firedrake as fd
+import ufl
 from ufl.classes import Expr, ScalarValue, Zero
 
 from thermoflow.adjoint.stepper import Array
@@ -16,6 +17,7 @@ from thermoflow.case.schema import Case, Condition
 from thermoflow.case.signals import Signal, signals
 from thermoflow.errors import CaseError
 from thermoflow.geometry.domain import Domain, Measure, On
+from thermoflow.physics.motion import Motion
 from thermoflow.physics.scalar_expression import ScalarExpression
 from thermoflow.physics.translate import Translator, control_shapes, shape_problems
 from thermoflow.schemes.assembly import Workspace
@@ -66,6 +68,10 @@ class Model:
             )
             for name in sorted(case.fields, key=lambda name: name == "pressure")
         }
+        self.companions = {name: self._companion(name) for name in case.companions}
+        for name in case.velocity_tables("compliance"):
+            self.companions[f"{name}_stored"] = self._companion(f"{name}_stored")
+        self.motion = Motion(self.companions["displacement"].function) if case.moves else None
         self.stand_in = self.workspace.variable(self.space(), "component")
         self._signals = signals(case, source.waveforms)
         clock = self.workspace.clock
@@ -105,6 +111,13 @@ class Model:
             return fd.VectorFunctionSpace(mesh, family, degree, dim=shape[0], variant=variant)
         return fd.FunctionSpace(mesh, family, degree, variant=variant)
 
+    def moved(self, form: ufl.Form) -> ufl.Form:
+        """Where the mesh has got to. All else is on the mesh at rest."""
+        return self.motion.form(form) if self.motion else form
+
+    def moved_value(self, value: Expr) -> Expr:
+        return self.motion.value(value) if self.motion else value
+
     def like(self, variable: Variable, name: str) -> Variable:
         return self.workspace.variable(variable.space, name)
 
@@ -118,7 +131,8 @@ class Model:
         The time, the data and the controls are those at the end of a step, or `midway` through it.
         """
         mesh = self.domain.mesh
-        variables = self.fields | self.controls | (self.control_means if midway else {})
+        variables = self.fields | self.companions | self.controls
+        variables |= self.control_means if midway else {}
         symbols = {
             **({} if CELL_SIZE in self.case.parameters else {CELL_SIZE: self.domain.cell_size}),
             **dict(zip("xyz", fd.SpatialCoordinate(mesh), strict=False)),
@@ -137,8 +151,14 @@ class Model:
             given["velocity"] = self.case.flow.initial
         translate = self.translator()
         values = {self.fields[n]: translate(each, n == "velocity") for n, each in given.items()}
+        for name, table in self.case.velocity_tables("compliance").items():
+            outlet = table.conditions["velocity"]
+            if pressure := outlet.initial_pressure or outlet.pressure:
+                values[self.companions[f"{name}_stored"]] = translate(pressure)
         constraints = [
-            Constraint(unknown, value, self.domain.nodal_measure(None, unknown.space))
+            Constraint(
+                unknown, self.moved_value(value), self.domain.nodal_measure(None, unknown.space)
+            )
             for unknown, value in values.items()
             if not isinstance(value, Zero)
         ]
@@ -166,6 +186,11 @@ class Model:
             **{name: earlier(each) for name, each in (self._signals | {"t": float}).items()},
             **{name: self._follow(space, mean(s)) for name, (space, s) in self._series.items()},
         }
+
+    def _companion(self, name: str) -> Variable:
+        shape = (self.domain.dimension,) * (name in ("displacement", "mesh_velocity"))
+        space = self.space(shape, None if name == "deflection" else "vertex")
+        return self.workspace.variable(space, name)
 
     def _follow(self, space: fd.FunctionSpace, series: Series) -> fd.Function:
         function = fd.Function(space)

@@ -34,7 +34,7 @@ class Program:
             try:
                 solver.forward(step)
             except SolveError as error:
-                raise SolveError(f"in the {solver.name} stage, {error}") from None
+                raise type(error)(f"in the {solver.name} stage, {error}") from None
 
     def tangent(self, step: int) -> None:
         for solver in self._solvers:

@@ -13,7 +13,8 @@ class Scheme:
     """`build(kind, phase)` gives the stages of a step.
 
     Each step begins by giving every key of `history` the value that its entry had after the last.
-    A state lists the `leading` unknowns first. Checkpoints rely on its order.
+    A state lists the `leading` unknowns first. Checkpoints rely on its order. The `preparing`
+    stages come before the initial values.
     """
 
     def __init__(
@@ -22,21 +23,22 @@ class Scheme:
         build: Callable[[Kind, str | None], list[Stage]],
         history: dict[Variable, Variable],
         leading: Sequence[Variable] = (),
+        preparing: Sequence[Stage] = (),
     ) -> None:
         self._model, self._build, self.history = model, build, history
-        self._stages: dict[object, tuple[Stage, ...]] = {None: (model.initial_stage(),)}
+        self._stages: dict[object, tuple[Stage, ...]] = {None: (*preparing, model.initial_stage())}
         self._extensions = [
             s for each in model.penalised.values() for s in each.stages(model.domain)
         ]
         solved = [each for stage in self.stages(model.case.time.steps) for each in stage.equations]
         self.unknowns = list(dict.fromkeys([*leading, *solved]))
 
-    def stages(self, step: int) -> tuple[Stage, ...]:
+    def stages(self, step: int, underway: bool = False) -> tuple[Stage, ...]:
         """Steps of one kind with the same boundary conditions get the very same stages."""
         if step == 0:
             return self._stages[None]
         case = self._model.case
-        kind, phase = kind_of_step(self._model, step), phase_of_step(case, step)
+        kind, phase = kind_of_step(self._model, step, underway), phase_of_step(case, step)
         if (key := (kind, *case.boundaries_during(phase))) not in self._stages:
             self._stages[key] = (*self._build(kind, phase), *self._extensions)
         return self._stages[key]

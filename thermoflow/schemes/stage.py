@@ -1,5 +1,6 @@
 """What a scheme hands to the form stepper: equations, with no word on how to solve them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import ufl
@@ -50,6 +51,10 @@ class Stage:
     steady: bool = False
     componentwise: Componentwise | None = None
     """Only a stage that has one can be solved by blocks."""
+    stiff: bool = False
+    """Whether it holds so large a penalty that it should be factored at any size."""
+    check: Callable[[], None] | None = None
+    """Raises a SolveError if the solution is of no use."""
 
     def uncovered(self, unknown: Variable) -> list[ufl.Form]:
         """The terms of an equation that the componentwise operator does not stand for."""

@@ -121,6 +121,8 @@ class StageSolver:
         self._set(solution)
         if self._jacobian is None and not on_all(self._comm, np.isfinite(solution).all()):
             raise SolveError("a value is not finite")
+        if self._stage.check:
+            self._stage.check()
 
     def tangent(self, step: int) -> None:
         forms = {each: form.tangent(self._unknowns) for each, form in self._residuals.items()}

@@ -23,7 +23,7 @@ class ElementControl(Control):
     def __init__(self, model: Model, name: str) -> None:
         self._model, self._domain, self.variable = model, model.domain, model.controls[name]
         self.degree, case = node_degree(self.variable.space), model.case
-        basis = TimeBasis(case.time, case.controls[name].time, model.restarts)
+        basis = TimeBasis(case.time, case.controls[name].time, model.restarts, case.repeats)
         shape = self.variable.function.ufl_shape
         super().__init__(name, case, model.domain.comm, basis, shape, model.translator())
 

@@ -1,7 +1,7 @@
 """The controls of a case as the variables of its forms."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -24,9 +24,16 @@ class View(NamedTuple):
     deviates: bool
 
 
+class Projection(Protocol):
+    def project(self, vector: Array, affine: bool = True) -> Array: ...
+
+    def project_derivative(self, derivative: Array) -> Array: ...
+
+
 class ElementControls(Controls[ElementControl]):
     def __init__(self, model: Model) -> None:
         controls = [ElementControl(model, name) for name in sorted(model.controls)]
+        self._projection: Projection | None = None
         self._metrics = {each: Metric(model, each) for each in controls}
         super().__init__(model.domain.comm, controls)
         self._views = [view for each in self for view in _views(model, each)]
@@ -35,18 +42,30 @@ class ElementControls(Controls[ElementControl]):
         self._sums: dict[bool, dict[ElementControl, Array]] = {}
         self._loaded: dict[Variable, object] = {}
 
+    @property
+    def variables(self) -> list[Variable]:
+        return [each.variable for each in self._views]
+
+    def confine(self, projection: Projection) -> None:
+        """To some linear equalities."""
+        self._projection = projection
+        self.initial = self.admissible(self.initial)
+
     def admissible(self, vector: Array) -> Array:
-        """It keeps to the bounds, and has no divergence where it must not."""
-        return self.clip(self._each(Metric.project, vector))
+        """It keeps to the bounds and the equalities, and has no divergence where it must not."""
+        return self.clip(self._projected(vector, affine=True))
 
     def smooth(self, scaled: Array, length: float) -> Array:
-        return self._each(lambda metric, values: metric.smooth(values, length), scaled)
+        scaled = self._each(lambda metric, values: metric.smooth(values, length), scaled)
+        if not self._projection:
+            return scaled
+        return self.mass**0.5 * self._projection.project(scaled / self.mass**0.5, affine=False)
 
     def divergence(self, control: ElementControl) -> PETSc.Mat:
         return self._metrics[control].divergence
 
     def assign(self, vector: Array, tangent: bool = False) -> None:
-        vector = self._each(Metric.project, vector)
+        vector = self._projected(vector, affine=not tangent)
         self._values[tangent] = self._shared(vector)
         if not tangent:
             plain = self._values[False]
@@ -79,9 +98,13 @@ class ElementControls(Controls[ElementControl]):
 
     def collected(self, second: bool = False) -> Array:
         sums, self._sums = self._sums[second], {}
-        return self.join(
-            {c: self._metrics[c].project_derivative(self._owned(c, sums[c])) for c in self}
-        )
+        parts = {c: self._metrics[c].project_derivative(self._owned(c, sums[c])) for c in self}
+        joined = self.join(parts)
+        return self._projection.project_derivative(joined) if self._projection else joined
+
+    def _projected(self, vector: Array, affine: bool) -> Array:
+        vector = self._each(Metric.project, vector)
+        return self._projection.project(vector, affine) if self._projection else vector
 
     def _each(self, operation: Callable[[Metric, Array], Array], vector: Array) -> Array:
         return self.join({c: operation(self._metrics[c], v) for c, v in self.split(vector).items()})

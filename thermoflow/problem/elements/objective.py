@@ -10,6 +10,7 @@ import numpy as np
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.moments import observed_steps
+from thermoflow.problem.elements.constraint import Constraint
 from thermoflow.problem.elements.quantities import Integral, Quantities
 from thermoflow.schemes.model import Model
 
@@ -39,6 +40,8 @@ class Objective:
         for name, control in case.controls.items():
             for kind in control.penalties:
                 self.add(f"{name}_{kind}", _half_square(model, name, kind), None)
+        self.constraints = [Constraint(source, quantities, name) for name in case.constraints]
+        self.names += case.constraints
 
     def add(self, name: str, term: Term, steps: list[int] | None) -> None:
         """Count a term at some steps, or integrate it over time. Terms of one name are summed."""
@@ -52,18 +55,28 @@ class Objective:
         result = np.zeros(len(self.names))
         for index, term, weight in self._active(step):
             result[index] += weight * term.value()
+        for each in self.constraints:
+            result[self.names.index(each.name)] = each.cost(step)
         return result
 
     def add_gradient(self, step: int) -> None:
         for _, term, weight in self._active(step):
             term.add_gradient(weight)
+        for each in self.constraints:
+            each.add_gradient(step)
+
+    def note_tangent(self, step: int) -> None:
+        for each in self.constraints:
+            each.note_tangent(step)
 
     def add_curvature(self, step: int) -> None:
         for _, term, weight in self._active(step):
             term.add_curvature(weight)
+        for each in self.constraints:
+            each.add_curvature(step)
 
     def _active(self, step: int) -> Iterator[tuple[int, Term, float]]:
-        for index, term in self._integrated if step else ():
+        for index, term in self._integrated if step > 0 else ():
             yield index, term, self._time.weight * self.factors.get(self.names[index], 1.0)
         yield from self._observed.get(step, ())
 

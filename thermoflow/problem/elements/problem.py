@@ -12,8 +12,11 @@ from thermoflow.adjoint.sweeps import Sweeps
 from thermoflow.case.loader import CaseFile
 from thermoflow.errors import CaseError
 from thermoflow.geometry.domain import Domain
+from thermoflow.parallel import on_all
 from thermoflow.problem import memory
+from thermoflow.problem.elements.beats import BeatChange
 from thermoflow.problem.elements.controls import ElementControls
+from thermoflow.problem.elements.elimination import Elimination
 from thermoflow.problem.elements.inflow import net_inflow
 from thermoflow.problem.elements.objective import Objective
 from thermoflow.problem.elements.quantities import Quantities
@@ -34,17 +37,30 @@ class ElementProblem(Problem):
     ) -> None:
         super().__init__(source, domain, recordings)
         self.model = Model(source, domain, recordings.of(source, domain))
-        self.fields = {name: each.space.value_size for name, each in self.model.fields.items()}
+        moved = {"displacement": self.model.companions["displacement"]} if self.case.moves else {}
+        self.variables = self.model.fields | moved
+        self.fields = {name: each.space.value_size for name, each in self.variables.items()}
         self.unknowns = sum(each.space.dim() for each in self.model.fields.values())
         self.controls = ElementControls(self.model)
         self.quantities = quantities = Quantities(self.model)
         self.cost = cost = Objective(source, quantities)
+        self.constraints = cost.constraints
+        if self.constraints and self.case.controls:
+            elimination = Elimination(self.model, self.controls, self.constraints)
+            if elimination.names:
+                self.eliminated = elimination.names
+                self.controls.confine(elimination)
         if self.case.tracking:
             self.tracker = Tracker(source, self.model, self.controls, cost)
         self.stepper = FormStepper(self.model, self.controls, cost, self.iterations)
         self.state_bytes = 8 * self.comm.allreduce(self.stepper.state_size) * (1 + second_order)
         self.solver_bytes = memory.solver_bytes(self.case, domain.dimension, self.unknowns)
         self.sweeps = Sweeps(self.stepper, self._plan(self.stepper.steps), self.comm)
+        self._warm: tuple[Array, Array] | None = None
+        """A control, and its state as the last beat begins."""
+        if self.case.cycle and self.case.repeats:
+            beats = self.case.cycle.beats
+            self.repeat(beats if isinstance(beats, int) else 2)
         if complaint := self.net_inflow(self.controls.initial):
             raise CaseError(complaint)
 
@@ -56,15 +72,48 @@ class ElementProblem(Problem):
         self, control: Array, start: int = 0, before: Array | None = None
     ) -> Iterator[tuple[int, Array]]:
         self._move_to(control)
-        for step, state in self.sweeps.states(start, before):
-            self.stepper.show(step, state)
-            yield step, state
+        skipped = -self.stepper.in_last_beat(0)
+        first = start + skipped if start else 0
+        if not start and self._warm and on_all(self.comm, np.array_equal(control, self._warm[0])):
+            self.stepper.show(skipped, before := self._warm[1])
+            yield 0, before
+            first = skipped + 1
+        for step, state in self.sweeps.states(first, before):
+            if step >= skipped:
+                self.stepper.show(step, state)
+                yield step - skipped, state
+
+    def repeat(self, beats: int) -> None:
+        if beats != self.beats:
+            self.beats = self.stepper.beats = beats
+            self.sweeps.plan, self._control, self._warm = self._plan(self.stepper.steps), None, None
+
+    def count_beats(self, control: Array) -> bool:
+        cycle, least = self.case.cycle, self.beats
+        if not cycle or cycle.beats != "auto":
+            return True
+        self._move_to(control)
+        self.sweeps.forget()
+        self.stepper.beats, change, ends = cycle.max_beats, BeatChange(self.model), list[Array]()
+        try:
+            for step, state in self.sweeps.states():
+                self.stepper.show(step, state)
+                beats, within = divmod(step, self.case.time.steps)
+                change.record(last=not within)
+                ends = ends if within else [*ends[-1:], state]
+                if not within and beats >= least and change.latest <= cycle.tolerance:
+                    break
+        finally:
+            self.stepper.beats = least
+        self.repeat(beats)
+        self._warm = (control.copy(), ends[0])
+        return beats == least
 
     def nodes_of(self, field: str) -> fd.FunctionSpace:
-        return self.model.fields[field].space
+        return self.variables[field].space
 
     def values_of(self, field: str) -> Array:
-        return self.model.fields[field].array.copy()
+        return self.variables[field].array.copy()
 
     def ranges(self) -> Array:
         arrays = [self.model.fields[name].array for name in self.case.scalars]

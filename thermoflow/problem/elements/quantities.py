@@ -29,6 +29,10 @@ class Integral(Functional):
         for each, form in self.gradient.items():
             form.tangent().add_to(each.second_adjoint, weight)
 
+    @property
+    def integrals(self) -> list["Integral"]:
+        return [self]
+
     def local_slope(self) -> float:
         """This rank's share of the derivative along the tangents."""
         total = 0.0
@@ -44,7 +48,7 @@ class Formula:
 
     def __init__(self, quantities: "Quantities", expression: Expression) -> None:
         self._comm = quantities.model.domain.comm
-        self._integrals: list[Integral] = []
+        self.integrals: list[Integral] = []
         self._constants: list[fd.Constant] = []
         self._arguments: list[Expr] = []
         model = quantities.model
@@ -69,27 +73,31 @@ class Formula:
         self._measure()
         return self._value()
 
-    def add_gradient(self, weight: float) -> None:
+    def add_gradient(self, weight: float, second: bool = False) -> None:
         if not self._linear:
             self._measure()
-        for integral, slope in zip(self._integrals, self._first, strict=True):
-            integral.add_gradient(weight * slope())
+        for integral, slope in zip(self.integrals, self._first, strict=True):
+            integral.add_gradient(weight * slope(), second)
+
+    def local_slope(self) -> float:
+        self._measure()
+        return sum(f() * q.local_slope() for f, q in zip(self._first, self.integrals, strict=True))
 
     def add_curvature(self, weight: float) -> None:
         self._measure()
-        changes = self._comm.allreduce(np.array([each.local_slope() for each in self._integrals]))
-        for integral, slope, row in zip(self._integrals, self._first, self._second, strict=True):
+        changes = self._comm.allreduce(np.array([each.local_slope() for each in self.integrals]))
+        for integral, slope, row in zip(self.integrals, self._first, self._second, strict=True):
             integral.add_curvature(weight * slope())
             integral.add_gradient(weight * (changes @ [each() for each in row]), second=True)
 
     def _argument(self, integral: Integral) -> Expr:
-        self._integrals.append(integral)
+        self.integrals.append(integral)
         self._constants.append(fd.Constant(0.0))
         self._arguments.append(ufl.variable(self._constants[-1]))
         return self._arguments[-1]
 
     def _measure(self) -> None:
-        for constant, integral in zip(self._constants, self._integrals, strict=True):
+        for constant, integral in zip(self._constants, self.integrals, strict=True):
             constant.dat.data[:] = integral.value()
 
     @cached_property
@@ -137,7 +145,7 @@ class Quantities:
         assert expression
         value = model.translator()(expression)
         if settings.at is None:
-            return Integral(model.workspace, value * model.measure(settings.on))
-        if (form := model.domain.point_integral(value, settings.at)) is None:
+            return Integral(model.workspace, model.moved(value * model.measure(settings.on)))
+        if (form := model.domain.point_integral(model.moved_value(value), settings.at)) is None:
             raise CaseError(f"{key}.at: {settings.at} is outside the mesh; move the probe")
         return Integral(model.workspace, form)

@@ -3,12 +3,11 @@
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 from scipy.interpolate import NdBSpline
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.frames import Frames
+from thermoflow.case.frames import Frames, filled
 
 # In radians a pixel. Cubic splines shift shorter waves by the wrong amount.
 SHORTEST_WAVE = 2.2
@@ -17,16 +16,6 @@ SPECTRUM_FRAMES = 4
 PADDING = 4
 # A pixel's weight rises from 0 to 1 as so much of its surroundings shows.
 TRUSTED_SHARES = (0.84, 0.97)
-
-
-def filled(frame: NDArray[np.floating]) -> Array:
-    """Hidden pixels take the value of the nearest that shows."""
-    if (hidden := np.isnan(frame)).any():
-        nearest = ndimage.distance_transform_edt(
-            hidden, return_distances=False, return_indices=True
-        )
-        frame = frame[tuple(nearest)]
-    return frame.astype(float)
 
 
 class Texture:
