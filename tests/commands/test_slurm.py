@@ -1,5 +1,6 @@
 """Jobs on a real SLURM."""
 
+import json
 import re
 
 import pytest
@@ -73,6 +74,21 @@ def test_a_cancelled_job_saves_and_is_not_requeued(cluster, tmp_path):
     assert "flow.viscosity" in submit(
         cluster, tmp_path, "--resume", sets=(*sets, "flow.viscosity=1"), status=2
     )
+
+
+def test_a_sweep_runs_as_an_array_whose_tasks_requeue_singly(cluster, uninterrupted, tmp_path):
+    flags = ("--vary", "optimizer.max_iterations=[1, 12]", "--slurm", "--time", 10)
+    words = command_line("sweep", PINWHEEL, "--out", tmp_path, *flags, sets=LONG)
+    job = re.search(r"array (\d+)", cluster.run(*words))[1]
+    wait_for_log(tmp_path / "design-002", "iteration   1")
+    cluster.run("scancel", "--signal=USR1", "--batch", f"{job}_2")
+    assert [cluster.wait(f"{job}_{task}") for task in (1, 2)] == ["COMPLETED"] * 2
+    assert "Restarts=0" in cluster.run("scontrol", "show", "job", f"{job}_1")
+    assert "Restarts=1" in cluster.run("scontrol", "show", "job", f"{job}_2")
+    ranking = json.loads((tmp_path / "sweep.json").read_text())["ranking"]
+    found = [each["measures"]["objective"] for each in ranking]
+    assert found == pytest.approx(uninterrupted[[12, 1]], rel=1e-6)
+    assert (tmp_path / "report.html").exists()
 
 
 def test_an_attempt_without_progress_gives_up(cluster, tmp_path):

@@ -14,7 +14,7 @@ from typer import Argument, Option
 from thermoflow import __version__
 from thermoflow.cli import launch
 from thermoflow.cli.stopping import Interrupted, StopRequest
-from thermoflow.errors import CaseError, ThermoflowError
+from thermoflow.errors import CaseError, InputError, ThermoflowError
 
 if TYPE_CHECKING:
     from thermoflow.case.loader import CaseFile
@@ -47,6 +47,13 @@ TimeLimit = Annotated[
     str | None,
     Option(metavar="TIME", help="Stop with a checkpoint after this long: 90s, 30m, 4h, 04:00:00."),
 ]
+Nodes = Annotated[int | None, Option(min=1, metavar="N", help="Nodes to spread over.")]
+Partition = Annotated[str | None, Option(metavar="NAME", help="SLURM's partition.")]
+Account = Annotated[str | None, Option(metavar="NAME", help="SLURM's account.")]
+Launcher = Annotated[
+    str | None, Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec.")
+]
+DryRun = Annotated[bool, Option("--dry-run", help="Print the job script, and stop.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -214,11 +221,19 @@ def track(
 
 
 @app.command()
-def report(folder: Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]) -> None:
-    """Draw a run's report.html again."""
+def report(
+    folder: Annotated[Path, Argument(help="A run's folder, or a sweep's.", metavar="DIR")],
+) -> None:
+    """Draw report.html again."""
     from thermoflow.output.folder import RunFolder
     from thermoflow.output.report import write_report
+    from thermoflow.output.study import MANIFEST
 
+    if (folder / MANIFEST).exists():
+        from thermoflow.cli import sweep
+
+        print(launch.once(lambda: sweep.report(folder)))
+        return
     launch.once(lambda: write_report(RunFolder(folder)))
     print(f"Report: {RunFolder(folder).report.resolve()}")
 
@@ -230,13 +245,11 @@ def submit(
     time: Annotated[
         str, Option(metavar="T", help="The limit of one attempt: 4h, 04:00:00, or minutes.")
     ],
-    nodes: Annotated[int | None, Option(min=1, metavar="N", help="Nodes to spread over.")] = None,
-    partition: Annotated[str | None, Option(metavar="NAME", help="SLURM's partition.")] = None,
-    account: Annotated[str | None, Option(metavar="NAME", help="SLURM's account.")] = None,
-    launcher: Annotated[
-        str | None, Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec.")
-    ] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print the job script, and stop.")] = False,
+    nodes: Nodes = None,
+    partition: Partition = None,
+    account: Account = None,
+    launcher: Launcher = None,
+    dry_run: DryRun = False,
     out: Out = None,
     overrides: Overrides = None,
     resume: Resume = False,
@@ -251,6 +264,57 @@ def submit(
     job = slurm.Job(ranks, time, nodes, partition, account, launcher)
     with _naming(case):
         launch.once(lambda: submit.submit(request, job, dry_run))
+
+
+@app.command()
+def sweep(
+    case: Case,
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=[VALUE,...]", help="A key's values. Repeatable: all combinations run."),
+    ],
+    rank: Annotated[
+        str,
+        Option(metavar="NAME", help="Rank by this term, total or quantity; -NAME: largest first."),
+    ] = "objective",
+    against: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Plot that against this. Repeatable.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="The sweep's folder; runs/<case name>-sweep if left out."),
+    ] = None,
+    overrides: Overrides = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    control: Control = None,
+    time_limit: TimeLimit = None,
+    array: Annotated[bool, Option("--slurm", help="Submit the designs as a job array.")] = False,
+    ranks: Annotated[int | None, Option(min=1, metavar="N", help="MPI ranks of a task.")] = None,
+    time: Annotated[str | None, Option(metavar="T", help="The limit of one attempt.")] = None,
+    nodes: Nodes = None,
+    partition: Partition = None,
+    account: Account = None,
+    launcher: Launcher = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Optimise a case for several values of some keys, and rank the designs in one report."""
+    stop = None if array else StopRequest(time_limit)
+    from thermoflow.cli.request import Request
+    from thermoflow.cli.slurm import Job
+    from thermoflow.cli.sweep import Sweep
+
+    if array and (time_limit or not time):
+        raise InputError("--slurm: give --time, the limit of one attempt, and no --time-limit")
+    if not array and any((ranks, time, nodes, partition, account, launcher, dry_run)):
+        raise InputError("those flags describe a job; add --slurm, or for ranks here use mpiexec")
+    request = Request("sweep", case, overrides or [], out, resume, overwrite, control)
+    with _naming(case):
+        planned = launch.once(lambda: Sweep.of(request, vary, rank, against or []))
+        if stop:
+            raise typer.Exit(planned.carry_out(stop))
+        job = Job(ranks or 1, str(time), nodes, partition, account, launcher)
+        launch.once(lambda: planned.submit(job, dry_run))
 
 
 @contextmanager

@@ -26,8 +26,11 @@ if [[ $(progress) == "$before" ]]; then
     echo "error: this attempt made no progress, so the job gives up; ask for more time or ranks" >&2
     exit 1
 fi
-if [[ $(squeue --noheader --jobs "$SLURM_JOB_ID" --format %T) != RUNNING ]]; then
+# One task of an array has the number of the whole, so each is named by its index.
+job=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+if [[ $(squeue --noheader --jobs "$job" --format %T) != RUNNING ]]; then
     exit 75
 fi
-echo "Requeueing job $SLURM_JOB_ID"
-scontrol requeue "$SLURM_JOB_ID" || exit 75
+echo "Requeueing job $job"
+scontrol requeue "$job" || exit 75

@@ -1,6 +1,7 @@
 """What the command line asks for, checked as far as is possible without Firedrake."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,10 @@ class Request:
     overwrite: bool = False
     control: Path | None = None
 
-    @property
+    @cached_property
     def folder(self) -> RunFolder:
-        # A check of the derivatives must not stand in the way of the run that it is for.
-        suffix = "-verify" if self.command == "verify" else ""
+        # Neither must stand in the way of a plain run of the same case.
+        suffix = f"-{self.command}" * (self.command in ("verify", "sweep"))
         return RunFolder(self.out or Path("runs") / (self.case.stem + suffix))
 
     def load(self) -> CaseFile:

@@ -15,6 +15,7 @@ from thermoflow.output.folder import RunFolder
 
 # Time left for stopping: a tenth of the limit, but within these bounds, in seconds.
 MARGIN = (20, 600)
+_THERMOFLOW = (sys.executable, "-P", "-m", "thermoflow")
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Job:
     account: str | None
     launcher: str | None
 
-    def directives(self, name: str) -> list[str]:
+    def directives(self, name: str, output: str = "slurm-%j.out") -> list[str]:
         """The #SBATCH lines. SLURM reads them by rules of its own, so they get plain words."""
         for flag, value in (("--partition", self.partition), ("--account", self.account)):
             if value is not None and not re.fullmatch(r"[\w.,@+:-]+", value):
@@ -43,7 +44,7 @@ class Job:
             "partition": self.partition,
             "account": self.account,
             "time": f"{hours:02d}:{minutes:02d}:00",
-            "output": "slurm-%j.out",
+            "output": output,
             "open-mode": "append",
         }
         lines = [f"#SBATCH --{key}={value}" for key, value in options.items() if value]
@@ -72,15 +73,32 @@ class Job:
 
 
 def job_script(job: Job, name: str, folder: RunFolder, arguments: list[str]) -> str:
-    """A script that runs `thermoflow ARGUMENTS` in the folder, with the Python that runs this."""
-    command = [*job.launch_words(), sys.executable, "-P", "-m", "thermoflow", *arguments]
+    """A script that runs `thermoflow ARGUMENTS` on the folder's case, with the Python of this."""
+    setting = [f"out={shlex.quote(str(folder.path.resolve()))}"]
+    return _script(job, job.directives(name), setting, arguments)
+
+
+def array_script(job: Job, name: str, folder: RunFolder, count: int, arguments: list[str]) -> str:
+    """Likewise for each design of a sweep."""
+    setting = [
+        f"sweep={shlex.quote(str(folder.path.resolve()))}",
+        'out=$sweep/design-$(printf %03d "$SLURM_ARRAY_TASK_ID")',
+        f'report() {{ {shlex.join(_THERMOFLOW)} report "$sweep"; }}',
+        "trap report EXIT",
+    ]
+    directives = [*job.directives(name, "slurm-%A_%a.out"), f"#SBATCH --array=1-{count}"]
+    return _script(job, directives, setting, arguments)
+
+
+def _script(job: Job, directives: list[str], setting: list[str], arguments: list[str]) -> str:
+    command = [*job.launch_words(), *_THERMOFLOW, *arguments]
     command += ["--resume", "--time-limit", f"{job.working_seconds}s"]
     lines = [
         "#!/bin/bash",
-        *job.directives(name),
+        *directives,
         "",
-        f"out={shlex.quote(str(folder.path.resolve()))}",
-        f'command=({shlex.join(command)} --out "$out")',
+        *setting,
+        f'command=({shlex.join(command)} "$out/submitted.toml" --out "$out")',
         "",
         resources.files(__package__).joinpath("job.sh").read_text(encoding="utf-8"),
     ]
@@ -98,8 +116,8 @@ def queued_job(folder: RunFolder) -> str | None:
         return None
     number = folder.job_number.read_text().strip()
     query = ["squeue", "--noheader", "--jobs", number, "--format", "%Z"]
-    listed = subprocess.run(query, capture_output=True, text=True).stdout.strip()
-    return number if listed == str(folder.path.resolve()) else None
+    listed = subprocess.run(query, capture_output=True, text=True).stdout.splitlines()
+    return number if str(folder.path.resolve()) in listed else None
 
 
 def sbatch(folder: RunFolder) -> str:

@@ -26,13 +26,18 @@ class StopRequest:
 
     def __init__(self, limit: str | None) -> None:
         self.started = time.monotonic()
-        self._limit = math.inf if limit is None else parse_duration(limit, "--time-limit", "s")
+        seconds = math.inf if limit is None else parse_duration(limit, "--time-limit", "s")
+        self._deadline = self.started + seconds
         self.signal: str | None = None
         for number in SIGNALS:
             signal.signal(number, self._note)
 
+    def begin_run(self) -> None:
+        """One of several. Its seconds count from now, but the time limit is that of them all."""
+        self.started = time.monotonic()
+
     def reason(self) -> str | None:
-        overdue = time.monotonic() - self.started > self._limit
+        overdue = time.monotonic() > self._deadline
         return self.signal or ("the time limit" if overdue else None)
 
     @contextmanager
