@@ -1,4 +1,4 @@
-"""Columns of numbers in a text file, as spreadsheets and instruments save them."""
+"""Columns of numbers in a text file or a workbook, as spreadsheets and instruments save them."""
 
 import csv
 import math
@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from thermoflow.case.text import read_text
+from thermoflow.case.workbook import is_workbook, read_workbook
 from thermoflow.errors import InputError, suggest
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
 # The minus sign of typography, and the full-width forms of East Asian keyboards.
 _PLAIN = {0x2212: ord("-")} | {code + 0xFEE0: code for code in b"0123456789+-.,eE"}
+_ABSCISSAS = ("t", "time", "x", "y", "z", "position")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*| in .*)$")
 
 
@@ -65,13 +67,14 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
+    text = read_workbook(path) if is_workbook(path) else read_text(path)
     lines = {
         number: line
-        for number, line in enumerate(read_text(path).split("\n"), start=1)
+        for number, line in enumerate(text.split("\n"), start=1)
         if line.strip(' \t,;"')
     }
     sample = list(lines.values())[:200]
-    separator = max(";\t, ", key=lambda each: sum(_is_data(_cells(line, each)) for line in sample))
+    separator = max(";\t, ", key=lambda each: _fit([_cells(line, each) for line in sample]))
     cells = {number: _cells(line, separator) for number, line in lines.items()}
     first = _first_data(cells)
     if first is None or not any(map(_is_data, cells.values())):
@@ -87,6 +90,12 @@ def read_table(path: Path) -> Table:
                 "each column, and write decimals with a point if commas part the columns"
             )
     return Table(path, header, rows)
+
+
+def _fit(rows: list[list[str]]) -> tuple[int, int]:
+    """How well a separator parts some lines: into many rows of data, with few strays in them."""
+    data = list(filter(_is_data, rows))
+    return len(data), -sum(bool(cell) and _number(cell) is None for row in data for cell in row)
 
 
 def _header(lines: list[str], separator: str, width: int) -> list[str]:
@@ -130,7 +139,7 @@ def _first_data(cells: dict[int, list[str]]) -> int | None:
         numbers = [_number(cell) is not None for cell in row]
         if _is_data(row) or (len(row) <= 2 and any(numbers[: 1 + under_heading])):
             return line
-        under_heading = len(row) == 2 and not any(numbers) and _bare(row[0]) in ("t", "time")
+        under_heading = len(row) == 2 and not any(numbers) and _bare(row[0]) in _ABSCISSAS
     return None
 
 
