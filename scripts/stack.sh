@@ -11,7 +11,7 @@ STACK_PACKAGES=(
     libgl1 libglu1-mesa libxrender1 libxcursor1 libxft2 libxinerama1
 )
 
-TEST_PACKAGES=(chromium slurmctld slurmd slurm-client munge)
+TEST_PACKAGES=(chromium git slurmctld slurmd slurm-client munge)
 
 say() { printf '%s\n' "$*" >&2; }
 

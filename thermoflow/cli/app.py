@@ -1,6 +1,7 @@
 """The commands and their flags. What is slow to import is imported where it is needed."""
 
 import io
+import json
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -315,6 +316,27 @@ def sweep(
             raise typer.Exit(planned.carry_out(stop))
         job = Job(ranks or 1, str(time), nodes, partition, account, launcher)
         launch.once(lambda: planned.submit(job, dry_run))
+
+
+@app.command()
+def doctor() -> None:
+    """Check MPI, PETSc's packages, parallel HDF5, the kernel cache and the mesher."""
+    from thermoflow.cli.console import Console
+    from thermoflow.cli.stack import start_stack
+
+    console = Console()
+    start_stack(console.warn)
+    from thermoflow.cli import doctor
+
+    raise typer.Exit(0 if doctor.doctor(console) else 1)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of case files, for editors."""
+    from thermoflow.case.json_schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
 
 
 @contextmanager

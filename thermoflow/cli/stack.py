@@ -22,7 +22,8 @@ def start_stack(warn: Callable[[str], None]) -> None:
     sys.argv[1:] = ["-no_signal_handler"]
     if not importlib.util.find_spec("firedrake"):
         raise ThermoflowError(
-            "Firedrake is not installed; run thermoflow through scripts/with-stack"
+            "Firedrake is not installed. Run thermoflow through scripts/with-stack in its "
+            "checkout, which builds one, or see https://www.firedrakeproject.org/install.html"
         )
     from mpi4py import MPI
 

@@ -1,0 +1,36 @@
+"""The case file's JSON Schema, with which editors complete keys and mark misspelt ones."""
+
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+
+from thermoflow.case.schema import FORMAT_VERSION, Case
+
+
+def json_schema() -> JsonSchemaValue:
+    title = f"A thermoflow case, version {FORMAT_VERSION}"
+    schema = Case.model_json_schema(schema_generator=_Lenient)
+    return {"$schema": _Lenient.schema_dialect, **schema, "title": title}
+
+
+class _Lenient(GenerateJsonSchema):
+    """An expression can stand for most values, so only keys, words and switches are checked."""
+
+    ignored_warning_kinds = {"non-serializable-default"}  # noqa: RUF012
+
+    def function_plain_schema(self, schema: Any) -> JsonSchemaValue:
+        return {}
+
+    def function_before_schema(self, schema: Any) -> JsonSchemaValue:
+        return {"anyOf": [self.generate_inner(schema["schema"]), {"not": {"type": "object"}}]}
+
+    def nullable_schema(self, schema: Any) -> JsonSchemaValue:
+        """TOML has no null."""
+        return self.generate_inner(schema["schema"])
+
+    def default_schema(self, schema: Any) -> JsonSchemaValue:
+        plain = isinstance(schema.get("default"), str | int | float)
+        return super().default_schema(schema) if plain else self.generate_inner(schema["schema"])
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
