@@ -13,7 +13,7 @@ from thermoflow.schemes.options import set_options
 from thermoflow.schemes.presets import Preset
 from thermoflow.schemes.variables import wrap
 
-# If one change of the matrix spoils a preconditioner, it is renewed at each of so many more.
+# If one change of the matrix spoils its factors, they are renewed at each of so many more.
 DISTRUST = 20
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -97,7 +97,8 @@ class Krylov:
             self._expected = max(self._expected, iterations)
         else:
             self._excess += max(0, iterations - self._expected)
-            if self._changes == 1 and self._excess > self._preset.setup_cost:
+            spoilt = self._changes == 1 and self._excess > self._preset.setup_cost
+            if spoilt and self._ksp.getPC().getType() == "lu":
                 self._distrust = DISTRUST
         return self._ksp.getConvergedReason()
 

@@ -2,7 +2,7 @@
 
 Its deflection z is along the inward normal at rest, and its rate is the fluid's velocity there. So
 it is a condition on that velocity, solved with the flow, and stays stable however light it is.
-Only the mesh follows a step later (Nobile and Vergara, 2008).
+Only the mesh follows a step later.
 """
 
 import firedrake as fd
