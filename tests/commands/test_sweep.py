@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 from support import (
     CASES,
@@ -89,6 +90,19 @@ def test_values_reach_the_case_as_they_were_written():
 
 def test_the_front_leaves_out_what_is_beaten_on_both_axes():
     assert front([(2, 2), (1, 3), (2.5, 2.5), (3, 1), (1, 4)]) == [1, 0, 3]
+
+
+def test_a_simulation_resumes_within_its_last_beat(tmp_path):
+    """With a steady feed, implicit Euler leaves (1 + step)^-n of the way to go."""
+    sets = (*QUIET, "parameters.leak=1", "controls.feed.initial=1", "time.step=1/2000")
+    words = ("simulate", VAT, "--out", tmp_path, "--resume")
+    process = start(command_line(*words, sets=(*sets, "cycle={period=1, beats=2}")))
+    wait_for(process, "step 200 ")
+    process.terminate()
+    finish(process, 75)
+    assert "Resuming" in thermoflow(*words, sets=(*sets, "cycle={period=1, beats=2}"))
+    expected = 1 - 1.0005 ** -np.arange(2000, 4001)
+    assert results(tmp_path).level.values == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_constrained_periodic_run_resumes_on_other_ranks(tmp_path):

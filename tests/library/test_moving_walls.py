@@ -129,7 +129,9 @@ def test_a_light_membrane_in_blood_settles_at_its_static_deflection():
 
 
 def test_a_resistance_and_a_windkessel_give_their_pressures():
-    assert series(make_problem(ARTERY))["outlet"] == pytest.approx(200 * 3 + 70, rel=1e-4)
+    problem = make_problem(ARTERY, "solver.preset=fieldsplit")
+    assert series(problem)["outlet"] == pytest.approx(200 * 3 + 70, rel=1e-4)
+    assert problem.iterations.most <= 30
     changes = ("compliance=1e-3", "distal_resistance=500", "initial_pressure=100")
     problem = make_problem(ARTERY, *(f"boundaries.artery.velocity.{each}" for each in changes))
     final, times = 70 + 500 * 3, np.arange(1, 51) * 0.02

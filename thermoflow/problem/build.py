@@ -77,5 +77,6 @@ def _run(
     if folder and source.case.controls:
         assert read_controls
         control, _ = read_controls(problem, folder)
+    problem.count_beats(control)
     for step, _ in problem.simulate(control):
         yield step, problem

@@ -25,8 +25,8 @@ class Preset:
 
 def is_direct(case: Case, dimension: int, unknowns: int) -> bool:
     """For a case as a whole. Each stage decides by its own size."""
-    unknowns *= not (case.velocity_tables("tension") or case.velocity_tables("resistance"))
-    return _factors(case.solver, dimension, unknowns, case.time.scheme == "coupled")
+    stiff = any(map(case.velocity_tables, ("tension", "resistance")))
+    return stiff or _factors(case.solver, dimension, unknowns, case.time.scheme == "coupled")
 
 
 def _factors(settings: Solver, dimension: int, unknowns: int, coupled: bool) -> bool:
@@ -49,8 +49,8 @@ def _is_small(settings: Solver, stage: Stage) -> bool:
     spaces = [unknown.space for unknown in stage.equations]
     dimension = spaces[0].mesh().geometric_dimension
     coupled = stage.name == "coupled" and not stage.steady
-    unknowns = 0 if stage.stiff else sum(space.dim() for space in spaces)
-    return _factors(settings, dimension, unknowns, coupled)
+    unknowns = sum(space.dim() for space in spaces)
+    return stage.stiff or _factors(settings, dimension, unknowns, coupled)
 
 
 def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) -> Preset:
