@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+from hypothesis import strategies as st
 
 from thermoflow.case.expression import parse
 from thermoflow.case.loader import apply_override, from_table
@@ -38,6 +39,10 @@ CUBE = (
     "quantities.rising_speed.at=[0.1, 0.5, 0.5]",
 )
 QUIET = ("output.report=false", "output.fields=false")
+# Firedrake's kernels switch subnormal numbers off, after which Hypothesis refuses to draw floats.
+ANY_NUMBER = st.builds("{}e{}".format, st.integers(-(10**17), 10**17), st.integers(-30, 10)).map(
+    float
+)
 
 
 def load_case(case, *overrides):

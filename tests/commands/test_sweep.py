@@ -110,7 +110,7 @@ def test_a_constrained_periodic_run_resumes_on_other_ranks(tmp_path):
     sets = (
         *(*QUIET, "parameters.leak=2", "cycle={period=1, beats='auto', tolerance=1e-7}"),
         "constraints.mean={value='level', when='total', lower=1.5, tolerance=1e-8}",
-        "time.step=1/32",
+        "time.step=1/16",
     )
     process = start(command_line("optimize", VAT, "--out", tmp_path, sets=sets))
     wait_for(process, "iteration   1")

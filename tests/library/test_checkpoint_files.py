@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from mpi4py import MPI
+from support import ANY_NUMBER
 
 from thermoflow.optimize.checkpoints import Checkpoints
 from thermoflow.problem.ordering import Ordering
@@ -21,11 +22,11 @@ def examples():
 
     @settings(derandomize=True, deadline=None, max_examples=25, database=None)
     @given(
-        arrays(float, st.tuples(*[st.integers(1, n) for n in (3, 2, 9, 3)])),
-        st.dictionaries(st.text(), st.floats(allow_nan=False) | st.text() | st.none()),
+        arrays(np.uint64, st.tuples(*[st.integers(1, n) for n in (3, 2, 9, 3)])),
+        st.dictionaries(st.text(), ANY_NUMBER | st.text() | st.none()),
     )
-    def draw(values, record):
-        found.append((values, record))
+    def draw(bits, record):
+        found.append((bits.view(float), record))
 
     draw()
     return COMM.bcast(found)

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import CASES, PUMP_2D, load_case
+from support import ANY_NUMBER, CASES, PUMP_2D, load_case
 
 from thermoflow.case.cycle import phase_of_step
 from thermoflow.case.identity import differences, identity
@@ -85,7 +85,7 @@ def test_a_faulty_workbook_is_refused(tmp_path):
 
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(
-    rows=st.lists(st.tuples(*[st.floats(-1e30, 1e30)] * 2), min_size=2, max_size=6),
+    rows=st.lists(st.tuples(*[ANY_NUMBER] * 2), min_size=2, max_size=6),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
