@@ -10,7 +10,7 @@ from thermoflow.case.flow_names import flow_names
 from thermoflow.case.schema import Condition
 from thermoflow.geometry.arrays import area_vectors
 from thermoflow.output.wall_views import EYES, view_axes
-from thermoflow.schemes.assembly import Vector
+from thermoflow.schemes.loops import Vector
 from thermoflow.schemes.model import Model
 
 PIXELS = 320

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.schema import Solver
 from thermoflow.schemes.assembly import Workspace
+from thermoflow.schemes.cholesky import Cholesky
 from thermoflow.schemes.jacobian import Jacobian, derivatives
 from thermoflow.schemes.krylov import IterationCount, Krylov
 from thermoflow.schemes.presets import choose_preset
@@ -47,17 +48,25 @@ class AssembledJacobian(Jacobian):
             if self._comm.rank == holders.index(True):
                 diagonal[-1] = -1
         self._restricted = Restricted(self._whole, lambda: self._mass, diagonal)
-        self._krylov: Krylov | None = None
+        self._solver: Krylov | Cholesky | None = None
 
     def update(self, damping: float = 0.0) -> None:
         if not self._restricted.update(damping):
             return
-        if self._krylov:
-            self._krylov.matrix_changed()
+        if isinstance(self._solver, Krylov):
+            self._solver.matrix_changed()
             return
         if self._whole.constant:
             self._restricted.compress()
-        self._krylov = Krylov(self._restricted.matrix, self._preset, self._count, self._split)
+        matrix = self._restricted.matrix
+        if self._preset.tries_cholesky and (factors := Cholesky(matrix, self._count)).sound:
+            self._solver = factors
+        else:
+            self._solver = Krylov(matrix, self._preset, self._count, self._split)
+
+    @property
+    def iterates(self) -> bool:
+        return not isinstance(self._solver, Cholesky)
 
     def multiply(self, operand: Array, transpose: bool = False) -> Array:
         self._whole.add_product(operand, result := np.zeros_like(operand), transpose)
@@ -71,12 +80,12 @@ class AssembledJacobian(Jacobian):
         return self._whole.diagonal_norm() / self._mass.diagonal_norm() or 1.0
 
     def _solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
-        assert self._krylov
+        assert self._solver
         free = self._restricted.free
         for column in range(self._columns):
             part = solution[column :: self._columns]
             part *= free
-            self._krylov.solve(rhs[column :: self._columns] * free, part, tolerance, transpose)
+            self._solver.solve(rhs[column :: self._columns] * free, part, tolerance, transpose)
             part *= free
 
     def _split(self, pc: PETSc.PC) -> None:

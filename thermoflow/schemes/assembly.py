@@ -1,19 +1,22 @@
-"""Assemblers that persist, and matrices that are assembled only when their inputs have changed."""
+"""Matrices that forms share, and that are assembled only when their inputs have changed."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import ExplicitMatrixAssembler, get_assembler
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from tsfc.ufl_utils import extract_firedrake_constants
 
-from thermoflow.adjoint.stepper import Array
 from thermoflow.geometry.domain import Measure
+from thermoflow.schemes.loops import CellMatrices
 from thermoflow.schemes.symbolic import Degrees, degrees
 from thermoflow.schemes.variables import Clock, Variable
+
+# An entry below this share of the largest in its row is what round-off has left of a zero.
+ROUND_OFF = 1e-14
 
 
 class Workspace:
@@ -75,8 +78,7 @@ class Matrix:
     def current(self) -> PETSc.Mat:
         if (version := self.version) != self._assembled:
             if self._inputs or self._full_pattern:
-                assembler, tensor = self._persistent
-                self._matrix = assembler.assemble(tensor=tensor).petscmat
+                self._matrix = self._assemble()
             else:
                 self._matrix = get_assembler(self._form, mat_type=self._type).assemble().petscmat
                 if self._type == "aij":
@@ -86,28 +88,22 @@ class Matrix:
         return self._matrix
 
     @cached_property
-    def _persistent(self) -> tuple[ExplicitMatrixAssembler, fd.Matrix]:
+    def _assemble(self) -> Callable[[], PETSc.Mat]:
+        if self._inputs and CellMatrices.suits(self._form):
+            return CellMatrices(self._form).assemble
         assembler = get_assembler(
             self._form, mat_type=self._type, allocation_integral_types=("cell",)
         )
-        return assembler, assembler.allocate()
+        tensor = assembler.allocate()
+        return lambda: assembler.assemble(tensor=tensor).petscmat
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     """Vector fields are given dense blocks, although most terms couple no components."""
     starts, columns, values = matrix.getValuesCSR()
-    kept = values != 0
+    rows, largest = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), np.zeros(len(starts))
+    np.maximum.at(largest, rows, np.abs(values))
+    kept = ~(np.abs(values) < ROUND_OFF * largest[rows]) & (values != 0)
     starts = np.append(0, np.cumsum(kept))[starts].astype(starts.dtype)
     csr = (starts, columns[kept], values[kept])
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
-
-
-class Vector:
-    """A linear form, assembled into the same storage each time."""
-
-    def __init__(self, form: ufl.Form) -> None:
-        self._assembler = get_assembler(form)
-        self._tensor = self._assembler.allocate()
-
-    def assemble(self) -> Array:
-        return self._assembler.assemble(tensor=self._tensor).dat.data_ro.reshape(-1)

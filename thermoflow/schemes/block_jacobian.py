@@ -17,11 +17,16 @@ from thermoflow.schemes.krylov import IterationCount, Krylov
 from thermoflow.schemes.presets import block_preset
 from thermoflow.schemes.restricted import MatrixSum
 from thermoflow.schemes.stage import Stage
+from thermoflow.schemes.submatrix import Selection
 from thermoflow.schemes.variables import Variable
+
+Couplings = dict[tuple[Variable, Variable], MatrixSum]
 
 
 class BlockJacobian(Jacobian):
-    """GMRES sees it scaled to a unit diagonal, so that its tolerance knows nothing of units."""
+    """GMRES sees it on the selected nodes, and scaled to a unit diagonal, so that its tolerance
+    knows nothing of units.
+    """
 
     def __init__(
         self,
@@ -34,19 +39,28 @@ class BlockJacobian(Jacobian):
         super().__init__(workspace, stage)
         assert stage.componentwise and stage.pressure
         alike, self._settings, self._count = stage.componentwise, settings, count
-        self._velocity, self._free, self._damping = alike.vector, (~fixed).astype(float), 0.0
+        chosen = {each: Selection(each, fixed[part]) for each, part in self._slices.items()}
+        self._selected = np.concatenate([each.entries for each in chosen.values()])
+        before = np.append(0, np.cumsum(self._selected))
+        self._parts = {v: slice(before[s.start], before[s.stop]) for v, s in self._slices.items()}
+        self._velocity, self._free, self._damping = alike.vector, 1.0 - fixed[self._selected], 0.0
         self._fields: dict[Variable, FieldBlock] = {}
-        self._couplings: dict[tuple[Variable, Variable], MatrixSum] = {}
+        self._whole_couplings: Couplings = {}
         for row, terms in stage.equations.items():
             if row is not stage.pressure:
                 own = (alike.stand_in, alike.terms) if row is alike.vector else (row, terms)
                 held = fixed[self._slices[row]]
-                self._fields[row] = FieldBlock(workspace, *own, held, row.space.value_size)
+                self._fields[row] = FieldBlock(workspace, *own, held, chosen[row])
             for column in stage.equations:
                 vectors = row is column is alike.vector
                 forms = derivatives(stage.uncovered(row) if vectors else terms, column)
                 if forms and (vectors or row is not column):
-                    self._couplings[row, column] = MatrixSum(workspace, forms, blocked=vectors)
+                    block = MatrixSum(workspace, forms, blocked=vectors)
+                    self._whole_couplings[row, column] = block
+        self._couplings = {
+            (row, column): block.selected(chosen[row], chosen[column])
+            for (row, column), block in self._whole_couplings.items()
+        }
         # Under Newton's method the velocity's scalar matrix serves the preconditioner only.
         self._exact = [each for each in self._fields if alike.covers or each is not alike.vector]
         self._krylov: Krylov | None = None
@@ -61,7 +75,7 @@ class BlockJacobian(Jacobian):
             self._krylov.matrix_changed()
 
     def multiply(self, operand: Array, transpose: bool = False) -> Array:
-        result = self._coupled(operand, transpose)
+        result = _coupled(self._whole_couplings, self._slices, operand, transpose)
         for each in self._exact:
             part = self._slices[each]
             self._fields[each].whole.add_product(operand[part], result[part], transpose)
@@ -80,13 +94,14 @@ class BlockJacobian(Jacobian):
 
     def _solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
         assert self._krylov
-        solution *= self._roots
-        self._krylov.solve(rhs * self._scale, solution, tolerance, transpose)
-        solution *= self._scale
+        scaled = solution[self._selected] * self._roots
+        self._krylov.solve(rhs[self._selected] * self._scale, scaled, tolerance, transpose)
+        solution[:] = 0
+        solution[self._selected] = scaled * self._scale
 
     def _begin(self) -> None:
         assert self._stage.pressure
-        velocity, part = self._fields[self._velocity], self._slices[self._velocity]
+        velocity, part = self._fields[self._velocity], self._parts[self._velocity]
         (divergence,) = self._couplings[self._stage.pressure, self._velocity].parts
         self._flow = FlowBlock(
             divergence.current(), velocity, self._free[part], self._stage.floating
@@ -118,21 +133,14 @@ class BlockJacobian(Jacobian):
         pc.setType("python")
         pc.setPythonContext(context)
 
-    def _coupled(self, operand: Array, transpose: bool) -> Array:
-        result = np.zeros_like(operand)
-        for pair, block in self._couplings.items():
-            row, column = (self._slices[each] for each in (pair[::-1] if transpose else pair))
-            block.add_product(operand[column], result[row], transpose)
-        return result
-
     def _restricted(self, operand: Array, transpose: bool) -> Array:
-        result = self._coupled(operand, transpose)
+        result = _coupled(self._couplings, self._parts, operand, transpose)
         for each, block in self._fields.items():
-            part = self._slices[each]
+            part = self._parts[each]
             if each in self._exact:
                 result[part] += block.multiply(operand[part], transpose)
             elif self._damping:
-                block.mass.add_product(self._damping * operand[part], result[part])
+                block.selected_mass.add_product(self._damping * operand[part], result[part])
         return result
 
     def _precondition(self, residual: Array, transpose: bool) -> Array:
@@ -140,18 +148,28 @@ class BlockJacobian(Jacobian):
         assert self._stage.pressure
         found: dict[Variable, Array] = {}
         for each in self._fields if transpose else reversed(self._fields):
-            known = np.zeros_like(each.array)
+            known = np.zeros_like(residual[self._parts[each]])
             for other, values in found.items():
                 if block := self._couplings.get((other, each) if transpose else (each, other)):
                     block.add_product(values, known, transpose)
-            load = residual[self._slices[each]] - known
+            load = residual[self._parts[each]] - known
             if each is self._velocity:
                 found[each], found[self._stage.pressure] = self._flow.solve(
-                    load, residual[self._pressure], transpose
+                    load, residual[self._parts[self._stage.pressure]], transpose
                 )
             else:
                 found[each] = self._fields[each].solve(load, transpose)
         return np.concatenate([found[each] for each in self._slices])
+
+
+def _coupled(
+    couplings: Couplings, parts: dict[Variable, slice], operand: Array, transpose: bool
+) -> Array:
+    result = np.zeros_like(operand)
+    for pair, block in couplings.items():
+        row, column = (parts[each] for each in (pair[::-1] if transpose else pair))
+        block.add_product(operand[column], result[row], transpose)
+    return result
 
 
 def _scaled(

@@ -13,11 +13,15 @@ from thermoflow.parallel import on_all
 from thermoflow.schemes.assembly import Workspace
 from thermoflow.schemes.jacobian import derivatives
 from thermoflow.schemes.restricted import Channel, MatrixSum, Restricted
+from thermoflow.schemes.submatrix import Selection
 from thermoflow.schemes.variables import Variable
 
 
 class FieldBlock:
-    """`terms` are in `scalar`, which is the field itself or stands for one of its components."""
+    """`terms` are in `scalar`, which is the field itself or stands for one of its components.
+
+    `whole` and `mass` act on all nodes, and everything else on the selected ones.
+    """
 
     def __init__(
         self,
@@ -25,11 +29,13 @@ class FieldBlock:
         scalar: Variable,
         terms: list[ufl.Form],
         fixed: NDArray[np.bool_],
-        components: int,
+        selection: Selection,
     ) -> None:
         self._workspace, self._space = workspace, scalar.space
-        self._comm = scalar.space.mesh().comm
+        self._comm, self._selection = scalar.space.mesh().comm, selection
+        fixed, components = fixed[selection.entries], selection.components
         self.whole = MatrixSum(workspace, derivatives(terms, scalar), components, full_pattern=True)
+        selected = self.whole.selected(selection, selection)
         self._columns = [slice(index, None, components) for index in range(components)]
         # Components share a matrix unless they are fixed at different nodes, as on an axis.
         self._restricted: list[Restricted] = []
@@ -40,7 +46,7 @@ class FieldBlock:
                 self._restricted.append(self._restricted[0])
             else:
                 diagonal = fixed[column].astype(float)
-                self._restricted.append(Restricted(self.whole, lambda: self.mass, diagonal))
+                self._restricted.append(Restricted(selected, lambda: self.selected_mass, diagonal))
         self._solvers: dict[Restricted, PETSc.KSP] = {}
 
     def update(self, damping: float) -> bool:
@@ -83,6 +89,10 @@ class FieldBlock:
     def mass(self) -> MatrixSum:
         form = fd.TrialFunction(self._space) * fd.TestFunction(self._space) * self._workspace.dx
         return MatrixSum(self._workspace, [form], len(self._columns), full_pattern=True)
+
+    @cached_property
+    def selected_mass(self) -> MatrixSum:
+        return self.mass.selected(self._selection, self._selection)
 
     @cached_property
     def _channel(self) -> Channel:

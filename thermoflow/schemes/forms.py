@@ -12,11 +12,11 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.schemes.assembly import Matrix, Vector, Workspace
+from thermoflow.schemes.assembly import Matrix, Workspace
+from thermoflow.schemes.loops import Number, Vector
 from thermoflow.schemes.symbolic import degrees, expanded
 from thermoflow.schemes.variables import Variable, wrap
 
@@ -165,14 +165,17 @@ class Functional:
     def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
         self._workspace = workspace
         self._terms = expanded([form])
-        self._assembler = get_assembler(self._terms[0]) if self._terms else None
 
     @property
     def parts(self) -> list[ufl.Integral]:
         return [each for term in self._terms for each in term.integrals()]
 
     def value(self) -> float:
-        return float(self._assembler.assemble()) if self._assembler else 0.0
+        return self._number.assemble() if self._terms else 0.0
+
+    @cached_property
+    def _number(self) -> Number:
+        return Number(self._terms[0])
 
     @cached_property
     def gradient(self) -> dict[Variable, LinearForm]:

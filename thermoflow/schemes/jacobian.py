@@ -8,7 +8,8 @@ import firedrake as fd
 import ufl
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.schemes.assembly import Vector, Workspace
+from thermoflow.schemes.assembly import Workspace
+from thermoflow.schemes.loops import Vector
 from thermoflow.schemes.stage import Stage
 from thermoflow.schemes.symbolic import expanded
 from thermoflow.schemes.variables import Variable, consecutive
@@ -47,6 +48,11 @@ class Jacobian(ABC):
     def _solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
         """Solve into `solution`, which holds the first guess."""
 
+    @property
+    def iterates(self) -> bool:
+        """Whether a solve can gain from a first guess."""
+        return True
+
     def solve(self, rhs: Array, guess: Array, tolerance: float, transpose: bool = False) -> Array:
         """The solution on the free nodes, and zero on the fixed ones.
 
@@ -56,7 +62,8 @@ class Jacobian(ABC):
         """
         rhs, solution = rhs.copy(), guess.copy()
         if self._stage.floating:
-            rhs[self._pressure] -= self._volumes * self._comm.allreduce(rhs[self._pressure].sum())
+            sources = rhs[self._pressure]
+            sources -= self._volumes * self._comm.allreduce(float(sources.sum()))
         self._solve(rhs, solution, tolerance, transpose)
         self.level(solution)
         return solution
@@ -64,7 +71,8 @@ class Jacobian(ABC):
     def level(self, values: Array) -> None:
         """Give a floating pressure zero mean."""
         if self._stage.floating:
-            values[self._pressure] -= self._comm.allreduce(self._volumes @ values[self._pressure])
+            pressures = values[self._pressure]
+            pressures -= self._comm.allreduce(float(self._volumes @ pressures))
 
     @property
     def _pressure(self) -> slice:

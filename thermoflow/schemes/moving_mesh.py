@@ -12,8 +12,8 @@ from thermoflow.case.schema import ZERO
 from thermoflow.errors import SolveError
 from thermoflow.geometry.arrays import describe
 from thermoflow.physics.motion import sweeping, swept
-from thermoflow.schemes.assembly import Vector
 from thermoflow.schemes.levels import Kind, Levels
+from thermoflow.schemes.loops import Vector
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.stage import Constraint, Stage
 

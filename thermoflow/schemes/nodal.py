@@ -6,8 +6,9 @@ import ufl
 from ufl.classes import Zero
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.schemes.assembly import Vector, Workspace
+from thermoflow.schemes.assembly import Workspace
 from thermoflow.schemes.forms import LinearForm
+from thermoflow.schemes.loops import Vector
 from thermoflow.schemes.stage import Constraint
 
 

@@ -1,6 +1,6 @@
 """PETSc options for each kind of stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from thermoflow.case.schema import Case, Solver
 from thermoflow.schemes.options import Options
@@ -10,6 +10,8 @@ from thermoflow.schemes.stage import Stage
 DIRECT_LIMIT = {2: 500_000, 3: 50_000}
 # The coupled scheme's matrix changes with each step, so its factors are soon out of date.
 COUPLED_LIMIT = {2: 500_000, 3: 5_000}
+# Up to here, plain Cholesky factors solve faster than MUMPS's, and soon repay their making.
+CHOLESKY_LIMIT = {2: 50_000, 3: 5_000}
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Preset:
     customised: bool = False
     patience: int | None = None
     """A solve is given up if so many iterations do not halve its residual."""
+    tries_cholesky: bool = False
 
 
 def is_direct(case: Case, dimension: int, unknowns: int) -> bool:
@@ -46,11 +49,14 @@ def user_options(settings: Solver, stage: Stage) -> Options:
 
 
 def _is_small(settings: Solver, stage: Stage) -> bool:
-    spaces = [unknown.space for unknown in stage.equations]
-    dimension = spaces[0].mesh().geometric_dimension
     coupled = stage.name == "coupled" and not stage.steady
-    unknowns = sum(space.dim() for space in spaces)
-    return stage.stiff or _factors(settings, dimension, unknowns, coupled)
+    return stage.stiff or _factors(settings, *_size(stage), coupled)
+
+
+def _size(stage: Stage) -> tuple[int, int]:
+    """Its dimension, and its unknowns."""
+    spaces = [unknown.space for unknown in stage.equations]
+    return spaces[0].mesh().geometric_dimension, sum(space.dim() for space in spaces)
 
 
 def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) -> Preset:
@@ -59,7 +65,9 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) ->
     transport = stage.pressure is None and not stage.steady
     factored = _factored(constant)
     if direct and (constant or not transport or settings.preset == "direct"):
-        preset = factored
+        dimension, unknowns = _size(stage)
+        small = unknowns <= CHOLESKY_LIMIT[dimension]
+        preset = replace(factored, tries_cholesky=constant and small)
     elif stage.pressure is not None:
         preset = _schur(stage.steady)
     elif stage.steady:
@@ -71,7 +79,7 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int) ->
     if not (given := user_options(settings, stage)):
         return preset
     # "preonly" belongs to exact factors, and would pass off a weaker method's guess as the answer.
-    iterative = _GMRES if "pc_type" in given and preset is factored else {}
+    iterative = _GMRES if "pc_type" in given and preset.options is factored.options else {}
     return Preset(preset.options | iterative | given, preset.setup_cost, customised=True)
 
 

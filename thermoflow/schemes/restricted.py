@@ -1,5 +1,6 @@
 """Matrices as solvers need them: summed, restricted to the free nodes, and applied to arrays."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.schemes.assembly import Matrix, Workspace, without_zeros
+from thermoflow.schemes.submatrix import Selection, Submatrix
 from thermoflow.schemes.variables import wrap
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -43,16 +45,26 @@ class MatrixSum:
     ) -> None:
         varying = [form for form in forms if workspace.degrees(form)[1]]
         constant = [form for form in forms if not workspace.degrees(form)[1]]
-        self.parts: list[Matrix] = [
+        self.parts: list[Matrix | Submatrix] = [
             workspace.matrix(sum(part), **options) for part in (constant, varying) if part
         ]
         self.constant, self.components = not varying, components
+        self._channel: Channel | None = None
+
+    def selected(self, rows: Selection, columns: Selection) -> "MatrixSum":
+        other = copy.copy(self)
+        other._channel = None
+        if not (rows.everything and columns.everything):
+            chosen = [each.indices(each.components // self.components) for each in (rows, columns)]
+            other.parts = [Submatrix(part, *chosen) for part in self.parts]
+        return other
 
     @property
     def version(self) -> list[list[int]]:
         return [part.version for part in self.parts]
 
     def add_product(self, operand: Array, result: Array, transpose: bool = False) -> None:
+        self._channel = self._channel or Channel(self.parts[0].current())
         for part in self.parts:
             for index in range(self.components):
                 column = slice(index, None, self.components)
@@ -60,10 +72,6 @@ class MatrixSum:
 
     def diagonal_norm(self) -> float:
         return sum(part.current().getDiagonal().norm() for part in self.parts)
-
-    @cached_property
-    def _channel(self) -> Channel:
-        return Channel(self.parts[0].current())
 
 
 class Restricted:

@@ -17,34 +17,11 @@ from thermoflow.schemes.jacobian import Jacobian
 from thermoflow.schemes.krylov import IterationCount
 from thermoflow.schemes.newton import Newton
 from thermoflow.schemes.nodal import NodalValues
+from thermoflow.schemes.predictor import Predictor
 from thermoflow.schemes.presets import solves_by_blocks
 from thermoflow.schemes.stage import Stage
 from thermoflow.schemes.symbolic import degrees, expanded
 from thermoflow.schemes.variables import Variable, consecutive
-
-
-class Predictor:
-    """Extrapolates the solutions of the last three steps of a sweep to the next one.
-
-    With a stride of 0 it is always the same step, and the last solution is the guess.
-    """
-
-    _WEIGHTS = ((1,), (2, -1), (3, -3, 1))
-
-    def __init__(self, stride: int) -> None:
-        self._stride = stride
-        self._next = -1
-        self._recent: list[Array] = []
-
-    def guess(self, step: int, otherwise: Array) -> Array:
-        if step != self._next or not self._recent:
-            self._recent = []
-            return otherwise
-        return np.dot(self._WEIGHTS[len(self._recent) - 1], self._recent)
-
-    def record(self, step: int, solution: Array) -> None:
-        self._recent = [solution, *self._recent[: 2 if self._stride else 0]]
-        self._next = step + self._stride
 
 
 class StageSolver:
@@ -88,9 +65,9 @@ class StageSolver:
         functions = [each.function for each in self.parts]
         self._linear = all(degrees(term, functions)[1] <= 1 for term in terms)
         self._loads = {each: form.at_zero(self._unknowns) for each, form in self._residuals.items()}
-        warm = stage.steady and not self._linear
-        self._predictors = {"forward": Predictor(0 if warm else 1), "tangent": Predictor(1)}
-        self._predictors |= {"adjoint": Predictor(-1), "second": Predictor(-1)}
+        strides = {"forward": int(self._linear or not stage.steady), "tangent": 1}
+        strides |= {"adjoint": -1, "second": -1}
+        self._predictors = {kind: Predictor(stride) for kind, stride in strides.items()}
 
     @property
     def multipliers(self) -> list[Variable]:
@@ -156,7 +133,8 @@ class StageSolver:
         predictor = self._predictors[kind]
         guess = predictor.guess(step, otherwise)
         solution = self._jacobian.solve(-load, guess, self._tolerance, prescribed is None)
-        predictor.record(step, solution)
+        if self._jacobian.iterates:
+            predictor.record(step, solution)
         return solution if prescribed is None else solution + prescribed
 
     def _prescribed(self, tangent: bool) -> Array:

@@ -13,7 +13,7 @@ from ufl.classes import Expr
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.geometry.domain import node_degree
-from thermoflow.schemes.assembly import Vector
+from thermoflow.schemes.loops import Vector
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.restricted import Channel
 from thermoflow.schemes.variables import Variable
