@@ -1,5 +1,6 @@
 """The commands and their flags. What is slow to import is imported where it is needed."""
 
+import gc
 import io
 import json
 import os
@@ -386,6 +387,7 @@ def _naming(case: Path) -> Iterator[None]:
 
 
 def main() -> None:
+    gc.disable()  # Until the stack has loaded, collecting would only walk through what must stay.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A batch job's locale may be ASCII.
     if launch.launcher_rank():

@@ -5,11 +5,12 @@ import time
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
-
-from rich.console import Console as RichConsole
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+from typing import TYPE_CHECKING
 
 from thermoflow.cli.launch import launcher_rank, on_terminal
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 REFRESH_SECONDS = 0.1
 
@@ -67,7 +68,10 @@ class Console:
             self._bar = None
 
 
-def _start_bar() -> Progress:
+def _start_bar() -> "Progress":
+    from rich.console import Console as RichConsole
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
     bar = Progress(
         TextColumn("{task.description:<32}"),
         BarColumn(bar_width=20),

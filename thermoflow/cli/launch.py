@@ -1,5 +1,6 @@
 """How this process was started, and how all ranks leave together."""
 
+import gc
 import os
 import sys
 import traceback
@@ -46,6 +47,7 @@ def leave(status: int) -> NoReturn:
         from mpi4py import MPI
 
         MPI.COMM_WORLD.barrier()
+    gc.freeze()  # Python would spend half a second on freeing what the system frees at once.
     sys.exit(status)
 
 

@@ -1,5 +1,6 @@
 """Start PETSc and Firedrake on our terms."""
 
+import gc
 import importlib.util
 import os
 import sys
@@ -38,6 +39,9 @@ def start_stack(warn: Callable[[str], None]) -> None:
             "set FIREDRAKE_CACHE_DIR to choose another"
         )
     import firedrake  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
 
 
 def _unwritable_caches() -> list[Path]:
