@@ -2,12 +2,13 @@
 STACK := scripts/with-stack
 # The demo's mesh is too small to gain from more.
 DEMO_RANKS ?= $(shell n=$$(env -u OMP_NUM_THREADS nproc); echo $$((n < 8 ? n : 8)))
+DEMO_FOLDER ?= runs/demo
 
-.PHONY: demo test lint test-packages validate bench
+.PHONY: demo test lint test-packages validate bench docs
 
 demo:
 	@$(STACK) mpiexec -n $(DEMO_RANKS) thermoflow optimize cases/boussinesq/pinwheel.toml \
-		--set mesh.cells=16 --set time.step=1/16 --out runs/demo --overwrite
+		--set mesh.cells=16 --set time.step=1/16 --out $(DEMO_FOLDER) --overwrite
 
 # Tests marked `mpi` run twice: with the rest on one rank, then on two.
 test: lint test-packages
@@ -22,6 +23,9 @@ lint:
 
 test-packages:
 	@bash -c 'source scripts/stack.sh && apt_install "$${TEST_PACKAGES[@]}"'
+
+docs:
+	$(STACK) python scripts/references.py
 
 validate:
 	$(STACK) pytest -m validation --numprocesses 2 --dist loadgroup -rP --timeout 0

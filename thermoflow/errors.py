@@ -3,7 +3,8 @@
 They are raised on every rank or on none, so that all ranks can leave together.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Self
 
@@ -19,7 +20,7 @@ class ThermoflowError(Exception):
 
 
 class InputError(ThermoflowError):
-    """One or more mistakes in a case file, a mesh or the command line."""
+    """One or more mistakes in a case, in a file that it names, or in the arguments."""
 
     exit_status = 2
 
@@ -33,6 +34,15 @@ class CaseError(InputError):
 
 class SolveError(ThermoflowError):
     """A solver failed to converge, or the solution is no longer finite."""
+
+
+@contextmanager
+def naming(case: object) -> Iterator[None]:
+    """Put the name of a case's file before its mistakes."""
+    try:
+        yield
+    except CaseError as error:
+        raise error.within(case) from None
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -344,7 +344,7 @@ def test_a_shock_tube_is_matched(changes):
         (law(speeds=[1, 2]), "speeds: give one, or one for each of density, momentum, energy"),
         ([*law(speeds=3), "time.step=0.001"], "time.step: .* Courant number of 1.2;"),
         (law(speeds=3, epsilon=6e-4), "epsilon: the second order is unstable"),
-        (["time.order=2"], "time.order: .* set conservation_law.order"),
+        (["time.order=2", "conservation_law.order=1"], "time.order: conservation_law.order is"),
         (["scalars.c.diffusivity=1"], "scalars: a .conservation_law. stands alone"),
         (["parameters.energy=1"], "'energy' is already a variable of the conservation law"),
     ],
@@ -366,3 +366,7 @@ def test_mistakes_are_named_at_once(changes, message):
 def test_mistakes_that_need_the_grid_are_named(changes, message):
     with pytest.raises(CaseError, match=message):
         make_problem(SOD_TUBE, *changes)
+
+
+def test_the_order_can_be_given_as_for_any_other_scheme():
+    assert load_case(SOD_TUBE, "time.order=1").case.conservation_law.order == 1

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import CASES, continued, load_case, make_problem
+from support import CASES, PINWHEEL, continued, load_case, make_problem
 
 from thermoflow.case.identity import differences, identity
 from thermoflow.case.loader import load
@@ -185,3 +185,15 @@ def test_a_stage_has_its_own_solver_settings():
     stages = Stages(final := make_problem(CASES / "tank.toml", changes))
     assert stages.problem(0).plan.schedule == "revolve"
     assert stages.problem(1) is final
+
+
+@pytest.mark.mpi
+def test_a_carried_tolerance_stops_a_warm_start_where_a_cold_one_would():
+    sets = ("mesh.cells=6", "time.step=1/4", "time.end=2", "optimizer.tolerance=0.02")
+    cold = continued(make_problem(PINWHEEL, *sets)).state.history
+    stages = "continuation={stages=[{mesh.cells=4}], carry_tolerance=true}"
+    search = continued(make_problem(PINWHEEL, *sets, stages))
+    norms = [each.gradient_norm for each in search.state.history]
+    target = 0.02 * search.finished[0].history[0].gradient_norm
+    assert target == pytest.approx(0.02 * cold[0].gradient_norm, rel=0.1)
+    assert norms[-1] <= target < min(norms[:-1], default=np.inf) and len(norms) < len(cold)

@@ -124,3 +124,12 @@ def test_values_on_a_mesh():
     overrides += [f"quantities.v{i}.value='''{text}'''" for i, text in enumerate(VALUES)]
     expected = [*integrals.values(), *VALUES.values()]
     assert list(last_quantities(case, *overrides).values()) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"),
+    [("1 \u2013 x", "write -"), ("2 \u00d7 x", r"write \*"), ("x=0", "write ==")],
+)
+def test_a_typeset_operator_is_told_its_plain_form(text, cure):
+    with pytest.raises(ExpressionError, match=cure):
+        parse(text)

@@ -135,3 +135,19 @@ def test_the_cap_on_cg_steps():
     optimizer = "optimizer={method='newton_cg', max_cg_iterations=2, max_iterations=6, tolerance=0}"
     history = optimise(make_problem(TANK, optimizer)).history
     assert max(each.cg_iterations for each in history) == 2
+
+
+def test_a_scale_undoes_a_change_of_units():
+    def history(unit, scale):
+        sets = (
+            f"scalars.level.source=supply + {unit} * x * extra",
+            f"controls.extra={{scale={scale}, penalty={0.01 * unit**2}}}",
+            "controls.supply.penalty=1",
+            "optimizer.max_iterations=5",
+        )
+        last = optimise(make_problem(CASES / "tank.toml", *sets))
+        return [each.objective for each in last.history]
+
+    plain = history(1, 1)
+    assert history(1e-3, 1e3) == pytest.approx(plain, rel=1e-8)
+    assert history(1e-3, 1)[-1] > 1.05 * plain[-1]

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from thermoflow.adjoint.plan import Plan, choose_plan
 from thermoflow.adjoint.sweeps import Sweeps
-from thermoflow.case.schema import Checkpointing
+from thermoflow.case.sections.settings import Checkpointing
 from thermoflow.errors import InputError, ThermoflowError
 
 

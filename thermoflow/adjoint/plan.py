@@ -15,7 +15,7 @@ from checkpoint_schedules import (
     StorageType,
 )
 
-from thermoflow.case.schema import Checkpointing
+from thermoflow.case.sections.settings import Checkpointing
 from thermoflow.errors import CaseError
 
 # States alive besides the snapshots: the two ends of the step in hand, and two costates.

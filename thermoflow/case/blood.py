@@ -1,7 +1,9 @@
 """Blood's viscosity, damage and washout, as names and scalars in a case's own language."""
 
 from thermoflow.case.expression import parse
-from thermoflow.case.schema import Blood, Boundary, Case, Scalar
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.boundaries import Boundary
+from thermoflow.case.sections.equations import Blood, Scalar
 
 # The index of haemolysis in per cent is C stress^a time^b, in pascals and seconds.
 POWER_LAWS = {

@@ -22,13 +22,15 @@ from thermoflow.case.moments import misplaced_moments
 from thermoflow.case.references import (
     BUILT_IN,
     CELL_SIZE,
+    TEST,
     definitions,
     measured,
     names_used,
     uses,
     with_derived_quantities,
 )
-from thermoflow.case.schema import Blood, Case
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.equations import Blood
 from thermoflow.case.totals import total
 from thermoflow.errors import suggest
 
@@ -59,6 +61,7 @@ def find_problems(case: Case, folder: Path, dropped: Sequence[tuple[str | int, .
     if not any(len(location) == 1 and location[0] != "flow" for location in dropped):
         problems += [*_references(case, lost_names), *equation_checks.conditions(case, lost_names)]
         problems += equation_checks.attractions(case, lost_names)
+        problems += equation_checks.weak_terms(case, lost_names)
     if "mesh" not in broken:
         problems += mesh_problems(case, folder)
         if expected := places.expected_places(case.mesh):
@@ -100,6 +103,7 @@ def _names(case: Case) -> Iterator[str]:
             n: what for n, what in taken.items() if n not in ("velocity", "pressure") or n in own
         }
     taken |= dict.fromkeys(case.companions, "an unknown of a moving wall or an outlet")
+    taken |= {TEST: "the test function of [weak_terms]"} if case.weak_terms else {}
     if case.cycle:
         taken["cycle_time"] = "a built-in name"
         sections["cycle.phases"] = case.cycle.phases
@@ -126,7 +130,7 @@ def _names(case: Case) -> Iterator[str]:
 
 def _references(case: Case, lost_names: set[str]) -> Iterator[str]:
     defined = [*BUILT_IN, *definitions(case), *case.fields, *case.controls, *case.quantities]
-    defined += case.companions
+    defined += [*case.companions, *[TEST] * bool(case.weak_terms)]
     defined += [CELL_SIZE, *case.maps, *case.signals]
     written = {f"parameters.{name}": each for name, each in case.parameters.items()}
     for key, expression in (written | {use.key: use.expression for use in uses(case)}).items():

@@ -3,7 +3,8 @@
 import math
 from itertools import accumulate
 
-from thermoflow.case.schema import Case, Cycle
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.time import Cycle
 
 # As a share of the period: the round-off in a step's time must not move it to the next phase.
 SLACK = 1e-9

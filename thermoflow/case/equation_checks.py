@@ -9,7 +9,8 @@ import numpy as np
 from thermoflow.case import numeric, weak
 from thermoflow.case.expression import ExpressionError
 from thermoflow.case.references import names_used, uses
-from thermoflow.case.schema import Case, Condition
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.boundaries import Condition
 from thermoflow.errors import suggest
 
 _VELOCITY_KINDS = ["traction", "flow_rate", "displacement", "tension", "resistance"]
@@ -54,6 +55,17 @@ def attractions(case: Case, lost_names: set[str]) -> Iterator[str]:
                 yield f"{key}: that is negative diffusion; subtract it from `diffusivity`"
             elif other not in others and other not in lost_names:
                 yield f"{key}: there is no other scalar '{other}'; {suggest(other, others)}"
+
+
+def weak_terms(case: Case, lost_names: set[str]) -> Iterator[str]:
+    equations = [field for field in case.fields if field != "pressure"]
+    for name, term in case.weak_terms.items():
+        key = f"weak_terms.{name}"
+        if case.on_grid:
+            yield f"{key}: a grid has no weak form; make it a source, or use finite elements"
+        elif term.equation not in (*equations, *lost_names):
+            cure = suggest(term.equation, equations)
+            yield f"{key}.equation: there is no equation for '{term.equation}'; {cure}"
 
 
 def scheme(case: Case) -> Iterator[str]:
@@ -126,6 +138,7 @@ def floating_scalars(case: Case) -> Iterator[str]:
     for name, scalar in case.scalars.items():
         given = [b.conditions[name] for b in case.boundaries.values() if name in b.conditions]
         exchanges = [each for each in (scalar.source, *(c.flux for c in given)) if each]
+        exchanges += [each.integrand for each in case.weak_terms.values() if each.equation == name]
         if not any(c.value for c in given) and not any(
             name in names_used(case, each) for each in exchanges
         ):

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from thermoflow.case.python_function import PythonFunction
 from thermoflow.errors import suggest
 
 # Each function's least and greatest number of arguments.
@@ -39,6 +40,16 @@ _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>()\[\],])|(?P<other>\S)"
 )
+# What word processors and papers have in the place of each operator.
+_TYPOGRAPHY = {
+    "\u2010\u2011\u2012\u2013\u2014\u2212": "-",
+    "\u00d7\u00b7\u22c5\u2217": "*",
+    "\u00f7": "/",
+    "\u2264": "<=",
+    "\u2265": ">=",
+    "=": "==",
+    "{}": "round brackets",
+}
 
 
 class ExpressionError(ValueError):
@@ -47,7 +58,9 @@ class ExpressionError(ValueError):
 
 @dataclass(frozen=True)
 class Node:
-    """An operation on other nodes. "number" and "name" are leaves; "index" also has a `value`."""
+    """An operation on other nodes. "number" and "name" are leaves; "index" and "python" also
+    have a `value`.
+    """
 
     operation: str
     operands: tuple["Node", ...] = ()
@@ -93,7 +106,8 @@ class Expression:
             if node.operation == "name":
                 return resolve(node.value)
             if node.operation not in operations:
-                raise ExpressionError(f"{node.operation}() cannot be used here")
+                what = node.value.label if node.operation == "python" else f"{node.operation}()"
+                raise ExpressionError(f"{what} cannot be used here")
             operands = [visit(operand) for operand in node.operands]
             if node.value is not None:
                 operands.append(node.value)
@@ -103,7 +117,7 @@ class Expression:
 
 
 def parse(source: object) -> Expression:
-    """Parse a number, a string, or a list of those, which is a vector."""
+    """Parse a number, a string, a Python function, or a list of those, which is a vector."""
     return Expression(_parse_value(source))
 
 
@@ -112,6 +126,9 @@ def _parse_value(source: object) -> Node:
         return Node("list", tuple(_parse_value(item) for item in source))
     if isinstance(source, int | float) and not isinstance(source, bool):
         return _number(source)
+    if callable(source):
+        function = PythonFunction(source)
+        return Node("python", tuple(Node("name", value=name) for name in function.names), function)
     if not isinstance(source, str):
         raise ExpressionError("expected a number, an expression in quotes, or a list of those")
     if len(source) > MAX_LENGTH:
@@ -129,7 +146,9 @@ def _parse_text(text: str) -> Node:
     for token in _TOKEN.finditer(text):
         word = token.group()
         if token.lastgroup == "other":
-            raise ExpressionError(f"the character {word!r} is not allowed")
+            plain = next((meant for signs, meant in _TYPOGRAPHY.items() if word in signs), None)
+            cure = f"write {plain}" if plain else "remove it"
+            raise ExpressionError(f"the character {word!r} is not allowed ({cure})")
         if token.lastgroup == "number":
             word = repr(_number(word).value)
         elif token.lastgroup == "name" and word not in LOGIC:
@@ -204,3 +223,6 @@ def _function(name: str, count: int) -> str:
         more = " or more" if most > least else ""
         raise ExpressionError(f"{name}() takes {least}{more} argument(s), not {count}")
     return "log" if name == "ln" else name
+
+
+ZERO = parse(0)

@@ -17,7 +17,7 @@ from thermoflow.case.image_files import (
     read_pictures,
     refuse_too_large,
 )
-from thermoflow.case.schema import Data
+from thermoflow.case.sections.data import Data
 from thermoflow.case.text import resolve
 from thermoflow.errors import CaseError, InputError
 

@@ -1,9 +1,10 @@
-"""The case file's JSON Schema, with which editors complete keys and mark misspelt ones."""
+"""The case file's JSON Schema, with which editors complete, explain and check keys."""
 
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
+from thermoflow.case.descriptions import descriptions
 from thermoflow.case.schema import FORMAT_VERSION, Case
 
 
@@ -17,6 +18,12 @@ class _Lenient(GenerateJsonSchema):
     """An expression can stand for most values, so only keys, words and switches are checked."""
 
     ignored_warning_kinds = {"non-serializable-default"}  # noqa: RUF012
+
+    def model_schema(self, schema: Any) -> JsonSchemaValue:
+        result = super().model_schema(schema)
+        for key, text in descriptions(schema["cls"]).items():
+            result["properties"][key] = result["properties"][key] | {"description": text}
+        return result
 
     def function_plain_schema(self, schema: Any) -> JsonSchemaValue:
         return {}

@@ -8,7 +8,8 @@ from thermoflow.case.expression import ExpressionError
 from thermoflow.case.law_step import crossings
 from thermoflow.case.laws import Law
 from thermoflow.case.places import DOMAIN, built_in_sides
-from thermoflow.case.schema import Case, ConservationLaw
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.equations import ConservationLaw
 from thermoflow.case.values import EVERY_END
 from thermoflow.errors import suggest
 
@@ -56,8 +57,9 @@ def _company(case: Case) -> Iterator[str]:
             yield f"mesh.{key}: a [{KEY}] needs a plain grid; remove it"
     if case.time.scheme != "relaxation":
         yield f'time.scheme: a [{KEY}] is solved by "relaxation"; remove it'
-    if "order" in case.time.model_fields_set:
-        yield f"time.order: a [{KEY}] has one order for space and time; set {KEY}.order"
+    law = case.conservation_law
+    if law and "order" in case.time.model_fields_set and case.time.order != law.order:
+        yield f"time.order: {KEY}.order is that of space and time alike; give one of the two"
     for name, control in case.controls.items():
         if set(control.on or ()) - {DOMAIN, *mesh.regions}:
             yield f'controls.{name}.on: a grid has controls on "domain" or on regions; choose those'

@@ -39,6 +39,9 @@ def with_step(case: Case) -> Case:
     law, time = case.conservation_law, case.time
     if not law:
         return case
+    if "order" in time.model_fields_set - law.model_fields_set:
+        law = law.model_copy(update={"order": time.order})
+        case = case.model_copy(update={"conservation_law": law})
     changes: dict[str, object] = (
         {} if "scheme" in time.model_fields_set else {"scheme": "relaxation"}
     )

@@ -19,7 +19,8 @@ from thermoflow.case.expression import Expression, ExpressionError, parse
 from thermoflow.case.frames import Frames, read_frames
 from thermoflow.case.law_step import with_step
 from thermoflow.case.moments import misplaced_frames
-from thermoflow.case.schema import FORMAT_VERSION, Case, Condition
+from thermoflow.case.schema import FORMAT_VERSION, Case
+from thermoflow.case.sections.boundaries import Condition
 from thermoflow.case.signals import Waveform, read_waveform
 from thermoflow.case.text import read_text, resolve
 from thermoflow.errors import CaseError, InputError, nearest, suggest

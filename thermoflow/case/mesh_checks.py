@@ -6,7 +6,8 @@ from pathlib import Path
 
 from thermoflow.case.places import AXIS, DOMAIN, SIDES, WALL, built_in_sides
 from thermoflow.case.references import names_used
-from thermoflow.case.schema import Case, Mesh, Part
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.geometry import Mesh, Part
 from thermoflow.case.text import resolve
 from thermoflow.errors import suggest
 

@@ -5,7 +5,9 @@ from itertools import pairwise
 
 from thermoflow.case.frames import Frames
 from thermoflow.case.references import names_used
-from thermoflow.case.schema import Case, Limit, Term, Time
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.goals import Limit, Term
+from thermoflow.case.sections.time import Time
 
 
 def observed_steps(

@@ -7,7 +7,8 @@ from itertools import product
 from thermoflow.case.cycle import phases
 from thermoflow.case.expression import parse
 from thermoflow.case.references import measured, names_used, uses
-from thermoflow.case.schema import Case, Mesh
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.geometry import Mesh
 from thermoflow.errors import suggest
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
@@ -59,6 +60,7 @@ def unknown_places(case: Case, places: Places) -> Iterator[str]:
         lists[f"controls.{name}.on"] = control.on or []
         lists[f"controls.{name}.zero_on"] = control.zero_on or []
     lists |= {f"{key}.on": each.on for key, each in measured(case).items() if each.on}
+    lists |= {f"weak_terms.{name}.on": each.on or [] for name, each in case.weak_terms.items()}
     for key, on in lists.items():
         known = [*places.boundaries, *(() if key.startswith("boundaries.") else regions)]
         for name in on:

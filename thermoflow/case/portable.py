@@ -1,10 +1,12 @@
 """A case as TOML that means the same in any folder."""
 
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
 from thermoflow.case.loader import CaseFile, Table
+from thermoflow.case.python_function import PythonFunction
 from thermoflow.case.text import resolve
 from thermoflow.case.variants import changed
 
@@ -16,7 +18,16 @@ def portable_text(source: CaseFile) -> str:
         for key, files in (("images", frames.files), ("mask", frames.masks)):
             if files:
                 table["data"][name][key] = [str(each.resolve()) for each in files]
-    return tomli_w.dumps(table)
+    return tomli_w.dumps(_labelled(table))
+
+
+def _labelled(value: Any) -> Any:
+    """Of a Python function there stays only its name, so such a case cannot be run from this."""
+    if isinstance(value, dict):
+        return {key: _labelled(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [*map(_labelled, value)]
+    return PythonFunction(value).label if callable(value) else value
 
 
 def _anchored(table: Table, folder: Path) -> Table:

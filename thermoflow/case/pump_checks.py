@@ -6,7 +6,9 @@ from contextlib import suppress
 from thermoflow.case import numeric, weak
 from thermoflow.case.expression import ExpressionError
 from thermoflow.case.moments import misplaced_moments
-from thermoflow.case.schema import MOST_BEATS, Case, Condition
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.boundaries import Condition
+from thermoflow.case.sections.time import MOST_BEATS
 
 # Each key of a condition, and the kinds of condition that can have it.
 _BELONGS = {

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from thermoflow.case.blood import blood_formulas
 from thermoflow.case.expression import Expression
 from thermoflow.case.flow_names import flow_names
-from thermoflow.case.schema import Case, Measured
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.goals import Measured
 
 BUILT_IN = (*"xyz", "t", "n", "pi")
 # Built in too, unless the case has a use of its own for the name.
 CELL_SIZE = "cell_size"
+# Within a weak term, the test function.
+TEST = "test"
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,9 @@ def uses(case: Case) -> Iterator[Use]:
         yield from use(f"scalars.{name}.velocity", scalar.velocity, state, True)
         yield from use(f"scalars.{name}.source", scalar.source, state)
         yield from use(f"scalars.{name}.initial", scalar.initial, initial)
+    tested = Scope(state.names | {TEST}, state.rule)
+    for name, term in case.weak_terms.items():
+        yield from use(f"weak_terms.{name}.integrand", term.integrand, tested, False, term.on)
     if (settings := case.conservation_law) and (law := case.law):
         key, is_vector = "conservation_law", case.mesh.dimension != 1
         coefficient = Scope(initial.names, "it can use position, time and controls")

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thermoflow.case.cycle import cycle_time, phase_at
-from thermoflow.case.schema import Case, Data
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.data import Data
 from thermoflow.case.table import Table, read_table
 from thermoflow.errors import InputError
 

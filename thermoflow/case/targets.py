@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from thermoflow.case.expression import Expression, Node
 from thermoflow.case.places import DOMAIN
 from thermoflow.case.references import names_used
-from thermoflow.case.schema import Case, Term
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.goals import Term
 
 
 def targets(case: Case) -> dict[str, Expression]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from thermoflow.case.schema import Time
+from thermoflow.case.sections.time import Time
 
 Array = NDArray[np.float64]
 Levels = tuple[tuple[int, float], ...]

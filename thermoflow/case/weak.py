@@ -5,7 +5,8 @@ from contextlib import suppress
 from thermoflow.case import numeric
 from thermoflow.case.expression import Expression, ExpressionError
 from thermoflow.case.references import CELL_SIZE
-from thermoflow.case.schema import Case, Condition
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.boundaries import Condition
 
 
 def weights(case: Case, condition: Condition) -> dict[str, Expression]:

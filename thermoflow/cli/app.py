@@ -16,7 +16,7 @@ from typer import Argument, Option
 from thermoflow import __version__
 from thermoflow.cli import launch
 from thermoflow.cli.stopping import Interrupted, StopRequest
-from thermoflow.errors import CaseError, InputError, ThermoflowError
+from thermoflow.errors import InputError, ThermoflowError, naming
 
 if TYPE_CHECKING:
     from thermoflow.case.loader import CaseFile
@@ -36,14 +36,19 @@ Out = Annotated[
 ]
 Overrides = Annotated[
     list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Override a key, as in mesh.cells=16. Repeatable."),
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Set a key, as in mesh.cells=16. Repeatable.",
+    ),
 ]
 Resume = Annotated[
     bool, Option("--resume", help="Continue from the folder's checkpoint, or start if it has none.")
 ]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier call wrote there.")]
 Control = Annotated[
-    Path | None, Option(metavar="DIR", help="Start from the control of the run in this folder.")
+    Path | None,
+    Option(metavar="DIR", help="Start from this run's controls, on any mesh."),
 ]
 TimeLimit = Annotated[
     str | None,
@@ -53,7 +58,8 @@ Nodes = Annotated[int | None, Option(min=1, metavar="N", help="Nodes to spread o
 Partition = Annotated[str | None, Option(metavar="NAME", help="SLURM's partition.")]
 Account = Annotated[str | None, Option(metavar="NAME", help="SLURM's account.")]
 Launcher = Annotated[
-    str | None, Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec.")
+    str | None,
+    Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec."),
 ]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the job script, and stop.")]
 
@@ -74,7 +80,7 @@ def init(
     name: Annotated[str | None, Argument(help="A bundled case.", metavar="[NAME]")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """List the bundled cases, or copy one here."""
+    """List the bundled cases, or copy one here, with any that it takes its data from."""
     from thermoflow.cli.bundled import copy_case, list_cases
 
     print(launch.once(lambda: copy_case(name, overwrite) if name else list_cases()))
@@ -95,7 +101,7 @@ def check(
     from thermoflow.cli.stack import start_stack
 
     console = Console()
-    with _naming(case):
+    with naming(case):
         source = launch.once(lambda: load(case, overrides or []))
         start_stack(console.warn)
         from thermoflow.cli import check
@@ -118,7 +124,7 @@ def mesh(
     from thermoflow.cli.stack import start_stack
 
     console, target = Console(), out or Path(f"{case.stem}.h5")
-    with _naming(case):
+    with naming(case):
         source = launch.once(lambda: load(case, overrides or []))
         start_stack(console.warn)
         from thermoflow.cli.mesh import save_mesh
@@ -175,7 +181,8 @@ def verify(
     direction: Annotated[
         list[str] | None,
         Option(
-            metavar="NAME=EXPRESSION", help="Perturb this control so; seeded random if left out."
+            metavar="NAME=EXPRESSION",
+            help="Perturb this control so; seeded waves if left out.",
         ),
     ] = None,
 ) -> None:
@@ -194,7 +201,10 @@ def track(
     out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")] = Path("runs/track"),
     mask: Annotated[
         Path | None,
-        Option(metavar="FILE", help="An image that is white where the frames are to be ignored."),
+        Option(
+            metavar="FILE",
+            help="White where frames are to be ignored; one, or one a frame.",
+        ),
     ] = None,
     pixel_size: Annotated[float, Option(metavar="LENGTH", help="The side of a pixel.")] = 1.0,
     interval: Annotated[float, Option(metavar="TIME", help="From one frame to the next.")] = 1.0,
@@ -234,7 +244,7 @@ def report(
     if (folder / MANIFEST).exists():
         from thermoflow.cli import sweep
 
-        print(launch.once(lambda: sweep.report(folder)))
+        launch.once(lambda: sweep.report(folder))
         return
     launch.once(lambda: write_report(RunFolder(folder)))
     print(f"Report: {RunFolder(folder).report.resolve()}")
@@ -264,7 +274,7 @@ def submit(
 
     request = Request("submit", case, overrides or [], out, resume, overwrite, control)
     job = slurm.Job(ranks, time, nodes, partition, account, launcher)
-    with _naming(case):
+    with naming(case):
         launch.once(lambda: submit.submit(request, job, dry_run))
 
 
@@ -277,10 +287,17 @@ def sweep(
     ],
     rank: Annotated[
         str,
-        Option(metavar="NAME", help="Rank by this term, total or quantity; -NAME: largest first."),
+        Option(
+            metavar="NAME",
+            help="Rank by this term, total or quantity; -NAME: largest first.",
+        ),
     ] = "objective",
     against: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Plot that against this. Repeatable.")
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="Plot that against this. Repeatable.",
+        ),
     ] = None,
     out: Annotated[
         Path | None,
@@ -311,7 +328,7 @@ def sweep(
     if not array and any((ranks, time, nodes, partition, account, launcher, dry_run)):
         raise InputError("those flags describe a job; add --slurm, or for ranks here use mpiexec")
     request = Request("sweep", case, overrides or [], out, resume, overwrite, control)
-    with _naming(case):
+    with naming(case):
         planned = launch.once(lambda: Sweep.of(request, vary, rank, against or []))
         if stop:
             raise typer.Exit(planned.carry_out(stop))
@@ -367,7 +384,7 @@ def _started(
     from thermoflow.cli.stack import start_stack
 
     console = Console()
-    with _naming(request.case):
+    with naming(request.case):
         source = launch.once(load)
         start_stack(console.warn)
         from thermoflow.cli.run import Run
@@ -376,14 +393,6 @@ def _started(
             run = Run(request, source, console, stop)
         yield run
     raise typer.Exit(run.exit_status)
-
-
-@contextmanager
-def _naming(case: Path) -> Iterator[None]:
-    try:
-        yield
-    except CaseError as error:
-        raise error.within(case) from None
 
 
 def main() -> None:

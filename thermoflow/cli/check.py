@@ -11,10 +11,9 @@ from thermoflow.geometry.domain import Domain
 from thermoflow.grids.grid import Grid
 from thermoflow.problem import memory
 from thermoflow.problem.build import build_domain, build_problem
-from thermoflow.problem.grids.problem import GridProblem
+from thermoflow.problem.memory import in_units
 from thermoflow.problem.problem import Problem
 from thermoflow.problem.stages import Stages
-from thermoflow.schemes.presets import is_direct
 
 POOR_QUALITY = 0.1
 Rows = Iterator[tuple[str, str]]
@@ -22,7 +21,7 @@ Rows = Iterator[tuple[str, str]]
 
 def check(source: CaseFile, console: Console) -> None:
     check_variants(source)
-    domain = build_domain(source)
+    domain = build_domain(source, dry=True)
     for note in domain.facts.notes if isinstance(domain, Domain) else ():
         console.warn(f"mesh: {note}")
     rows = [*_mesh_rows(domain), *_place_rows(domain)]
@@ -30,9 +29,7 @@ def check(source: CaseFile, console: Console) -> None:
         second_order = source.case.optimizer.method == "newton_cg"
         problem = build_problem(source, second_order=second_order, dry=True, domain=domain)
         rows += _run_rows(problem)
-        if isinstance(problem, GridProblem):
-            rows += problem.diagnosis()
-        stages = Stages(problem)
+        stages = Stages(problem, dry=True)
         if sizes := [stages.problem(k).unknowns for k in range(len(stages.sources) - 1)]:
             rows.append(("stages", f"first with {'; '.join(f'{n:,}' for n in sizes)} unknowns"))
         console.say(f"{source.path} is valid.")
@@ -90,19 +87,12 @@ def _run_rows(problem: Problem) -> Rows:
         count, rows, columns = frames.values.shape
         span = f"t = {frames.times[0]:g} to {frames.times[-1]:g}"
         yield "images", f"{name}: {count} frame(s) of {columns} x {rows} pixels, {span}"
-    if not case.on_grid:
-        direct = is_direct(case, problem.domain.dimension, problem.unknowns)
-        yield "solver", "direct" if direct else "fieldsplit"
+    yield from problem.diagnosis()
     yield (
         "memory",
-        f"about {_size(needed)} on {ranks} rank(s), {_size(stored)} of it stored states; "
-        f"{_size(available)} is available",
+        f"about {in_units(needed)} on {ranks} rank(s), {in_units(stored)} of it stored states; "
+        f"{in_units(available)} is available{', which may be too little' * (needed > available)}",
     )
     if plan.disk_snapshots:
-        yield "disk", _size(problem.state_bytes * plan.disk_snapshots)
+        yield "disk", in_units(problem.state_bytes * plan.disk_snapshots)
     yield "schedule", plan.describe()
-
-
-def _size(count: float) -> str:
-    megabytes = count / memory.MB
-    return f"{megabytes / 1024:,.1f} GB" if megabytes >= 1000 else f"{megabytes:.3g} MB"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.schema import Continuation as Settings
+from thermoflow.case.sections.settings import Continuation as Settings
 from thermoflow.cli.run import Run
 from thermoflow.cli.simulate import recorded_steps, say_values, write_results
 from thermoflow.errors import SolveError
@@ -27,8 +27,8 @@ def optimize(run: Run) -> None:
 class Optimisation:
     def __init__(self, run: Run) -> None:
         self._run, self._settings = run, run.problem.case.continuation
-        sought = set(run.problem.case.constraints) - set(run.problem.eliminated)
-        self._plain = self._settings == Settings() and not (sought or run.problem.case.repeats)
+        repeated = run.problem.pulled or run.problem.case.repeats
+        self._plain = self._settings == Settings() and not repeated
         self._search = Continuation(run.problem, carry_controls)
         if run.checkpoint:
             self._search.resume(run.checkpoint)

@@ -45,7 +45,8 @@ def simulate(run: Run) -> None:
             run.console.say(f"The run is the last of {problem.beats} beats")
         saved = time.monotonic()
         for step, state in recorded_steps(run, control, recorder, True, start, state):  # noqa: B020
-            problem.sweeps.watch = lambda kind, done: None  # From here on, a stop is saved.
+            if step == start:
+                problem.sweeps.watch = lambda kind, done: None  # From here on, a stop is saved.
             if step and step % -(-steps // LOG_LINES) == 0:
                 line = f"step {step} of {steps}, t = {problem.case.time.at(step):g}"
                 (run.console.record if run.console.interactive else run.console.say)(line)

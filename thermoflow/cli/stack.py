@@ -18,9 +18,16 @@ _CACHES = {
 
 
 def start_stack(warn: Callable[[str], None]) -> None:
+    """For a command, which collects no garbage until the libraries have loaded."""
+    load_stack(warn)
+    gc.freeze()
+    gc.enable()
+
+
+def load_stack(warn: Callable[[str], None]) -> None:
+    if sys.modules.get("firedrake"):
+        return
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    # Firedrake hands the command line to PETSc, which would replace our signal handlers.
-    sys.argv[1:] = ["-no_signal_handler"]
     if not importlib.util.find_spec("firedrake"):
         raise ThermoflowError(
             "Firedrake is not installed. Run thermoflow through scripts/with-stack in its "
@@ -38,10 +45,11 @@ def start_stack(warn: Callable[[str], None]) -> None:
             f"the kernel cache {blocked[0]} is not writable, so {fallback} is used; "
             "set FIREDRAKE_CACHE_DIR to choose another"
         )
+    # Firedrake hands the command line to PETSc, which would replace our signal handlers.
+    arguments, sys.argv[1:] = sys.argv[1:], ["-no_signal_handler"]
     import firedrake  # noqa: F401
 
-    gc.freeze()
-    gc.enable()
+    sys.argv[1:] = arguments
 
 
 def _unwritable_caches() -> list[Path]:

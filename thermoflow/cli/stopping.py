@@ -24,12 +24,12 @@ class Interrupted(Exception):
 class StopRequest:
     """A signal only leaves a note here. The ranks compare notes between steps."""
 
-    def __init__(self, limit: str | None) -> None:
+    def __init__(self, limit: str | None, signals: bool = True) -> None:
         self.started = time.monotonic()
         seconds = math.inf if limit is None else parse_duration(limit, "--time-limit", "s")
         self._deadline = self.started + seconds
         self.signal: str | None = None
-        for number in SIGNALS:
+        for number in SIGNALS if signals else ():
             signal.signal(number, self._note)
 
     def begin_run(self) -> None:

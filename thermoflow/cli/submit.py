@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from thermoflow.case.identity import identity
 from thermoflow.case.loader import CaseFile
@@ -15,60 +17,80 @@ from thermoflow.output.folder import RunFolder, replacing
 
 def submit(request: Request, job: slurm.Job, dry_run: bool) -> None:
     source, folder = request.load(), request.folder
-    options = ["--control", str(request.control.resolve())] if request.control else []
-    script = slurm.job_script(job, request.case.stem, folder, [command_for(source), *options])
+    script = slurm.job_script(job, request.case.stem, folder, arguments(request, source))
+
+    def begin() -> None:
+        if request.overwrite:
+            folder.clear(everything=True)
+
+    if number := hand_in(request, [(request, source)], script, begin, dry_run):
+        print(f"Submitted job {number}. Its output goes to {folder.path}/slurm-{number}.out")
+
+
+def hand_in(
+    request: Request,
+    runs: Sequence[tuple[Request, CaseFile]],
+    script: str,
+    begin: Callable[[], None],
+    dry_run: bool,
+) -> str | None:
+    """Check some runs in the request's folder, and submit their script. Returns the job's number.
+
+    The job waits while `begin` removes old results, which so go only once SLURM has accepted it.
+    """
+    folder, control = request.folder, request.control and request.control.resolve()
     if not dry_run:
-        require_free(folder)
-    check_resumable(request, source)
-    if request.overwrite and request.control and request.control.resolve() == folder.path.resolve():
-        raise InputError(
-            "--control: --overwrite would remove it before the job starts; change --out"
-        )
-    check_in_full(request)
+        _require_free(folder)
+    for own, source in runs:
+        _check_resumable(own, source)
+        if own.overwrite and control == own.folder.path.resolve():
+            raise InputError(
+                "--control: --overwrite would remove it before the job starts; change --out"
+            )
+    _check_in_full(runs[0][0])
     if dry_run:
         print(script, end="")
-        return
-
+        return None
     folder.lock(request.resume, request.overwrite)
-    keep_copy(folder, source)
-    number = hold(folder, script)
-    if request.overwrite:
-        folder.clear(everything=True)
+    for own, source in runs:
+        # The job reads this copy, so that the case can be edited while it waits in the queue.
+        own.folder.path.mkdir(exist_ok=True)
+        _write(own.folder.submitted, portable_text(source))
+    _write(folder.job, script)
+    number = slurm.sbatch(folder)
+    begin()
     folder.unlock()
     slurm.release(number)
-    print(f"Submitted job {number}. Its output goes to {folder.path}/slurm-{number}.out")
+    return number
+
+
+def arguments(request: Request, source: CaseFile) -> list[str]:
+    control = ["--control", str(request.control.resolve())] if request.control else []
+    return [command_for(source), *control]
 
 
 def command_for(source: CaseFile) -> str:
     return "optimize" if source.case.controls and source.case.has_objective else "simulate"
 
 
-def require_free(folder: RunFolder) -> None:
+def _require_free(folder: RunFolder) -> None:
     slurm.require_slurm()
     if number := slurm.queued_job(folder):
         raise InputError(f"{folder.path} belongs to job {number}; scancel it, or change --out")
 
 
-def check_resumable(request: Request, source: CaseFile) -> None:
+def _check_resumable(request: Request, source: CaseFile) -> None:
     if request.resume and (saved := newest_record(request.folder.checkpoint)):
         command = command_for(source)
         request.check_resumable(saved, command, identity(source, command == "simulate"))
 
 
-def keep_copy(folder: RunFolder, source: CaseFile) -> None:
-    """The job reads this, so that the case can be edited while it waits in the queue."""
-    with replacing(folder.submitted) as partial:
-        partial.write_text(portable_text(source), encoding="utf-8")
+def _write(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
-def hold(folder: RunFolder, script: str) -> str:
-    """Submit on hold, so that old results go only once SLURM has accepted the job."""
-    with replacing(folder.job) as partial:
-        partial.write_text(script, encoding="utf-8")
-    return slurm.sbatch(folder)
-
-
-def check_in_full(request: Request) -> None:
+def _check_in_full(request: Request) -> None:
     """In a process of its own, since a job must not inherit the settings of a started MPI."""
     command = [sys.executable, "-P", "-m", "thermoflow", "check", str(request.case.absolute())]
     command += [f"--set={override}" for override in request.overrides]

@@ -43,69 +43,51 @@ class Sweep:
         """One design after another, each on all ranks. One that fails does not stop the rest."""
         console, status = Console(), 0
         start_stack(console.warn)
+        from thermoflow.cli.perform import perform
+
+        folder = self.request.folder
+        launch.once(lambda: folder.lock(self.request.resume, self.request.overwrite))
         launch.once(self._begin)
         for number, (request, source) in enumerate(self.runs, 1):
             values = ", ".join(overrides(self.study.designs[number - 1]))
             console.say(f"Design {number} of {len(self.runs)}: {values}")
             try:
-                if _run(request, source, stop) == Interrupted.exit_status:
+                stop.begin_run()
+                if perform(request, source, stop) == Interrupted.exit_status:
                     status = Interrupted.exit_status
                     break
             except ThermoflowError as error:
                 console.say(f"error: design {number}: {error}", error=True)
                 status = 1
             gc.collect()
-        console.say(launch.once(lambda: report(self.request.folder.path)))
-        failed = launch.once(lambda: self.study.ranking(self.request.folder.path))
-        return status or int(any(each.status == "failed" for each in failed))
+        failed = launch.once(lambda: report(folder.path))
+        return status or int(failed)
 
     def submit(self, job: slurm.Job, dry_run: bool) -> None:
-        folder, (first, _) = self.request.folder, self.runs[0]
-        options = ["--control", str(first.control.resolve())] if first.control else []
-        script = slurm.array_script(
-            job, first.case.stem, folder, len(self.runs), [first.command, *options]
-        )
-        if not dry_run:
-            submit.require_free(folder)
-        for request, source in self.runs:
-            submit.check_resumable(request, source)
-        submit.check_in_full(first)
-        if dry_run:
-            print(script, end="")
-            return
-        folder.lock(self.request.resume, self.request.overwrite)
-        for request, source in self.runs:
-            request.folder.path.mkdir(exist_ok=True)
-            submit.keep_copy(request.folder, source)
-        number = submit.hold(folder, script)
-        self._begin(locked=True)
-        folder.unlock()
-        slurm.release(number)
-        print(
-            f"Submitted job array {number}. Each of its {len(self.runs)} tasks renews the report:"
-        )
-        print(folder.report.resolve())
+        folder, count = self.request.folder, len(self.runs)
+        arguments = submit.arguments(*self.runs[0])
+        script = slurm.array_script(job, self.request.case.stem, folder, count, arguments)
+        if number := submit.hand_in(self.request, self.runs, script, self._begin, dry_run):
+            print(f"Submitted job array {number}. Each of its {count} tasks renews the report:")
+            print(folder.report.resolve())
 
-    def _begin(self, locked: bool = False) -> None:
-        """The lock lasts as long as this sweep does."""
-        request, path = self.request, self.request.folder.path
-        if not locked:
-            request.folder.lock(request.resume, request.overwrite)
-        for old in path.glob("design-[0-9][0-9][0-9]") if request.overwrite else ():
+    def _begin(self) -> None:
+        path = self.request.folder.path
+        for old in path.glob("design-[0-9][0-9][0-9]") if self.request.overwrite else ():
             RunFolder(old).clear(everything=True)
         self.study.write(path, self.study.ranking(path))
 
 
-def report(path: Path) -> str:
+def report(path: Path) -> bool:
+    """Tells whether a design has failed."""
     from thermoflow.output.study_report import write_study_report  # Matplotlib is slow to load.
 
-    best, *_ = write_study_report(path)
-    name = Study.read(path).rank.lstrip("-")
-    lines = [f"Report: {RunFolder(path).report.resolve()}"]
-    if name in best.measures:
+    best, *_ = ranking = write_study_report(path)
+    if (name := Study.read(path).rank.lstrip("-")) in best.measures:
         values = ", ".join(overrides(best.design))
-        lines.insert(0, f"Best: {best.folder} ({values}), with {name} {best.measures[name]:.6g}")
-    return "\n".join(lines)
+        print(f"Best: {best.folder} ({values}), with {name} {best.measures[name]:.6g}")
+    print(f"Report: {RunFolder(path).report.resolve()}")
+    return any(each.status == "failed" for each in ranking)
 
 
 def _measures(case: Case) -> list[str]:
@@ -147,17 +129,3 @@ def _run_of(request: Request, number: int, design: Design) -> tuple[Request, Cas
     except CaseError as error:
         raise error.within(f"with {', '.join(overrides(design))}") from None
     return replace(own, command=submit.command_for(source)), source
-
-
-def _run(request: Request, source: CaseFile, stop: StopRequest) -> int:
-    from thermoflow.cli import optimize, simulate
-    from thermoflow.cli.run import Run
-
-    stop.begin_run()
-    with stop.excusing_errors():
-        run = Run(request, source, Console(), stop)
-    try:
-        (optimize.optimize if request.command == "optimize" else simulate.simulate)(run)
-    finally:
-        launch.once(run.folder.unlock)
-    return run.exit_status

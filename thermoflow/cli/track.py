@@ -9,7 +9,7 @@ from pathlib import Path
 
 from thermoflow.case.frames import natural_key, read_frames
 from thermoflow.case.loader import CaseFile, Table, apply_override, from_table
-from thermoflow.case.schema import Data
+from thermoflow.case.sections.data import Data
 from thermoflow.cli.request import Request
 from thermoflow.errors import InputError
 

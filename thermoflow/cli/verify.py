@@ -3,13 +3,9 @@
 import tomllib
 from contextlib import suppress
 
-import numpy as np
-
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.expression import ExpressionError, parse
-from thermoflow.case.references import names_used
 from thermoflow.cli.run import Run
-from thermoflow.errors import InputError, suggest
+from thermoflow.errors import InputError
 from thermoflow.problem.problem import Problem
 from thermoflow.problem.taylor import TaylorTest, off_kinks, random_direction, run_taylor_test
 
@@ -70,27 +66,17 @@ def _verdict(test: TaylorTest, limited: bool) -> tuple[str, str]:
 
 def _given_direction(problem: Problem, texts: list[str]) -> Array:
     """Controls that are not named stay as they are."""
-    controls = {each.name: each for each in problem.controls}
-    parts = {each: np.zeros(each.shape) for each in problem.controls}
+    expressions = {}
     for text in texts:
-        name, equals, source = (part.strip() for part in text.partition("="))
-        try:
-            if not equals:
-                raise ExpressionError("write NAME=EXPRESSION")
-            if name not in controls:
-                raise ExpressionError(f"there is no control '{name}'; {suggest(name, controls)}")
-            with suppress(tomllib.TOMLDecodeError):
-                source = tomllib.loads(f"value = {source}")["value"]
-            expression, control = parse(source), controls[name]
-            known = ["t", "pi", *problem.case.parameters]
-            known += [] if control.uniform else "xyz"[: problem.domain.dimension]
-            known += "n" * problem.domain.places.is_boundary(control.settings.on)
-            for unknown in sorted(names_used(problem.case, expression) - set(known)):
-                raise ExpressionError(f"'{unknown}' cannot be used here; {suggest(unknown, known)}")
-            parts[control] = control.sample(expression)
-        except ExpressionError as error:
-            raise InputError(f"--direction {text}: {error}") from None
-    direction = problem.controls.join(parts)
+        name, equals, expressions[name] = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise InputError(f"--direction {text}: write NAME=EXPRESSION")
+        with suppress(tomllib.TOMLDecodeError):
+            expressions[name] = tomllib.loads(f"value = {expressions[name]}")["value"]
+    try:
+        direction = problem.sampled(expressions)
+    except InputError as error:
+        raise error.within("--direction") from None
     if not problem.controls.dot(direction, direction):
         raise InputError("--direction: it is zero everywhere, which tests nothing; give another")
     return direction

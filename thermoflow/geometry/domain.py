@@ -49,8 +49,9 @@ class Domain:
         plex, self.facts = obtain_plex(source, comm)
         self.places, self.bounds = self.facts.places, np.array(self.facts.bounds)
         self.dimension = self.places.dimension
-        if (count := self.facts.cell_count) < comm.size:
-            raise CaseError(f"mesh: {count} cells are too few for {comm.size} ranks")
+        self.cell_count = self.facts.cell_count
+        if self.cell_count < comm.size:
+            raise CaseError(f"mesh: {self.cell_count} cells are too few for {comm.size} ranks")
         # Otherwise the higher rank owns every node that two share, and the lower one waits for it.
         with petsc_option("dm_plex_partition_balance", True):
             self.mesh = fd.Mesh(plex, comm=comm)

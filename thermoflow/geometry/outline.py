@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from thermoflow.case.schema import Case, Part
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.geometry import Part
 from thermoflow.geometry.arrays import Mask, Points
 from thermoflow.geometry.naming import Naming
 from thermoflow.geometry.shapes import blocks_of, in_blocks, refuse_too_many

@@ -4,7 +4,7 @@ import gmsh
 import numpy as np
 
 from thermoflow.case.places import WALL
-from thermoflow.case.schema import Mesh, Part
+from thermoflow.case.sections.geometry import Mesh, Part
 from thermoflow.errors import CaseError
 from thermoflow.geometry import mesher
 from thermoflow.geometry.arrays import MeshArrays

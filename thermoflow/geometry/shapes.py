@@ -10,7 +10,7 @@ from scipy import ndimage
 from thermoflow.case.expression import Expression
 from thermoflow.case.mesh_checks import MAX_CELLS
 from thermoflow.case.places import SIDES, WALL
-from thermoflow.case.schema import Mesh
+from thermoflow.case.sections.geometry import Mesh
 from thermoflow.errors import CaseError
 from thermoflow.geometry.arrays import Indices, Mask, MeshArrays, halves
 from thermoflow.geometry.naming import Naming

@@ -7,7 +7,8 @@ import numpy as np
 from thermoflow.case import numeric
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.places import AXIS
-from thermoflow.case.schema import Case, Mesh
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.geometry import Mesh
 from thermoflow.errors import CaseError
 from thermoflow.geometry.arrays import MeshArrays
 from thermoflow.geometry.naming import UNNAMED

@@ -8,7 +8,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from thermoflow.case.schema import Boundary
+from thermoflow.case.sections.boundaries import Boundary
 from thermoflow.grids.collision import Stencil
 from thermoflow.grids.model import GridModel, View
 from thermoflow.grids.species import Species

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.case.sections.settings import Optimizer
 from thermoflow.errors import CaseError, SolveError
 from thermoflow.optimize.checkpoints import Checkpoint
-from thermoflow.optimize.minimize import StalledError, minimize
+from thermoflow.optimize.minimize import StalledError, minimize, target_norm
 from thermoflow.optimize.state import Iteration, OptimizerState
 from thermoflow.optimize.tasks import Outcome, Task, plan
 from thermoflow.problem.ordering import Ordering
@@ -35,10 +36,8 @@ class Continuation:
     def __init__(self, final: Problem, carry: Carry) -> None:
         self._carry, self._settings, self._stages = carry, final.case.continuation, Stages(final)
         self.problem = final
-        limits = {
-            n: each for n, each in final.case.constraints.items() if n not in final.eliminated
-        }
-        self._plan = plan(self._settings, self._fit_bounds(), len(final.case.controls) == 1, limits)
+        alone = len(final.case.controls) == 1
+        self._plan = plan(self._settings, self._fit_bounds(), alone, final.pulled)
         self.task = next(self._plan)
         self.finished: list[Solve] = []
         self.settled = True
@@ -85,8 +84,7 @@ class Continuation:
             except StopIteration as end:
                 self.settled = end.value
                 return
-            self._move_on(task)
-            self.finished.append(solve)
+            self._move_on(solve, task)
             yield
 
     def latest(self) -> Solve:
@@ -128,10 +126,11 @@ class Continuation:
         record["beats"] = self.problem.beats
         return len(self.history) + len(self.finished), record, groups
 
-    def _move_on(self, task: Task) -> None:
+    def _move_on(self, solve: Solve, task: Task) -> None:
         problem, control = self._stages.problem(task.stage), self.state.control
         if problem is not self.problem:
             control = self._carry(self.problem, control, problem)
+        self.finished.append(solve)
         carried = self._settings.carry_prior and task.stage != self.task.stage
         self.problem, self.task, pairs = problem, task, self.state.pairs
         self._begin(control, control if carried else problem.controls.prior)
@@ -143,17 +142,24 @@ class Continuation:
         if (rule := self._settings.weight) and task.weight:
             weighted = source.case.penalties(rule.controls)
             factors |= {name: task.weight * each for name, each in weighted.items()}
-        if task.follows:  # Its first gradient is small already.
-            tolerance = max(source.case.optimizer.tolerance, FOLLOWING_TOLERANCE)
-            optimizer = source.case.optimizer.model_copy(update={"tolerance": tolerance})
-            source = replace(source, case=source.case.model_copy(update={"optimizer": optimizer}))
-        self.problem.restate(source, factors, prior)
+        case = source.case.model_copy(update={"optimizer": self._criteria(source.case.optimizer)})
+        self.problem.restate(replace(source, case=case), factors, prior)
         for each in self.problem.constraints:
             each.pull = task.pulls.get(each.name)
         if self._settings.fit and task.fitted is not None:
             for bound in (controls.lower, controls.upper):
                 controls.split(bound)[controls[self._settings.fit]][:] = task.fitted
         self.state = OptimizerState(controls.admissible(control), np.zeros_like(control))
+
+    def _criteria(self, given: Optimizer) -> Optimizer:
+        """Those of the present task, which may start with a gradient that is small already."""
+        changes = {}
+        if self.task.follows:
+            changes["tolerance"] = max(given.tolerance, FOLLOWING_TOLERANCE)
+        earlier = [each.history for each in self.finished if each.history]
+        if self._settings.carry_tolerance and earlier and not self.task.follows:
+            changes["absolute_tolerance"] = target_norm(given, earlier[0])
+        return given.model_copy(update=changes)
 
     def _fit_bounds(self) -> tuple[float, float] | None:
         if not (name := self._settings.fit):

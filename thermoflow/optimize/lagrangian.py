@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from thermoflow.case.schema import Limit
+from thermoflow.case.sections.goals import Limit
 from thermoflow.problem.limits import Pull
 
 # A miss as large as the constraint's own values costs this many first objectives, over two.

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.schema import Case, Optimizer
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.settings import Optimizer
 from thermoflow.errors import SolveError
 from thermoflow.optimize.local_problem import LocalProblem
 from thermoflow.optimize.state import Iteration, OptimizerState

@@ -8,7 +8,8 @@ import math
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, replace
 
-from thermoflow.case.schema import Continuation, Limit, Weight
+from thermoflow.case.sections.goals import Limit
+from thermoflow.case.sections.settings import Continuation, Weight
 from thermoflow.errors import SolveError
 from thermoflow.optimize import lagrangian, parabola
 from thermoflow.problem.limits import Pull

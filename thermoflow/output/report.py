@@ -1,12 +1,10 @@
 """report.html: one page, drawn from the files of a run folder, that needs no network."""
 
-import json
 from collections.abc import Iterator
 
 import numpy as np
 
 from thermoflow.case.text import read_text
-from thermoflow.errors import InputError
 from thermoflow.output import field_plots, plots
 from thermoflow.output.control_plots import control_figures
 from thermoflow.output.folder import CASE_HEADER, RunFolder
@@ -15,22 +13,12 @@ from thermoflow.output.moved_slices import moved
 from thermoflow.output.page import Image, rounded, write_page
 from thermoflow.output.pictures import Pictures, read_pictures
 from thermoflow.output.profile_plots import profile_figures
-from thermoflow.output.results import Results
-from thermoflow.output.summary import FORMAT_VERSION
+from thermoflow.output.results import Results, read_if_written
+from thermoflow.output.summary import read_summary
 
 
 def write_report(folder: RunFolder) -> None:
-    if not folder.summary.is_file():
-        raise InputError(f"{folder.path}: there is no summary.json; name the folder of a run")
-    try:
-        summary = json.loads(read_text(folder.summary))
-        if summary["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{folder.summary}: written by a newer thermoflow; upgrade to read it")
-    except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{folder.summary}: damaged; run again with --resume to renew it"
-        ) from None
-    results = Results.read(folder.results) if folder.results.exists() else Results()
+    summary, results = read_summary(folder), read_if_written(folder.results)
     runs = moved(read_pictures(folder.pictures)) if folder.pictures.exists() else []
     write_page(
         folder.report,

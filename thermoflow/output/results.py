@@ -73,6 +73,11 @@ class Results:
 _SERIES = ("objective", "gradient_norm", "time")
 
 
+def read_if_written(path: Path) -> Results:
+    """`verify` writes none, nor may a run that fails."""
+    return Results.read(path) if path.exists() else Results()
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[netCDF4.Dataset]:
     with replacing(path) as partial, netCDF4.Dataset(partial, "w") as dataset:

@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from thermoflow import __version__
-from thermoflow.output.folder import replacing
+from thermoflow.case.text import read_text
+from thermoflow.errors import InputError
+from thermoflow.output.folder import RunFolder, replacing
 
 FORMAT_VERSION = 1
 _LIBRARIES = {"firedrake": "firedrake", "petsc": "petsc4py", "numpy": "numpy", "mpi4py": "mpi4py"}
@@ -20,6 +22,20 @@ def write_summary(path: Path, entries: dict[str, Any]) -> None:
     summary = {"format_version": FORMAT_VERSION, **_finite(entries), "versions": versions}
     with replacing(path) as partial:
         partial.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+
+
+def read_summary(folder: RunFolder) -> dict[str, Any]:
+    if not folder.summary.is_file():
+        raise InputError(f"{folder.path}: there is no summary.json; name the folder of a run")
+    try:
+        summary = json.loads(read_text(folder.summary))
+        if summary["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{folder.summary}: written by a newer thermoflow; upgrade to read it")
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder.summary}: damaged; run again with --resume to renew it"
+        ) from None
+    return summary
 
 
 def _finite(value: Any) -> Any:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.flow_names import flow_names
-from thermoflow.case.schema import Condition
+from thermoflow.case.sections.boundaries import Condition
 from thermoflow.geometry.arrays import area_vectors
 from thermoflow.output.wall_views import EYES, view_axes
 from thermoflow.schemes.loops import Vector

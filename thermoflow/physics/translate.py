@@ -32,6 +32,7 @@ class Translator:
         self._operations = {
             name: _guard(name, f) for name, f in _operations(dimension, radius).items()
         }
+        self._operations["python"] = _call
 
     def __call__(self, expression: Expression, vector: bool | None = False) -> Expr:
         """A number, a vector in space, or with `vector=None` a number or a vector of any length."""
@@ -77,7 +78,7 @@ def shape_problems(case: Case, of_fields: Translator, of_quantities: Translator)
         try:
             if use.tensor:
                 of_fields.tensor(use.expression)
-            elif not use.key.startswith("totals."):
+            elif not use.key.startswith(("totals.", "weak_terms.")):
                 translate = of_quantities if use.scope.of_quantities else of_fields
                 translate(use.expression, use.vector)
         except ExpressionError as error:
@@ -110,6 +111,19 @@ def _as_number(value: Any) -> Any:
 
 def _as_condition(value: Expr) -> Condition:
     return value if isinstance(value, Condition) else ufl.ne(value, 0)
+
+
+def _call(*operands: Any) -> Expr:
+    """What the function raises is for its author to see."""
+    *arguments, given = operands
+    result = given.function(*map(_as_number, arguments))
+    if isinstance(result, list | tuple):
+        result = ufl.as_tensor(result)
+    if not isinstance(result, Expr | int | float):
+        raise ExpressionError(
+            f"{given.label} returns a {type(result).__name__}; return UFL, without a measure"
+        )
+    return ufl.as_ufl(result)
 
 
 def _guard(name: str, operation: Callable[..., Any]) -> Callable[..., Expr]:

@@ -11,6 +11,7 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.case.variants import bare_case
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.grid import Grid
+from thermoflow.problem import size
 from thermoflow.problem.elements.problem import ElementProblem
 from thermoflow.problem.problem import Problem
 from thermoflow.problem.recordings import Recordings, Steps
@@ -19,8 +20,17 @@ from thermoflow.problem.recordings import Recordings, Steps
 Reader = Callable[[Problem, Path], tuple[Array, list[str]]]
 
 
-def build_domain(source: CaseFile, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain | Grid:
-    return Grid(source, comm) if source.case.on_grid else Domain(source, comm)
+def build_domain(
+    source: CaseFile, comm: MPI.Comm = MPI.COMM_WORLD, dry: bool = False
+) -> Domain | Grid:
+    """Unless it is `dry`, there must be room to solve on it."""
+    case = source.case
+    if (cells := size.expected_cells(case)) and case.mesh.dimension:
+        size.check_unknowns(case, comm, case.mesh.dimension, cells, dry)
+        size.check_cells(case, comm, cells)
+    domain = Grid(source, comm) if case.on_grid else Domain(source, comm)
+    size.check_unknowns(case, comm, domain.dimension, domain.cell_count, dry)
+    return domain
 
 
 def build_problem(
@@ -37,11 +47,12 @@ def build_problem(
     With `dry`, the runs that `[data]` names are not made, and their fields are zero, unless
     a grid's equations need them.
     """
+    domain = domain or build_domain(source, comm, dry)
     if not recordings:
         dry = dry and not (source.case.on_grid and _equations_use_runs(source))
         runner = (lambda *_: iter(())) if dry else partial(_run, comm, read_controls)
         recordings = Recordings(runner, partial(_settled, comm))
-    source, domain = _settled(comm, source, recordings), domain or build_domain(source, comm)
+    source = _settled(comm, source, recordings)
     if isinstance(domain, Domain):
         return ElementProblem(source, domain, recordings, second_order)
     # Only grids need to load CasADi.

@@ -1,5 +1,6 @@
 """One control: its nodes in space, its levels in time, and its L2 metric."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -16,6 +17,7 @@ from thermoflow.case.schema import Case
 from thermoflow.case.time_basis import TimeBasis
 from thermoflow.parallel import on_all
 from thermoflow.physics.translate import Translator
+from thermoflow.problem.size import check_control
 
 
 class Control(ABC):
@@ -44,6 +46,7 @@ class Control(ABC):
         if not self.uniform:
             self.nodes, self.sizes = self._nodes()
         self.shape = (len(basis.durations), len(self.nodes), (*value_shape, 1)[0])
+        check_control(name, comm, math.prod(self.shape))
         self.mass = np.broadcast_to(
             basis.durations[:, None, None] * self.sizes[:, None], self.shape
         )

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.case.expression import Expression, ExpressionError
-from thermoflow.errors import CaseError
+from thermoflow.errors import CaseError, InputError, suggest
 from thermoflow.parallel import on_any
 from thermoflow.problem.control import Control
 from thermoflow.problem.ordering import Ordering
@@ -25,7 +25,8 @@ class Controls(ABC, Generic[C]):
 
     def __init__(self, comm: MPI.Comm, controls: Sequence[C]) -> None:
         self.comm, self._controls = comm, sorted(controls, key=lambda each: each.name)
-        self.mass = self.join({each: each.mass for each in self})
+        self.mass = self.join({each: each.mass / each.settings.scale**2 for each in self})
+        """The diagonal of the metric, in which each control is divided by its scale."""
         self.size: int = self.comm.allreduce(self.mass.size)
         initial, self.lower, self.upper, prior = self._sample_settings()
         self.prior = prior if any(each.settings.prior for each in self) else None
@@ -35,7 +36,9 @@ class Controls(ABC, Generic[C]):
         return iter(self._controls)
 
     def __getitem__(self, name: str) -> C:
-        return next(each for each in self if each.name == name)
+        if name not in (named := {each.name: each for each in self}):
+            raise InputError(f"there is no control '{name}'; {suggest(name, named)}")
+        return named[name]
 
     def join(self, parts: Mapping[C, Array]) -> Array:
         return np.concatenate([np.zeros(0), *(parts[each].ravel() for each in self)])

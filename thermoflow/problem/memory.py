@@ -33,6 +33,11 @@ def solver_bytes(case: Case, dimension: int, unknowns: int) -> int:
     return int(each * unknowns)
 
 
+def in_units(count: float) -> str:
+    megabytes = count / MB
+    return f"{megabytes / 1024:,.1f} GB" if megabytes >= 1000 else f"{megabytes:.3g} MB"
+
+
 def peak_megabytes(comm: MPI.Comm) -> float:
     return comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 

@@ -1,7 +1,8 @@
 """A case as a function of its control vector, with exact first and second derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,9 +11,12 @@ from thermoflow.adjoint.plan import Plan, choose_plan
 from thermoflow.adjoint.stepper import Array
 from thermoflow.adjoint.sweeps import Sweeps
 from thermoflow.case import places
+from thermoflow.case.expression import ExpressionError, parse
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.references import names_used
+from thermoflow.case.sections.goals import Limit
 from thermoflow.case.variants import settle
-from thermoflow.errors import CaseError, SolveError
+from thermoflow.errors import CaseError, InputError, SolveError, suggest
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.grid import Grid
 from thermoflow.parallel import on_all
@@ -99,6 +103,15 @@ class Problem(ABC):
     def notes(self) -> list[str]:
         """What a run should warn of before it begins."""
 
+    @abstractmethod
+    def diagnosis(self) -> Iterator[tuple[str, str]]:
+        """What `check` says of the method, as headings and lines."""
+
+    @property
+    def pulled(self) -> dict[str, Limit]:
+        """The constraints that need multipliers."""
+        return {n: each for n, each in self.case.constraints.items() if n not in self.eliminated}
+
     @property
     def plan(self) -> Plan:
         """In steps of time."""
@@ -130,8 +143,9 @@ class Problem(ABC):
 
     def restate(self, source: CaseFile, factors: dict[str, float], prior: Array | None) -> None:
         """Take the settings of a case with the same essence, and other penalties and priors."""
-        self.source = settle(source, self.source.settled)
-        self.case = self.source.case
+        settled = settle(source, self.source.settled)
+        self.case = settled.case.model_copy(update={"optimizer": source.case.optimizer})
+        self.source = replace(settled, case=self.case)
         self.cost.factors, self.controls.prior = factors, prior
         self._control = None
 
@@ -141,6 +155,22 @@ class Problem(ABC):
         self.iterations = other.iterations
         if self.case.cycle and self.case.cycle.beats == "auto":
             self.repeat(max(self.beats, other.beats))
+
+    def sampled(self, expressions: Mapping[str, object]) -> Array:
+        """A control vector from unchecked expressions. Controls that are not named are zero."""
+        parts = {each: np.zeros(each.shape) for each in self.controls}
+        for name, source in expressions.items():
+            control, known = self.controls[name], ["t", "pi", *self.case.parameters]
+            known += [] if control.uniform else "xyz"[: self.domain.dimension]
+            known += "n" * self.domain.places.is_boundary(control.settings.on)
+            try:
+                expression = parse(source)
+                for other in sorted(names_used(self.case, expression) - set(known)):
+                    raise ExpressionError(f"'{other}' cannot be used here; {suggest(other, known)}")
+                parts[control] = control.sample(expression)
+            except ExpressionError as error:
+                raise InputError(f"for {name}, {error}") from None
+        return self.controls.join(parts)
 
     def terms(self, control: Array) -> dict[str, float]:
         self._move_to(control)

@@ -14,7 +14,8 @@ from thermoflow.case.frames import Frames, filled
 from thermoflow.case.identity import run_of, same_mesh
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.recording import Frame, Recording
-from thermoflow.case.schema import Data, Time
+from thermoflow.case.sections.data import Data
+from thermoflow.case.sections.time import Time
 from thermoflow.case.signals import Waveform
 from thermoflow.case.time_basis import Levels
 from thermoflow.case.variants import earlier_run, twin_case

@@ -10,7 +10,8 @@ from thermoflow.problem.problem import Problem
 class Stages:
     """Only the final problem and the latest are kept."""
 
-    def __init__(self, final: Problem) -> None:
+    def __init__(self, final: Problem, dry: bool = False) -> None:
+        self._dry = dry
         self.sources = stage_cases(final.source)
         self._essences = [
             (self.sources[1:] and essence(each), each.case.solver, each.case.checkpointing)
@@ -35,6 +36,7 @@ class Stages:
                 source,
                 self._final.comm,
                 second_order=source.case.optimizer.method == "newton_cg",
+                dry=self._dry,
                 domain=next(
                     (each.domain for each in others if same_mesh(each.source, source)), None
                 ),

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.schema import Solver
+from thermoflow.case.sections.settings import Solver
 from thermoflow.schemes.assembly import Workspace
 from thermoflow.schemes.cholesky import Cholesky
 from thermoflow.schemes.jacobian import Jacobian, derivatives

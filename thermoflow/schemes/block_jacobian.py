@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.schema import Solver
+from thermoflow.case.sections.settings import Solver
 from thermoflow.schemes.assembly import Workspace
 from thermoflow.schemes.field_block import FieldBlock
 from thermoflow.schemes.flow_block import FlowBlock

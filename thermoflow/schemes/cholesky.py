@@ -58,7 +58,7 @@ class Cholesky:
         self._factors.setType("cholesky")
         self._factors.setFactorOrdering("natural")
         self._factors.setFactorPivot(zeropivot=0.0)
-        self._rhs[:] = matrix @ np.cos(np.arange(len(self._rhs)) ** 2)
+        self._rhs[:] = matrix @ np.cos(1 + np.arange(len(self._rhs)) ** 2)
         try:
             self._factors.apply(*self._vecs)
         except PETSc.Error:

@@ -8,7 +8,7 @@ from ufl.domain import extract_domains
 from thermoflow.case.expression import Expression
 from thermoflow.case.places import AXIS
 from thermoflow.case.references import CELL_SIZE, names_used
-from thermoflow.case.schema import Flow
+from thermoflow.case.sections.equations import Flow
 from thermoflow.case.weak import is_weak
 from thermoflow.geometry.domain import On, node_degree
 from thermoflow.physics import flow, stabilisation, transport
@@ -19,6 +19,7 @@ from thermoflow.schemes.model import Fields, Model
 from thermoflow.schemes.stage import Componentwise, Constraint
 from thermoflow.schemes.variables import Variable
 from thermoflow.schemes.weak_condition import WeakCondition
+from thermoflow.schemes.weak_terms import weak_terms
 
 # Backflow is damped in full once the opening's Reynolds number is well above this.
 BACKFLOW_REYNOLDS = 10
@@ -315,4 +316,5 @@ class Equations:
             supplies.append((None, density * translate(source, vector)))
         for on, supply in self._conditions(name, "traction" if vector else "flux"):
             supplies.append((on, translate(supply, vector)))
-        return [transport.supply_term(each, test) * model.measure(on) for on, each in supplies]
+        terms = [transport.supply_term(each, test) * model.measure(on) for on, each in supplies]
+        return terms + weak_terms(model, name, fields, self._midway)

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from ufl.classes import Expr
 
-from thermoflow.case.schema import Time
+from thermoflow.case.sections.time import Time
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.variables import Variable
 

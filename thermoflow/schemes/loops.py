@@ -23,8 +23,9 @@ class Loops:
     """They add to `outputs`, which are zeroed first."""
 
     def __init__(self, parloops: Sequence[op2.Parloop], outputs: Sequence[Array]) -> None:
-        self._outputs, self._parloops = outputs, parloops
-        self._with_halos = [each for each in parloops if each.comm.size > 1]
+        self._outputs = outputs
+        self._parloops = parloops  # They own the arrays whose addresses the calls hold.
+        self._with_halos = [each for each in self._parloops if each.comm.size > 1]
         self._calls = [
             (compile_global_kernel(each.global_kernel, each.comm), each.iterset.size, each.arglist)
             for each in parloops

@@ -9,7 +9,8 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from thermoflow.case.schema import ZERO, Boundary
+from thermoflow.case.expression import ZERO
+from thermoflow.case.sections.boundaries import Boundary
 from thermoflow.schemes.levels import Kind, Levels
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.stage import Constraint

@@ -13,7 +13,8 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.case.moments import pair_starts
 from thermoflow.case.recording import Recording
 from thermoflow.case.references import CELL_SIZE, definitions, names_used
-from thermoflow.case.schema import Case, Condition
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.boundaries import Condition
 from thermoflow.case.signals import Signal, signals
 from thermoflow.errors import CaseError
 from thermoflow.geometry.domain import Domain, Measure, On

@@ -7,8 +7,8 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
+from thermoflow.case.expression import ZERO
 from thermoflow.case.places import AXIS
-from thermoflow.case.schema import ZERO
 from thermoflow.errors import SolveError
 from thermoflow.geometry.arrays import describe
 from thermoflow.physics.motion import sweeping, swept

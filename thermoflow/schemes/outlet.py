@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from thermoflow.case.schema import ZERO
+from thermoflow.case.expression import ZERO
 from thermoflow.schemes.levels import Rate
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.stage import Constraint, Stage

@@ -1,7 +1,5 @@
 """First guesses for a sweep's solves."""
 
-import math
-
 import numpy as np
 
 from thermoflow.adjoint.stepper import Array
@@ -36,7 +34,7 @@ class Predictor:
         for each in self._differences:
             differences.append(differences[-1] - each)
         # The k-th difference is the error that extrapolating from k solutions would have made.
-        errors = [each @ each for each in differences[1:]] or [math.inf]
-        best = int(np.argmin(errors)) + 1
+        errors = [float(each @ each) for each in differences[1:]]
+        best = int(np.argmin(errors)) + 1 if errors else 0
         self._order = best + (best == len(errors))
         self._differences, self._next = differences[: self._depth], step + self._stride

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from thermoflow.case.schema import Case, Solver
+from thermoflow.case.schema import Case
+from thermoflow.case.sections.settings import Solver
 from thermoflow.schemes.options import Options
 from thermoflow.schemes.stage import Stage
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-from thermoflow.case.schema import Solver
+from thermoflow.case.sections.settings import Solver
 from thermoflow.errors import SolveError
 from thermoflow.schemes.assembly import Workspace
 from thermoflow.schemes.forms import LinearForm

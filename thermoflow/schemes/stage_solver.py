@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.case.schema import Solver
+from thermoflow.case.sections.settings import Solver
 from thermoflow.errors import SolveError
 from thermoflow.parallel import on_all
 from thermoflow.schemes.assembled_jacobian import AssembledJacobian

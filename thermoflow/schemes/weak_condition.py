@@ -6,7 +6,7 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr, Zero
 
-from thermoflow.case.schema import Condition
+from thermoflow.case.sections.boundaries import Condition
 from thermoflow.case.weak import weights
 from thermoflow.physics import boundary
 from thermoflow.physics.boundary import Trace

@@ -8,8 +8,9 @@ import ufl
 from ufl.classes import Zero
 
 from thermoflow.case.cycle import phase_of_step, phases
+from thermoflow.case.expression import ZERO
 from thermoflow.case.references import names_used
-from thermoflow.case.schema import ZERO, Boundary
+from thermoflow.case.sections.boundaries import Boundary
 from thermoflow.physics.motion import swept
 from thermoflow.schemes.equations import Equations
 from thermoflow.schemes.forms import Functional

@@ -26,6 +26,7 @@ from thermoflow.problem.recordings import Recordings
 from thermoflow.problem.tracking.tracker import Tracker
 from thermoflow.schemes.form_stepper import FormStepper
 from thermoflow.schemes.model import Model
+from thermoflow.schemes.presets import is_direct
 
 
 class ElementProblem(Problem):
@@ -124,6 +125,10 @@ class ElementProblem(Problem):
     def net_inflow(self, control: Array) -> str | None:
         self._move_to(control)
         return net_inflow(self.model, self.controls.load)
+
+    def diagnosis(self) -> Iterator[tuple[str, str]]:
+        direct = is_direct(self.case, self.domain.dimension, self.unknowns)
+        yield "solver", "direct" if direct else "fieldsplit"
 
     @property
     def notes(self) -> list[str]:

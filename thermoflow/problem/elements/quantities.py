@@ -11,7 +11,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from thermoflow.case.expression import Expression
 from thermoflow.case.references import names_used, with_derived_quantities
-from thermoflow.case.schema import Measured
+from thermoflow.case.sections.goals import Measured
 from thermoflow.errors import CaseError
 from thermoflow.physics.scalar_expression import ScalarExpression
 from thermoflow.physics.translate import Translator

@@ -10,7 +10,7 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.moments import observed_steps
 from thermoflow.case.places import DOMAIN
-from thermoflow.case.schema import Measured
+from thermoflow.case.sections.goals import Measured
 from thermoflow.errors import CaseError
 from thermoflow.grids.calls import Calls
 from thermoflow.grids.interpolation import stencils

@@ -64,10 +64,6 @@ class GridProblem(Problem):
             self.sweeps = Sweeps(stretches, replace(plan, steps=stretches.steps), self.comm)
 
     @abstractmethod
-    def diagnosis(self) -> Iterator[tuple[str, str]]:
-        """What `check` says of the method's stability, as headings and lines."""
-
-    @abstractmethod
     def _make_scheme(self) -> GridScheme: ...
 
     @abstractmethod

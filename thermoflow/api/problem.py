@@ -1,0 +1,131 @@
+"""A case as a function of its controls."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thermoflow.adjoint.stepper import Array
+from thermoflow.api.case import Case
+from thermoflow.api.results import ControlValues, StrPath
+from thermoflow.api.stack import using_stack
+from thermoflow.errors import InputError
+
+if TYPE_CHECKING:
+    from firedrake import FunctionSpace
+    from pyadjoint import AdjFloat, ReducedFunctional
+
+
+class Problem:
+    """A case's objective and its exact derivatives, as functions of one vector of all controls.
+
+    The vector is whole, and the same on every rank. All ranks make every call. Results at the
+    latest vector are kept, so a gradient after an objective costs only the adjoint sweep.
+    """
+
+    initial: Array
+    """The vector that the case starts from."""
+    lower: Array
+    """Its bounds, which may be infinite. No method here enforces them."""
+    upper: Array
+    """Likewise."""
+    mass: Array
+    """The diagonal metric: `gradient / mass` is the direction of steepest ascent."""
+
+    def __init__(self, case: Case) -> None:
+        self._path = case._source.path
+        with using_stack(self._path):
+            from thermoflow.output.transfer import read_controls
+            from thermoflow.problem.build import build_problem
+
+            self._problem = build_problem(
+                case._source, second_order=True, read_controls=read_controls
+            )
+            self._controls = controls = self._problem.controls
+            self._problem.count_beats(controls.initial)
+            given = controls.initial, controls.lower, controls.upper, controls.mass
+            self.initial, self.lower, self.upper, self.mass = map(self._whole, given)
+
+    def objective(self, control: ArrayLike) -> float:
+        """The sum of `terms`."""
+        return sum(self.terms(control).values())
+
+    def terms(self, control: ArrayLike) -> dict[str, float]:
+        """The objective's terms and penalties, by name."""
+        with using_stack(self._path):
+            return self._problem.terms(self._own(control))
+
+    def gradient(self, control: ArrayLike) -> Array:
+        """The partial derivatives, so that `gradient @ direction` is the slope along that."""
+        with using_stack(self._path):
+            return self._whole(self._problem.gradient(self._own(control)))
+
+    def hessian_product(self, control: ArrayLike, direction: ArrayLike) -> Array:
+        """The gradient's derivative along a direction."""
+        with using_stack(self._path):
+            product = self._problem.hessian_product(self._own(control), self._own(direction))
+            return self._whole(product)
+
+    def quantities(self, control: ArrayLike) -> dict[str, Array]:
+        """Each of the case's quantities at the start and after each step, from a forward run."""
+        with using_stack(self._path):
+            problem, first = self._problem, int(self._problem.case.time.steady)
+            steps = problem.simulate(self._own(control))
+            rows = [problem.quantities.values() for step, _ in steps if step >= first]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    def sample(self, expressions: Mapping[str, Any]) -> Array:
+        """A vector from an expression of position and time for some controls. Others are zero."""
+        with using_stack(self._path):
+            return self._whole(self._problem.sampled(expressions))
+
+    def read_control(self, folder: StrPath) -> Array:
+        """The vector with which a run ended, interpolated to this mesh and these steps."""
+        with using_stack(self._path):
+            from thermoflow.output.transfer import read_controls
+
+            return self._whole(read_controls(self._problem, Path(folder))[0])
+
+    def split(self, vector: ArrayLike) -> dict[str, ControlValues]:
+        """Each control's part of a vector, which holds them in the order of their names."""
+        with using_stack(self._path):
+            from thermoflow.output.transfer import gather_controls
+
+            stored = self._problem.comm.bcast(gather_controls(self._problem, self._own(vector)))
+        return {name: ControlValues(c.values, c.times, c.points) for name, c in stored.items()}
+
+    def space(self, name: str) -> "FunctionSpace":
+        """That of the Functions which stand for a control on a tape. Its `mesh()` is the case's."""
+        from thermoflow.api.tape import space_of
+
+        return space_of(self._controls[name])
+
+    def taped(self, controls: Mapping[str, Any]) -> "AdjFloat":
+        """The objective, as one block on pyadjoint's working tape.
+
+        A control is given as a Function for each of its levels in time, or if it is uniform as
+        numbers, level by level. One level serves for all. Others keep their initial values.
+        """
+        from thermoflow.api.tape import record
+
+        return record(self._problem, controls)
+
+    def reduced_functional(self) -> "ReducedFunctional":
+        """For pyadjoint's optimisers. Its controls are those that `taped` takes, in one list."""
+        from thermoflow.api.tape import reduced_functional
+
+        return reduced_functional(self._problem)
+
+    def _whole(self, own: Array) -> Array:
+        return np.concatenate(self._problem.comm.allgather(self._controls.ordering.sort(own)))
+
+    def _own(self, vector: ArrayLike) -> Array:
+        whole, ordering = np.asarray(vector, dtype=float), self._controls.ordering
+        if whole.shape != (ordering.size,):
+            raise InputError(
+                f"expected a vector of {ordering.size} values, as `initial` is, "
+                f"not one of shape {whole.shape}"
+            )
+        return ordering.unsort(whole[ordering.stretch.start : ordering.stretch.stop].copy())

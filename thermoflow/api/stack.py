@@ -1,0 +1,19 @@
+"""Firedrake as a guest in somebody else's program."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from thermoflow.cli.stack import load_stack
+from thermoflow.errors import naming
+
+
+@contextmanager
+def using_stack(case: Path) -> Iterator[None]:
+    """Load it if need be, and keep our work off any tape that is recording."""
+    load_stack(warnings.warn)
+    from pyadjoint import stop_annotating
+
+    with stop_annotating(), naming(case):
+        yield

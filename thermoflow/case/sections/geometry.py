@@ -1,0 +1,106 @@
+"""`[mesh]`."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, StrictBool
+
+from thermoflow.case.sections.section import Section
+from thermoflow.case.values import (
+    Axes,
+    Counts,
+    Formula,
+    Lengths,
+    Point,
+    Position,
+    Positive,
+)
+
+
+class Part(Section):
+    """A box, a polygon, a cylinder or a ball. Gmsh joins parts in the order written."""
+
+    box: tuple[Point, Point] | None = None
+    """Its lower and upper corner."""
+    polygon: Annotated[list[Point], Field(min_length=3)] | None = None
+    """Its corners in order, in 2D."""
+    cylinder: tuple[Point, Point] | None = None
+    """The two ends of its axis, in 3D."""
+    ball: Point | None = None
+    """Its centre. In 2D it is a disc."""
+    radius: Lengths | None = None
+    """Of a ball or a cylinder. Two radii make a cone."""
+    remove: StrictBool = False
+    """It is cut out of the parts before it."""
+
+    @property
+    def kinds(self) -> list[str]:
+        return [kind for kind in ("box", "polygon", "cylinder", "ball") if getattr(self, kind)]
+
+    @property
+    def points(self) -> list[list[float]]:
+        return [self.ball] if self.ball else [*(self.box or self.polygon or self.cylinder or ())]
+
+
+class Mesh(Section):
+    """A built-in `shape`, or a `file`."""
+
+    shape: Literal["interval", "rectangle", "box", "blocks", "parts"] | None = None
+    """An interval is for a conservation law only."""
+    size: Lengths | None = None
+    """Of an interval, a rectangle or a box: one length, or one an axis. By default 1."""
+    origin: Position | None = None
+    """Their lower corner. By default 0."""
+    blocks: Annotated[list[tuple[Point, Point]], Field(min_length=1)] | None = None
+    """A list of `[lower corner, upper corner]`. They must form one piece."""
+    parts: dict[str, Part] = {}
+    cells: Counts | None = None
+    """Along each side (of the first block), in place of `spacing`: one number, or one an axis."""
+    spacing: Positive | None = None
+    """The size of a cell, after `scale`; for a `.geo` file, the largest."""
+    diagonal: Literal["left", "right", "mirrored", "none"] | None = None
+    """How squares are cut in 2D; by default to the left. `"mirrored"` is symmetric about the middle
+    in x, and `"none"` leaves quadrilaterals.
+    """
+    grading: Annotated[Positive, Field(ge=1)] | None = None
+    """Cells shrink by this factor toward the boundary, or the sides of the blocks."""
+    file: str | None = None
+    """A mesh, a Gmsh script, a solid or a surface."""
+    scale: Positive = 1.0
+    """Multiplies a file's coordinates: 0.001 turns millimetres into metres."""
+    axisymmetric: StrictBool = False
+    """Turns a 2D mesh about the x axis."""
+    boundaries: dict[str, Formula] = {}
+    """Each entry is a condition. The facets whose centres meet it take its name."""
+    regions: dict[str, Formula] = {}
+    """Likewise for cells, such as those in a window of observation."""
+    displacement: Formula | None = None
+    """Moves each vertex once all is named: `[0, "0.1 * sin(x) * (1 - y)"]` ripples a floor."""
+    mask: Formula | None = None
+    """A condition on position. The cells whose centres meet it are left out, and the faces that
+    this bares are `wall`.
+    """
+    periodic: Axes = []
+    """The axes of an interval, a rectangle or a box whose two sides are joined."""
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """The expressions of position, by their keys."""
+        return {
+            **{f"boundaries.{name}": each for name, each in self.boundaries.items()},
+            **{f"regions.{name}": each for name, each in self.regions.items()},
+            **({"displacement": self.displacement} if self.displacement else {}),
+            **({"mask": self.mask} if self.mask else {}),
+        }
+
+    @property
+    def periodic_axes(self) -> list[int]:
+        return sorted(map("xyz".index, self.periodic))
+
+    @property
+    def dimension(self) -> int | None:
+        """That of a built-in shape; a file's is not known until it is read."""
+        if self.shape == "blocks":
+            return len(self.blocks[0][0]) if self.blocks else None
+        if self.shape == "parts":
+            return next((len(point) for part in self.parts.values() for point in part.points), None)
+        return {"interval": 1, "rectangle": 2, "box": 3, None: None}[self.shape]

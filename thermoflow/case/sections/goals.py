@@ -1,0 +1,137 @@
+"""The tables that say what is measured, what is sought, and what may change for it."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, StrictBool
+
+from thermoflow.case.expression import ZERO
+from thermoflow.case.sections.section import Section
+from thermoflow.case.values import (
+    Bound,
+    CountOrZero,
+    Formula,
+    Names,
+    NonNegative,
+    Position,
+    Positive,
+    TimeBasis,
+    When,
+    WhenOrTotal,
+)
+
+
+class Control(Section):
+    """A name that any expression may use. One on a boundary can be used only there."""
+
+    on: Names | None = None
+    """Boundaries, regions, or `"domain"`. It has a value at each node there. Left out, it is
+    uniform in space.
+    """
+    time: TimeBasis = "steps"
+    """A value for each of the `"steps"`; `"constant"`; or a number of evenly spaced knots, joined
+    by straight lines. With `[tracking]`, `"pairs"` gives one for each pair of frames.
+    """
+    element: Literal["quadratic", "linear"] | None = None
+    """By default the velocity's, or the first scalar's. Linear elements have the same nodes."""
+    initial: Formula = ZERO
+    """An expression of position and time. A list makes the control a vector."""
+    lower: Formula | None = None
+    """A bound at the nodes, which may vary likewise. An initial value beyond it is clipped."""
+    upper: Formula | None = None
+    """Likewise."""
+    scale: Positive = 1.0
+    """Its typical size. The optimiser works on the control over this, so give it where controls
+    have unlike units.
+    """
+    zero_on: Names | None = None
+    """Boundaries at whose nodes it stays 0, such as the wall around a diaphragm."""
+    divergence_free: StrictBool = False
+    """For a velocity on `"domain"`: its discrete divergence is kept zero. It excludes bounds."""
+    penalty: NonNegative = 0.0
+    """Adds the term `NAME_penalty`: penalty/2 times the integral of the square, over time and `on`.
+    """
+    gradient_penalty: NonNegative = 0.0
+    """Likewise for its gradient along `on`; with `penalty`, that makes the H1 norm."""
+    rate_penalty: NonNegative = 0.0
+    """Likewise for its change from step to step, over the step's length."""
+    fractional_penalty: NonNegative = 0.0
+    """Likewise for the gradient of a boundary control's harmonic extension: its H^1/2 seminorm, or
+    with `penalty` the norm.
+    """
+    prior: Formula | None = None
+    """An expression of position and time. Penalties measure the difference from it."""
+
+    @property
+    def penalties(self) -> dict[str, float]:
+        kinds = ("penalty", "gradient_penalty", "rate_penalty", "fractional_penalty")
+        return {kind: getattr(self, kind) for kind in kinds if getattr(self, kind)}
+
+
+class Measured(Section):
+    """An integral, a probe, or a function of quantities."""
+
+    integrand: Formula | None = None
+    """Makes it an integral."""
+    on: Names | None = None
+    """The boundaries or regions of that integral; by default the domain."""
+    value: Formula | None = None
+    """With `at`, an expression of the fields. Alone, a function of quantities, `t` and uniform
+    controls, such as `"0.5 * (flow_rate - 1)^2"`.
+    """
+    at: Position | None = None
+    """The point of a probe."""
+
+
+class Quantity(Measured):
+    """A time series, for the report and results.nc."""
+
+    compare: str | None = None
+    """Another quantity, against which the report draws this one."""
+
+
+class Term(Measured):
+    """The objective is the sum of these terms and of the penalties."""
+
+    when: When = "steps"
+    """`"steps"` is `step` times the sum over steps 1 to N, and `"end"` the last value. A list of
+    times, `{ every = 0.1 }`, or `"frames"` for the times of its images, is the plain sum over
+    those. Each is 0 or the end of a step.
+    """
+
+
+class Limit(Measured):
+    """`optimize` keeps to it. It needs finite elements."""
+
+    when: WhenOrTotal = "steps"
+    """It holds at each of the `"steps"`, at the `"end"`, or at each of some times; with `"total"`,
+    its integral over time does.
+    """
+    equals: Bound | None = None
+    """A number, or `"start"` for the value at the first control."""
+    lower: Bound | None = None
+    """Likewise, in place of `equals`."""
+    upper: Bound | None = None
+    """Likewise."""
+    tolerance: Positive | None = None
+    """By how much it may be missed. By default 1e-4 of its size."""
+
+
+class Tracking(Section):
+    """It adds the terms `mismatch` and `roughness`, which make the flow carry each frame onto the
+    next, and adds the motion to the results. `thermoflow track` writes it for you.
+    """
+
+    frames: str
+    """Images in `[data]`. The first is at t = 0, and a pair takes two steps or more."""
+    control: str
+    """The control that is `flow.initial`. With `time = "pairs"` the flow starts from it anew at
+    each frame; with `"constant"`, one flow must explain all frames.
+    """
+    smoothing: Positive | None = None
+    """A length in pixels. By default it is chosen for each place."""
+    smoothness: Positive = 1.0
+    """Multiplies the roughness."""
+    lighting: Annotated[CountOrZero, Field(le=16)] = 6
+    """The highest degree of the polynomials by which gain and offset may change between frames."""
+    between: Annotated[CountOrZero, Field(le=100)] = 1
+    """Frames to make within each pair. A run that outlasts the frames makes a forecast."""

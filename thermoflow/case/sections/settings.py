@@ -1,0 +1,137 @@
+"""The tables that say how a case is solved, and what is written."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, StrictBool
+
+from thermoflow.case.sections.section import Section
+from thermoflow.case.values import (
+    Bytes,
+    Count,
+    CountOrZero,
+    Names,
+    NonNegative,
+    Number,
+    Numbers,
+    Positive,
+    Tolerance,
+)
+
+
+class Weight(Section):
+    """With this table, the run chooses a factor on the penalties."""
+
+    rule: Literal["balance", "iterated_balance", "discrepancy"] = "balance"
+    """Whose root it seeks."""
+    controls: Names | None = None
+    """Those whose penalties it multiplies; by default all."""
+    start: Positive = 1000.0
+    """The first weight, which the stages have too."""
+    balance: Positive = 1.0
+    """The ratio of misfit to size that is sought."""
+    noise: Positive | None = None
+    """For the discrepancy rule: the misfit that noise alone would give."""
+    safety: Annotated[Positive, Field(ge=1)] = 1.0
+    """A factor on the size of that noise."""
+
+
+class Continuation(Section):
+    """A series of solves, each of which starts from the one before."""
+
+    stages: list[dict[str, Any]] = []
+    """A list of changes to the case, such as `[{ mesh.cells = 8 }, { mesh.cells = 16 }]`. Each is
+    optimised in turn, and then the case itself.
+    """
+    carry_prior: StrictBool = False
+    """Each stage's result is the next one's `prior`."""
+    carry_tolerance: StrictBool = False
+    """`optimizer.tolerance` stays relative to the first stage's first gradient, so a good start
+    saves iterations.
+    """
+    weight: Weight | None = None
+    fit: str | None = None
+    """A control that is one number between bounds, such as a viscosity. It is found by parabolas.
+    """
+    tolerance: Tolerance = 0.01
+    """The relative change at which the weight and that number have settled."""
+    max_solves: Count = 50
+    """In their search, or in that of the constraints' multipliers."""
+
+
+class Optimizer(Section):
+    """It stops at the first of its criteria that is met."""
+
+    method: Literal["lbfgs", "newton_cg", "nonlinear_cg", "steepest_descent"] = "lbfgs"
+    """All take bounds."""
+    tolerance: NonNegative = 1e-3
+    """The factor by which the gradient's norm is to fall."""
+    absolute_tolerance: NonNegative = 0.0
+    """A norm below which it is to fall."""
+    step_tolerance: NonNegative = 0.0
+    """Two steps in a row change the control by less than this, as a root mean square."""
+    objective_target: Number | None = None
+    """The objective is below this."""
+    max_iterations: CountOrZero = 100
+    """In each solve. 0 evaluates the objective and the gradient once."""
+    pairs: Count = 20
+    """The memory of L-BFGS."""
+    smoothing: NonNegative = 0.0
+    """A length over which first-order methods spread the gradient: they search in the H1 metric. It
+    changes the way, and adds no term.
+    """
+    step_rule: Literal["line_search", "gauss_newton"] = "line_search"
+    """Not for Newton-CG."""
+    hessian: Literal["exact", "gauss_newton"] = "exact"
+    """For Newton-CG."""
+    max_cg_iterations: Count = 30
+    """In each Newton step."""
+
+
+class Checkpointing(Section):
+    """Which states are stored for the adjoint."""
+
+    schedule: Literal["auto", "all", "revolve", "mixed", "disk"] = "auto"
+    """Each gives the same derivatives."""
+    snapshots: Count | None = None
+    """States in memory. By default as many as the budget allows."""
+    disk_snapshots: Count | None = None
+    """States on disk. By default all the rest."""
+    memory: Bytes | None = None
+    """The budget for stored states over all ranks, such as `"8 GB"`. By default what is free."""
+    directory: str | None = None
+    """Where states on disk go, by default the run's folder. A node's own disk is best."""
+
+
+class Solver(Section):
+    """For finite elements."""
+
+    preset: Literal["auto", "direct", "fieldsplit"] = "auto"
+    """Factors, or iterations; `"auto"` chooses by size."""
+    tolerance: Tolerance = 1e-10
+    """Relative, for linear and nonlinear solves."""
+    quadrature_degree: Annotated[Count, Field(le=20)] = 6
+    """For integrals that hold an expression of yours."""
+    options: dict[str, Any] = {}
+    """PETSc options, merged into the preset key by key. Each applies to every stage, unless it is
+    in a table named for one: a scalar's name, `mesh`, `momentum`, `projection`, or `coupled` (also
+    in a steady case).
+    """
+
+
+class Output(Section):
+    """What a run writes besides its summary and results.nc."""
+
+    fields: StrictBool = True
+    """Write fields for ParaView."""
+    report: StrictBool = True
+    """Write `report.html`. After an optimisation, its comparison costs one forward run."""
+    every: Count | None = None
+    """Steps between the fields that are written. By default there are up to 50 frames."""
+    times: Annotated[Numbers, Field(max_length=6)] | None = None
+    """Up to six times for the report's pictures. By default four, the end among them."""
+    slices: dict[Literal["x", "y", "z"], Number] = {}
+    """The planes in which the report shows a 3D mesh, as in `{ z = 0.2 }`. By default the widest
+    cuts.
+    """
+    checkpoint_seconds: NonNegative = 300.0
+    """Between the checkpoints of `simulate`."""

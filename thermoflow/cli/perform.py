@@ -1,0 +1,20 @@
+"""One run of several that a process may make."""
+
+from thermoflow.case.loader import CaseFile
+from thermoflow.cli.console import Console
+from thermoflow.cli.optimize import optimize
+from thermoflow.cli.request import Request
+from thermoflow.cli.run import Run
+from thermoflow.cli.simulate import simulate
+from thermoflow.cli.stopping import StopRequest
+
+
+def perform(request: Request, source: CaseFile, stop: StopRequest) -> int:
+    """Optimise or simulate, and free the folder however that ends. Returns the exit status."""
+    try:
+        with stop.excusing_errors():
+            run = Run(request, source, Console(), stop)
+        (optimize if request.command == "optimize" else simulate)(run)
+    finally:
+        request.folder.unlock()
+    return run.exit_status
