@@ -63,7 +63,7 @@ def peak_with_ten_snapshots(steps: int) -> float:
 
 
 def main() -> int:
-    print("This takes about 17 minutes.", flush=True)
+    print("This takes about 12 minutes.", flush=True)
     ours = json.loads(python(__file__, "thermoflow"))
     tape = json.loads(python(HERE / "plain_tape.py", "--hessian"))
     peak_with_ten_snapshots(5)  # Compiling kernels would add to the first peak.
@@ -75,7 +75,7 @@ def main() -> int:
             tape["objective_and_gradient_seconds"],
             both,
             "s",
-            5,
+            10,
             None,
         ),
         ("adjoint / forward sweep", ours["adjoint"], ours["forward"], "s", None, 1.3),
