@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from tsfc.ufl_utils import extract_firedrake_constants
 
 from thermoflow.geometry.domain import Measure
+from thermoflow.schemes.csr import from_rows, own_rows
 from thermoflow.schemes.loops import CellMatrices
 from thermoflow.schemes.symbolic import Degrees, degrees
 from thermoflow.schemes.variables import Clock, Variable
@@ -100,10 +101,9 @@ class Matrix:
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     """Vector fields are given dense blocks, although most terms couple no components."""
-    starts, columns, values = matrix.getValuesCSR()
-    rows, largest = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), np.zeros(len(starts))
-    np.maximum.at(largest, rows, np.abs(values))
-    kept = ~(np.abs(values) < ROUND_OFF * largest[rows]) & (values != 0)
-    starts = np.append(0, np.cumsum(kept))[starts].astype(starts.dtype)
-    csr = (starts, columns[kept], values[kept])
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+    rows = own_rows(matrix)
+    sizes, counts = np.abs(rows.data), np.diff(rows.indptr)
+    largest = np.maximum.reduceat(sizes, rows.indptr[:-1][counts > 0])
+    rows.data[sizes < np.repeat(ROUND_OFF * largest, counts[counts > 0])] = 0
+    rows.eliminate_zeros()
+    return from_rows(rows, matrix.comm, matrix.getLocalSize()[1])

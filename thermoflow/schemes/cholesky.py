@@ -12,6 +12,7 @@ from scipy import sparse
 from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import SolveError
 from thermoflow.parallel import on_all
+from thermoflow.schemes.csr import from_rows, own_rows
 from thermoflow.schemes.krylov import IterationCount
 from thermoflow.schemes.variables import wrap
 
@@ -25,10 +26,7 @@ class Cholesky:
 
     def __init__(self, matrix: PETSc.Mat, count: IterationCount) -> None:
         self._comm, self._count = matrix.comm.tompi4py(), count
-        rows = sparse.csr_array(
-            matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1])
-        )
-        whole = sparse.vstack(self._comm.allgather(rows), format="csr")
+        whole = sparse.vstack(self._comm.allgather(own_rows(matrix)), format="csr")
         self._sizes = np.diff(matrix.getOwnershipRanges())
         self._gathered, self._rhs, self._solution = np.zeros((3, whole.shape[0]))
         self._vecs = wrap(self._rhs, PETSc.COMM_SELF), wrap(self._solution, PETSc.COMM_SELF)
@@ -89,5 +87,4 @@ def _with_diagonal(matrix: sparse.csr_array) -> PETSc.Mat:
     entries, indices = matrix.tocoo(), np.arange(matrix.shape[0])
     places = np.append(entries.row, indices), np.append(entries.col, indices)
     full = sparse.csr_array((np.append(entries.data, 0.0 * indices), places), shape=matrix.shape)
-    csr = full.indptr.astype(PETSc.IntType), full.indices.astype(PETSc.IntType), full.data
-    return PETSc.Mat().createAIJ(full.shape, csr=csr, comm=PETSc.COMM_SELF)
+    return from_rows(full, PETSc.COMM_SELF)

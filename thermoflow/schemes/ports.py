@@ -18,6 +18,7 @@ from thermoflow.case.places import AXIS
 from thermoflow.geometry.domain import Domain
 from thermoflow.parallel import on_any
 from thermoflow.schemes.assembly import Workspace
+from thermoflow.schemes.csr import own_rows
 from thermoflow.schemes.nodal import nodal_weights
 
 HARMONICS = 48
@@ -103,8 +104,7 @@ class Port:
         rows = (matrix.getOwnershipRange()[0] + self._nodes).astype(PETSc.IntType)
         chosen = PETSc.IS().createGeneral(rows, self._comm)
         part = matrix.createSubMatrix(chosen, chosen)
-        local = sparse.csr_array(part.getValuesCSR()[::-1], shape=(len(rows), part.getSize()[1]))
-        pieces = self._comm.gather(local)
+        pieces = self._comm.gather(own_rows(part))
         return sparse.vstack(pieces) if pieces else None
 
     def _at_nodes(self, form: ufl.Form) -> NDArray[np.float64]:

@@ -19,6 +19,7 @@ from thermoflow.problem.control import Control
 from thermoflow.problem.controls import Controls
 from thermoflow.problem.ordering import Numbers, number_nodes
 from thermoflow.problem.symmetric import solve, solver
+from thermoflow.schemes.csr import from_rows
 
 
 def number_cells(grid: Grid, cells: Numbers) -> Numbers:
@@ -106,14 +107,7 @@ class GridControl(Control):
             beside = numbers[self._entries + sign * grid.box.strides[axis]]
             difference = picking(own) - picking(np.where(beside < 0, own, beside))
             matrix += (length / grid.spacing[axis]) ** 2 * difference
-        matrix.sort_indices()
-        csr = (
-            *(each.astype(PETSc.IntType) for each in (matrix.indptr, matrix.indices)),
-            matrix.data,
-        )
-        return solver(
-            PETSc.Mat().createAIJ([shape] * 2, csr=csr, comm=grid.comm), {"pc_type": "gamg"}
-        )
+        return solver(from_rows(matrix, grid.comm), {"pc_type": "gamg"})
 
     def _nodes(self) -> tuple[NDArray[np.int64], Array]:
         nodes = np.flatnonzero(self._grid.within(self.settings.on))

@@ -47,9 +47,8 @@ def _needed(source: CaseFile, build: Build, margin: float) -> float:
     def trial(speed: float, **mesh: object) -> LawProblem:
         table = changed(source.table, {KEY: speed, "checkpointing.schedule": "revolve"})
         table["time"].pop("step", None)
-        if table["conservation_law"].get(
-            "epsilon"
-        ):  # The waves that count are those at equilibrium.
+        # The waves that count are those at equilibrium.
+        if table["conservation_law"].get("epsilon"):
             table["conservation_law"]["epsilon"] = 1e-30
         table["mesh"] = {k: v for k, v in (table["mesh"] | mesh).items() if v is not None}
         return build(bare_case(table, source.path))

@@ -13,6 +13,7 @@ from thermoflow.geometry.points import Points
 from thermoflow.problem.tracking.lighting import Lighting
 from thermoflow.problem.tracking.mismatch import Mismatch
 from thermoflow.problem.tracking.texture import Textures
+from thermoflow.schemes.csr import from_rows
 from thermoflow.schemes.model import Model
 from thermoflow.schemes.restricted import Channel
 from thermoflow.schemes.variables import wrap
@@ -90,9 +91,7 @@ class Lattice:
     def _matrix(self, starts: np.ndarray, columns: np.ndarray, values: Array) -> PETSc.Mat:
         shape = (len(starts) - 1, self.velocity.space.dim())
         rows = sparse.csr_array((values, columns, starts.copy()), shape=shape).sorted_indices()
-        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        sizes = (shape[0], None), (self.velocity.array.size, shape[1])
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
+        return from_rows(rows, self.comm, self.velocity.array.size)
 
 
 class Pair:

@@ -1,0 +1,18 @@
+"""A rank's rows of a distributed matrix, between PETSc and SciPy."""
+
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+
+def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+
+
+def from_rows(rows: sparse.csr_array, comm: object, own_columns: int | None = None) -> PETSc.Mat:
+    """By default, a rank owns the same columns as rows."""
+    rows.sort_indices()
+    count, columns = rows.shape
+    sizes = (count, None), (count if own_columns is None else own_columns, columns)
+    starts, indices = (each.astype(PETSc.IntType) for each in (rows.indptr, rows.indices))
+    return PETSc.Mat().createAIJ(sizes, csr=(starts, indices, rows.data), comm=comm)
