@@ -1,14 +1,18 @@
 """The public Python names, against closed forms."""
 
+from functools import partial
+
 import firedrake as fd
 import firedrake.adjoint
 import numpy as np
 import pyadjoint
 import pytest
 import ufl
+from mpi4py import MPI
 from support import CASES, PINWHEEL
 
 import thermoflow
+from thermoflow.case.expression import parse
 
 pytestmark = pytest.mark.mpi
 # The level is uniform, and follows level' = feed. Its last value is step * sum(feed).
@@ -59,6 +63,40 @@ def test_changes_leave_the_case_itself_alone():
     assert other.table["controls"] == {"feed": {"initial": 1}}
     assert other.table["mesh"] == {"shape": "rectangle", "size": [2, 1], "cells": 3}
     assert case.table["controls"]["feed"]["upper"] == 5
+    assert "cells" not in case.changed({"mesh.spacing": 0.5}).table["mesh"]
+
+
+def test_a_written_control_is_read_back_and_never_replaces_results_unasked(tmp_path):
+    problem, folder = thermoflow.Problem(thermoflow.Case(TANK)), MPI.COMM_WORLD.bcast(tmp_path)
+    problem.write_control(FEED, folder)
+    with pytest.raises(thermoflow.InputError, match="already holds results"):
+        problem.write_control(CHANGE, folder)
+    assert np.array_equal(problem.read_control(folder), FEED)
+
+
+def test_a_functions_fingerprint_follows_whatever_holds_its_numbers():
+    class Drag:
+        def __init__(self, rate):
+            self.rate, self.unused = rate, object()
+
+        def __call__(self, level):
+            return self.rate * level
+
+    def functions(rate):
+        table, array, inner = {"rate": [rate]}, np.array([rate]), Drag(rate)
+        return [
+            lambda level: rate * level,
+            lambda level: table["rate"][0] * level,
+            lambda level: array[0] * level,
+            lambda level: inner.rate * level,
+            lambda level: inner(level),
+            partial(lambda rate, level: rate * level, rate),
+            inner,
+            inner.__call__,
+        ]
+
+    first, same, other = ([str(parse(f).tree) for f in functions(rate)] for rate in (5.0, 5.0, 6.0))
+    assert first == same and not set(first) & set(other)
 
 
 def test_python_functions_serve_as_weak_terms_and_as_objectives():
@@ -95,6 +133,11 @@ def test_a_python_function_runs_on_the_lattice_too():
         ({"mesh.cels": 3}, "case.toml: mesh.cels: .*'cells'"),
         ({"scalars.level.source": lambda fede: fede}, "source: unknown name 'fede'.*'feed'"),
         ({"scalars.level.source": lambda feed: feed * ufl.dx}, "returns a Form"),
+        ({"scalars.level.source": fd.Constant(1)}, "source: this is a UFL value"),
+        ({"scalars.level.source": lambda feed: fd.Constant(1) * feed}, "a Constant or a Function"),
+        ({"scalars.level.source": "the Python function f"}, "run the program that has it"),
+        ({"controls.feed.uper": None}, "feed.uper: there is none to remove; .* 'upper'"),
+        ({"objective": {"integrand": "level"}}, r"needs a name .* \[objective.NAME\]"),
         ({"time.end": lambda: 1}, "time.end: the Python function <lambda> cannot be used here"),
     ],
 )
@@ -107,6 +150,12 @@ def test_wrong_arguments_are_input_errors():
     problem = thermoflow.Problem(thermoflow.Case(TANK))
     for call, message in (
         (lambda: problem.objective([1, 2]), "a vector of 4 values"),
+        (lambda: problem.objective({"feed": 1}), "a vector of 4 values"),
+        (lambda: problem.objective(FEED * np.nan), "not finite"),
+        (lambda: thermoflow.Problem("case.toml"), "expected a Case"),
+        (lambda: thermoflow.Case("case.toml"), "expected a dictionary"),
+        (lambda: thermoflow.Case(TANK).simulate(control=FEED), "see Problem.write_control"),
+        (lambda: problem.taped(FEED), "expected a dictionary"),
         (lambda: problem.sample({"fede": 1}), "did you mean 'feed'"),
         (lambda: problem.sample({"feed": "x"}), "'x' cannot be used here"),
         (lambda: problem.space("feed"), "uniform in space"),

@@ -1,20 +1,18 @@
 """A case, and its runs."""
 
 import copy
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
-from thermoflow.api.results import Results, StrPath, read_results
+from thermoflow.api.arguments import StrPath, as_path, by_name, plain
+from thermoflow.api.results import Results, read_results
 from thermoflow.api.stack import using_stack
-from thermoflow.case.loader import from_table, read_toml
+from thermoflow.case.loader import Table, from_table, read_toml
 from thermoflow.case.variants import changed, check_variants
 from thermoflow.cli.request import Request
 from thermoflow.cli.stopping import StopRequest
-from thermoflow.errors import naming
+from thermoflow.errors import InputError, naming, suggest
 
 
 class Case:
@@ -25,8 +23,9 @@ class Case:
     """
 
     def __init__(self, table: Mapping[str, Any], path: StrPath = "case.toml") -> None:
+        table = _given(plain(by_name(table, '{"mesh": {...}, "time": {...}}')))
         with naming(path):
-            self._source = from_table(_given(_plain(table)), Path(path).absolute())
+            self._source = from_table(table, Path(path).absolute())
             check_variants(self._source)
 
     @property
@@ -36,7 +35,7 @@ class Case:
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """Another case, with keys set as in `{"mesh.cells": 16}`. Tables merge; None removes."""
-        return type(self)(changed(self._source.table, _plain(changes)), self._source.path)
+        return type(self)(_with(self._source.table, changes), self._source.path)
 
     def optimize(
         self,
@@ -45,9 +44,9 @@ class Case:
         resume: bool = False,
         overwrite: bool = False,
         control: StrPath | None = None,
-        time_limit: float | None = None,
+        time_limit: float | str | None = None,
     ) -> Results:
-        """Do as `thermoflow optimize` does with those flags. `time_limit` is in seconds."""
+        """Do as `thermoflow optimize` does with those flags. A bare `time_limit` is seconds."""
         return self._run("optimize", out, resume, overwrite, control, time_limit)
 
     def simulate(
@@ -57,7 +56,7 @@ class Case:
         resume: bool = False,
         overwrite: bool = False,
         control: StrPath | None = None,
-        time_limit: float | None = None,
+        time_limit: float | str | None = None,
     ) -> Results:
         """Likewise for `thermoflow simulate`."""
         return self._run("simulate", out, resume, overwrite, control, time_limit)
@@ -69,10 +68,12 @@ class Case:
         resume: bool,
         overwrite: bool,
         control: StrPath | None,
-        time_limit: float | None,
+        time_limit: float | str | None,
     ) -> Results:
-        stop = StopRequest(None if time_limit is None else f"{time_limit:f}", signals=False)
-        source, (folder, start) = self._source, (Path(p) if p else None for p in (out, control))
+        limit = time_limit if isinstance(time_limit, str | None) else f"{time_limit:f}"
+        stop, source = StopRequest(limit, signals=False), self._source
+        what = "a run's folder (for a vector, see Problem.write_control)"
+        folder, start = (None if each is None else as_path(each, what) for each in (out, control))
         request = Request(command, source.path, [], folder, resume, overwrite, start)
         with using_stack(source.path):
             from mpi4py import MPI
@@ -87,19 +88,23 @@ class Case:
 
 def load_case(path: StrPath, changes: Mapping[str, Any] | None = None) -> Case:
     """Read a case file, with some keys set as by `Case.changed`."""
-    return Case(changed(read_toml(Path(path)), _plain(changes or {})), path)
+    return Case(_with(read_toml(as_path(path, "a case file")), changes or {}), path)
 
 
-def _given(table: dict[str, Any]) -> dict[str, Any]:
+def _with(table: Table, changes: Mapping[str, Any]) -> Table:
+    changes = plain(by_name(changes, '{"mesh.cells": 16}'))
+    _check_removals(table, changed({}, changes), "")
+    return changed(table, changes)
+
+
+def _check_removals(table: Any, changes: Table, place: str) -> None:
+    known = table if isinstance(table, dict) else {}
+    for key, value in changes.items():
+        if value is None and key not in known:
+            raise InputError(f"{place}{key}: there is none to remove; {suggest(key, known)}")
+        if isinstance(value, dict):
+            _check_removals(known.get(key), value, f"{place}{key}.")
+
+
+def _given(table: Table) -> Table:
     return {k: _given(v) if isinstance(v, dict) else v for k, v in table.items() if v is not None}
-
-
-def _plain(value: Any) -> Any:
-    """As TOML would give it."""
-    if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [*map(_plain, value)]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value

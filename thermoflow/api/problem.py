@@ -1,17 +1,18 @@
 """A case as a function of its controls."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.api.arguments import StrPath, as_path, by_name, plain
 from thermoflow.api.case import Case
-from thermoflow.api.results import ControlValues, StrPath
+from thermoflow.api.results import ControlValues
 from thermoflow.api.stack import using_stack
 from thermoflow.errors import InputError
+from thermoflow.output.folder import RunFolder
 
 if TYPE_CHECKING:
     from firedrake import FunctionSpace
@@ -25,16 +26,9 @@ class Problem:
     latest vector are kept, so a gradient after an objective costs only the adjoint sweep.
     """
 
-    initial: Array
-    """The vector that the case starts from."""
-    lower: Array
-    """Its bounds, which may be infinite. No method here enforces them."""
-    upper: Array
-    """Likewise."""
-    mass: Array
-    """The diagonal metric: `gradient / mass` is the direction of steepest ascent."""
-
     def __init__(self, case: Case) -> None:
+        if not isinstance(case, Case):
+            raise InputError(f"expected a Case, as load_case gives, not a {type(case).__name__}")
         self._path = case._source.path
         with using_stack(self._path):
             from thermoflow.output.transfer import read_controls
@@ -46,7 +40,27 @@ class Problem:
             self._controls = controls = self._problem.controls
             self._problem.count_beats(controls.initial)
             given = controls.initial, controls.lower, controls.upper, controls.mass
-            self.initial, self.lower, self.upper, self.mass = map(self._whole, given)
+            self._initial, self._lower, self._upper, self._mass = map(self._whole, given)
+
+    @property
+    def initial(self) -> Array:
+        """The vector that the case starts from."""
+        return self._initial.copy()
+
+    @property
+    def lower(self) -> Array:
+        """Its bounds, which may be infinite. No method here enforces them."""
+        return self._lower.copy()
+
+    @property
+    def upper(self) -> Array:
+        """Likewise."""
+        return self._upper.copy()
+
+    @property
+    def mass(self) -> Array:
+        """The diagonal metric: `gradient / mass` is the direction of steepest ascent."""
+        return self._mass.copy()
 
     def objective(self, control: ArrayLike) -> float:
         """The sum of `terms`."""
@@ -78,22 +92,44 @@ class Problem:
 
     def sample(self, expressions: Mapping[str, Any]) -> Array:
         """A vector from an expression of position and time for some controls. Others are zero."""
+        given = plain(by_name(expressions, '{"heat_flux": "x * t"}'))
         with using_stack(self._path):
-            return self._whole(self._problem.sampled(expressions))
+            return self._whole(self._problem.sampled(given))
 
     def read_control(self, folder: StrPath) -> Array:
         """The vector with which a run ended, interpolated to this mesh and these steps."""
         with using_stack(self._path):
             from thermoflow.output.transfer import read_controls
 
-            return self._whole(read_controls(self._problem, Path(folder))[0])
+            return self._whole(read_controls(self._problem, as_path(folder, "a run's folder"))[0])
+
+    def write_control(self, control: ArrayLike, folder: StrPath, overwrite: bool = False) -> None:
+        """Store a vector in a folder of its own, which any run can take as its `control`."""
+        with using_stack(self._path):
+            from thermoflow.output.results import Results
+            from thermoflow.output.transfer import gather_controls
+            from thermoflow.parallel import on_root
+
+            run = RunFolder(as_path(folder, "a folder"))
+            results = Results(controls=gather_controls(self._problem, self._own(control)))
+
+            def write() -> None:
+                run.lock(resume=False, overwrite=overwrite)
+                run.clear(everything=True)
+                results.write(run.results)
+
+            try:
+                on_root(self._problem.comm, write)
+            finally:
+                run.unlock()
 
     def split(self, vector: ArrayLike) -> dict[str, ControlValues]:
         """Each control's part of a vector, which holds them in the order of their names."""
         with using_stack(self._path):
             from thermoflow.output.transfer import gather_controls
 
-            stored = self._problem.comm.bcast(gather_controls(self._problem, self._own(vector)))
+            own = self._own(vector, finite=False)
+            stored = self._problem.comm.bcast(gather_controls(self._problem, own))
         return {name: ControlValues(c.values, c.times, c.points) for name, c in stored.items()}
 
     def space(self, name: str) -> "FunctionSpace":
@@ -106,11 +142,12 @@ class Problem:
         """The objective, as one block on pyadjoint's working tape.
 
         A control is given as a Function for each of its levels in time, or if it is uniform as
-        numbers, level by level. One level serves for all. Others keep their initial values.
+        AdjFloats or plain numbers, level by level. One level serves for all. Controls that are
+        left out keep their initial values.
         """
         from thermoflow.api.tape import record
 
-        return record(self._problem, controls)
+        return record(self._problem, by_name(controls, '{"heat_flux": function}'))
 
     def reduced_functional(self) -> "ReducedFunctional":
         """For pyadjoint's optimisers. Its controls are those that `taped` takes, in one list."""
@@ -121,11 +158,11 @@ class Problem:
     def _whole(self, own: Array) -> Array:
         return np.concatenate(self._problem.comm.allgather(self._controls.ordering.sort(own)))
 
-    def _own(self, vector: ArrayLike) -> Array:
-        whole, ordering = np.asarray(vector, dtype=float), self._controls.ordering
-        if whole.shape != (ordering.size,):
-            raise InputError(
-                f"expected a vector of {ordering.size} values, as `initial` is, "
-                f"not one of shape {whole.shape}"
-            )
-        return ordering.unsort(whole[ordering.stretch.start : ordering.stretch.stop].copy())
+    def _own(self, vector: ArrayLike, finite: bool = True) -> Array:
+        whole, ordering = np.asarray(vector), self._controls.ordering
+        if whole.shape != (ordering.size,) or whole.dtype.kind not in "biuf":
+            found = f"a {type(vector).__name__} of shape {whole.shape}"
+            raise InputError(f"expected a vector of {ordering.size} values, not {found}")
+        if finite and not np.isfinite(whole).all():
+            raise InputError("the vector holds a value that is not finite")
+        return ordering.unsort(whole[ordering.stretch.start : ordering.stretch.stop].astype(float))

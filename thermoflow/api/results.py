@@ -1,15 +1,13 @@
 """What a run has left in its folder."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from thermoflow.adjoint.stepper import Array
+from thermoflow.api.arguments import StrPath, as_path
 from thermoflow.output.folder import RunFolder
 from thermoflow.output.summary import read_summary
-
-StrPath = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -26,14 +24,14 @@ class ControlValues:
 
 @dataclass(frozen=True)
 class Results:
-    """The contents of summary.json and results.nc. What a run did not compute is empty."""
+    """The contents of summary.json and results.nc. It also serves as the path of its folder."""
 
     folder: Path
     """The run's."""
     summary: dict[str, Any]
     """Its `status` tells how the run ended."""
     objective: Array
-    """At each iteration."""
+    """At the start of each solve, and after each of its iterations. A simulation has none."""
     gradient_norm: Array
     """Likewise."""
     times: Array
@@ -43,12 +41,15 @@ class Results:
     controls: dict[str, ControlValues]
     """Those with which the run ended."""
 
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
 
 def read_results(folder: StrPath) -> Results:
     """Read the folder of a run. That needs neither MPI nor Firedrake."""
     from thermoflow.output.results import read_if_written  # netCDF and SciPy are slow to load.
 
-    run = RunFolder(Path(folder))
+    run = RunFolder(as_path(folder, "a run's folder"))
     summary, stored = read_summary(run), read_if_written(run.results)
     controls = {n: ControlValues(c.values, c.times, c.points) for n, c in stored.controls.items()}
     series = stored.objective, stored.gradient_norm, stored.times

@@ -121,16 +121,22 @@ def _from_values(problem: Problem, control: Control, values: Array, dual: bool) 
 
 def _pieces(control: Control, given: Any) -> list[Any]:
     """Those of all levels, from what a user may give."""
-    pieces = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
-    levels, each = control.shape[0], control.shape[2] if control.uniform else 1
+    pieces, levels = _flat(given), control.shape[0]
+    each = control.shape[2] if control.uniform else 1
     if control.uniform:
-        what, sound = "number(s)", all(isinstance(piece, Real) for piece in pieces)
+        what, sound = "number(s) or AdjFloat(s)", all(isinstance(p, Real) for p in pieces)
     else:
-        what, space = f"Function(s) in space('{control.name}')", space_of(control)
+        what, space = f"Function(s) in this problem's space('{control.name}')", space_of(control)
         sound = all(isinstance(p, fd.Function) and p.function_space() == space for p in pieces)
     if not sound or len(pieces) not in (each, levels * each):
         counts = " or ".join(map(str, dict.fromkeys([each, levels * each])))
-        raise InputError(f"controls.{control.name}: give {counts} {what}")
+        found = f"there are {len(pieces)}" if sound else "some are of another kind"
+        raise InputError(f"controls.{control.name}: give {counts} {what}; {found}")
     overloaded = pyadjoint.OverloadedType
     pieces = [p if isinstance(p, overloaded) else pyadjoint.AdjFloat(p) for p in pieces]
     return pieces * (levels * each // len(pieces))
+
+
+def _flat(given: Any) -> list[Any]:
+    nested = isinstance(given, list | tuple | np.ndarray)
+    return [piece for each in given for piece in _flat(each)] if nested else [given]

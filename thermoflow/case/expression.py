@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from thermoflow.case.python_function import PythonFunction
+from thermoflow.case.python_function import LABEL, PythonFunction
 from thermoflow.errors import suggest
 
 # Each function's least and greatest number of arguments.
@@ -126,6 +126,10 @@ def _parse_value(source: object) -> Node:
         return Node("list", tuple(_parse_value(item) for item in source))
     if isinstance(source, int | float) and not isinstance(source, bool):
         return _number(source)
+    if hasattr(source, "ufl_shape"):
+        raise ExpressionError("this is a UFL value; give a function of the case's names")
+    if isinstance(source, str) and source.startswith(f"{LABEL} "):
+        raise ExpressionError(f"{source} stood here; run the program that has it")
     if callable(source):
         function = PythonFunction(source)
         return Node("python", tuple(Node("name", value=name) for name in function.names), function)

@@ -209,6 +209,8 @@ def _explain(error: ErrorDetails) -> str:
             problem = "missing; add it" + (f" as a [{key}] table" if len(location) == 1 else "")
         case "value_error":
             problem = str(error["ctx"]["error"])
+        case "model_type" if len(location) == 2 and location[1] in _keys_at(location):
+            problem = f"that table needs a name of your choice; write [{location[0]}.NAME]"
         case "model_type" | "dict_type":
             problem = f"expected a table of keys, such as [{key}], not {given!r}"
         case "too_short":

@@ -2,12 +2,20 @@
 
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 
-@dataclass(frozen=True)
+LABEL = "the Python function"
+# How far a fingerprint follows what a function refers to.
+DEPTH = 7
+
+
+@dataclass(frozen=True, eq=False)
 class PythonFunction:
     function: Callable[..., Any]
 
@@ -20,18 +28,38 @@ class PythonFunction:
 
     @property
     def label(self) -> str:
-        name = getattr(self.function, "__name__", type(self.function).__name__)
-        return f"the Python function {name}"
+        return f"{LABEL} {getattr(self.function, '__name__', type(self.function).__name__)}"
 
     def __str__(self) -> str:
         """It changes with the source and with the numbers that it holds, for checkpoints' sake."""
-        function = self.function
-        held = [each.default for each in inspect.signature(function).parameters.values()]
-        try:
-            variables = inspect.getclosurevars(function)
-            held += [*variables.nonlocals.values(), *variables.globals.values()]
-            source = inspect.getsource(function)
-        except (OSError, TypeError):
-            source = ""
-        numbers = [each for each in held if isinstance(each, int | float)]
-        return f"{self.label} {hashlib.sha256(f'{source}{numbers}'.encode()).hexdigest()[:16]}"
+        fingerprint = "\n".join(_contents(self.function, (), DEPTH))
+        return f"{self.label} {hashlib.sha256(fingerprint.encode()).hexdigest()[:16]}"
+
+
+def _contents(value: Any, attributes: tuple[str, ...], depth: int) -> Iterator[str]:
+    """Of an object, only those `attributes` count that the code around it names."""
+    parts: list[Any] = []
+    if isinstance(value, np.ndarray | np.generic):
+        yield repr(value.tolist())
+    elif isinstance(value, int | float | str):
+        yield repr(value)
+    elif isinstance(value, list | tuple | Mapping):
+        parts = list(value.items() if isinstance(value, Mapping) else value)
+    elif isinstance(value, partial):
+        parts = [value.func, value.args, value.keywords]
+    elif inspect.ismethod(value):
+        code = getattr(value.__func__, "__code__", None)
+        parts, attributes = [value.__func__, value.__self__], code.co_names if code else ()
+    elif inspect.isfunction(value):
+        if str(value.__module__).partition(".")[0] in ("ufl", "firedrake", "numpy"):
+            return
+        with suppress(OSError):
+            yield inspect.getsource(value)
+        seen, attributes = inspect.getclosurevars(value), value.__code__.co_names
+        parts = [value.__code__.co_consts, value.__defaults__, value.__kwdefaults__]
+        parts += [*seen.nonlocals.values(), *seen.globals.values()]
+    elif not (inspect.ismodule(value) or inspect.isclass(value) or inspect.isroutine(value)):
+        parts = [getattr(value, "__dict__", {}).get(name) for name in attributes]
+        parts += [value.__call__] if callable(value) else []
+    for each in parts if depth else ():
+        yield from _contents(each, attributes, depth - 1)

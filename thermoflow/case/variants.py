@@ -88,13 +88,24 @@ def check_variants(source: CaseFile) -> None:
 
 
 def changed(table: Table, changes: Mapping[str, Any]) -> Table:
-    """Keys may be nested tables or dotted, as those of --set are."""
+    """Keys may be nested tables or dotted, as those of --set are.
+
+    A mesh's `cells` and `spacing` each take the place of the other.
+    """
+    table, mesh = _merged(table, changes), _merged({}, changes).get("mesh")
+    for key, other in (("cells", "spacing"), ("spacing", "cells")):
+        if isinstance(mesh, dict) and mesh.get(key) and other not in mesh:
+            table["mesh"].pop(other, None)
+    return table
+
+
+def _merged(table: Table, changes: Mapping[str, Any]) -> Table:
     table = copy.deepcopy(table)
     for key, value in changes.items():
         name, _, rest = key.partition(".")
         value = {rest: value} if rest else value
         if isinstance(value, dict):
-            value = changed(table[name] if isinstance(table.get(name), dict) else {}, value)
+            value = _merged(table[name] if isinstance(table.get(name), dict) else {}, value)
         table[name] = value
     return table
 

@@ -175,7 +175,8 @@ class Optimisation:
         self._moments.append(time.monotonic())
         history = self._search.state.history
         latest = history[-1]
-        ratio = latest.gradient_norm / (history[0].gradient_norm or 1)
+        first = (self._search.history if self._settings.carry_tolerance else history)[0]
+        ratio = latest.gradient_norm / (first.gradient_norm or 1)
         inner = f"  CG steps {latest.cg_iterations:2d}" if latest.cg_iterations else ""
         self._run.console.say(
             f"iteration {len(history) - 1:3d}  objective {latest.objective:.7e}  "

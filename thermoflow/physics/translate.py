@@ -8,6 +8,7 @@ from typing import Any
 
 import ufl
 from ufl.classes import Condition, Expr, ScalarValue, Zero
+from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 from thermoflow.case.expression import Expression, ExpressionError
@@ -116,14 +117,26 @@ def _as_condition(value: Expr) -> Condition:
 def _call(*operands: Any) -> Expr:
     """What the function raises is for its author to see."""
     *arguments, given = operands
-    result = given.function(*map(_as_number, arguments))
+    arguments = [*map(_as_number, arguments)]
+    result = given.function(*arguments)
     if isinstance(result, list | tuple):
         result = ufl.as_tensor(result)
     if not isinstance(result, Expr | int | float):
         raise ExpressionError(
             f"{given.label} returns a {type(result).__name__}; return UFL, without a measure"
         )
-    return ufl.as_ufl(result)
+    # One that changed later on would change some matrices and not others.
+    if _data(result := ufl.as_ufl(result)).difference(*map(_data, arguments)):
+        raise ExpressionError(
+            f"{given.label} uses a Constant or a Function of its own; use a plain number, "
+            "or a name in [data] or [controls]"
+        )
+    return result
+
+
+def _data(expression: Expr) -> set[int]:
+    """Its Firedrake Constants and Functions."""
+    return {id(each) for each in traverse_unique_terminals(expression) if hasattr(each, "dat")}
 
 
 def _guard(name: str, operation: Callable[..., Any]) -> Callable[..., Expr]:

@@ -160,7 +160,8 @@ class Problem(ABC):
         """A control vector from unchecked expressions. Controls that are not named are zero."""
         parts = {each: np.zeros(each.shape) for each in self.controls}
         for name, source in expressions.items():
-            control, known = self.controls[name], ["t", "pi", *self.case.parameters]
+            control = self.controls[name]
+            known = ["t", "pi", *self.case.parameters, *self.case.signals]
             known += [] if control.uniform else "xyz"[: self.domain.dimension]
             known += "n" * self.domain.places.is_boundary(control.settings.on)
             try:
