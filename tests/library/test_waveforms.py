@@ -130,3 +130,13 @@ def test_totals_leave_out_the_start():
     sets = ("quantities.q.integrand=1", "totals={sum='integral(q^2)', peak='largest(-q)'}")
     case, series = load_case(CASES / "tank.toml", *sets).case, {"q": np.array([-9.0, 1, 2, -3, 4])}
     assert [total(case, name, series) for name in ("sum", "peak")] == [7.5, 3]
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#WERT!", "#NV", "#NAME?"])
+@pytest.mark.parametrize("line", [2, 3])
+def test_a_failed_formula_is_no_comment(tmp_path, cell, line):
+    lines = ["time;flow", "0;1", "1;2", "2;3", "# A remark! 3 were left out"]
+    lines[line - 1] = f"{cell};5"
+    (path := tmp_path / "flow.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=f"line {line}, column 1: '#"):
+        read_table(path).column(0)

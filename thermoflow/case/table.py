@@ -15,6 +15,8 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
 # The minus sign of typography, and the full-width forms of East Asian keyboards.
 _PLAIN = {0x2212: ord("-")} | {code + 0xFEE0: code for code in b"0123456789+-.,eE"}
 _ABSCISSAS = ("t", "time", "x", "y", "z", "position")
+# What a spreadsheet shows where a formula fails, in any language: #N/A, #DIV/0!, #WERT!.
+_FAILED = re.compile(r"#(N/?[AVDB]\b|[^\sa-z,;]+[!?])(?![^\s,;])\s*[,;\s]\s*[-+.#\d]")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*| in .*)$")
 
 
@@ -149,7 +151,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%"))
+    return line.lstrip().startswith(("#", "%")) and not _FAILED.match(line.lstrip())
 
 
 def _bare(heading: str) -> str:
