@@ -63,7 +63,7 @@ def peak_with_ten_snapshots(steps: int) -> float:
 
 
 def main() -> int:
-    print("This takes about 12 minutes.", flush=True)
+    print("This takes about 8 minutes.", flush=True)
     ours = json.loads(python(__file__, "thermoflow"))
     tape = json.loads(python(HERE / "plain_tape.py", "--hessian"))
     peak_with_ten_snapshots(5)  # Compiling kernels would add to the first peak.

@@ -1,4 +1,4 @@
-"""What a coarse start and a control's scale save an optimisation. It takes about 8 minutes."""
+"""What a coarse start and a control's scale save an optimisation. It takes about 5 minutes."""
 
 import contextlib
 import io
