@@ -27,7 +27,7 @@ def available_bytes(comm: MPI.Comm) -> int:
 
 def solver_bytes(case: Case, dimension: int, unknowns: int) -> int:
     """A rough estimate: matrices, and factors where the solver is direct."""
-    each: float = {2: 3_000, 3: 5_000}[dimension]
+    each: float = {2: 3_000, 3: 7_000}[dimension]
     if is_direct(case, dimension, unknowns):
         each += 2_000 if dimension == 2 else 4_000 + 400 * unknowns ** (1 / 3)
     return int(each * unknowns)

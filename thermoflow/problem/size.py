@@ -51,7 +51,7 @@ def check_unknowns(case: Case, comm: MPI.Comm, dimension: int, cells: float, dry
             * (1 if element_of(case, name) == "vertex" else 2**dimension)
             for name in case.fields
         )
-        needed = memory.solver_bytes(case, dimension, int(unknowns)) / 3
+        needed = memory.solver_bytes(case, dimension, int(unknowns)) / 4
     what = f"mesh: its {unknowns:.2g} unknowns"
     if unknowns > MOST_UNKNOWNS:
         raise CaseError(f"{what} are more than {MOST_UNKNOWNS:,}; use larger cells")
