@@ -1,5 +1,7 @@
 """Cases that are too large are refused before they fill the memory."""
 
+from types import SimpleNamespace
+
 import pytest
 from support import CASES, CHEMOTAXIS, PINWHEEL, SOD_TUBE, make_problem
 
@@ -34,5 +36,13 @@ def test_a_case_for_a_larger_machine_can_be_checked_if_its_mesh_fits():
     assert make_problem(CASES / "tank.toml", *sets, dry=True).unknowns == 45**3
     with pytest.raises(CaseError, match="unknowns need at least"):
         make_problem(CASES / "tank.toml", *sets)
-    with pytest.raises(CaseError, match=r"its 2e\+06 cells need at least"):
-        make_problem(PINWHEEL, "mesh.cells=1000", dry=True)
+
+
+MASKED = ["mesh.cells=1000", "mesh.mask=x > 0.9", "boundaries.more={on='wall', velocity=0}"]
+
+
+@pytest.mark.parametrize("sets", [["mesh.cells=8000"], MASKED])
+def test_a_mesh_that_cannot_fit_is_not_made_even_for_a_check(monkeypatch, sets):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=2**29))
+    with pytest.raises(CaseError, match="too many for this machine's memory"):
+        make_problem(PINWHEEL, *sets, dry=True)

@@ -1,9 +1,11 @@
 """Built-in shapes: a rectangle, a box, or a union of either, on one grid."""
 
+import math
 from collections.abc import Mapping
 from itertools import pairwise, permutations
 
 import numpy as np
+import psutil
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
@@ -17,6 +19,8 @@ from thermoflow.geometry.naming import Naming
 
 Array = NDArray[np.float64]
 NOTHING_LEFT = "mesh.mask: it holds in every cell; let it hold where cells are to be left out"
+# What it takes at the least to judge a square or a cube, and to mesh one that is kept.
+BYTES_TO_JUDGE, BYTES_TO_MESH = 50, {2: 1000, 3: 3000}
 
 
 def build_shape(settings: Mesh, parameters: Mapping[str, Expression]) -> MeshArrays:
@@ -29,6 +33,7 @@ def build_shape(settings: Mesh, parameters: Mapping[str, Expression]) -> MeshArr
     ]
     if any(len(lines[axis]) < 4 for axis in settings.periodic_axes):
         raise CaseError("mesh.periodic: finite elements need 3 cells along such an axis; add some")
+    _refuse_beyond_memory(math.prod(len(x) - 1 for x in lines), BYTES_TO_JUDGE)
     centres = np.stack(np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in lines), indexing="ij"), axis=-1)
     whole = in_blocks(blocks, centres)
     if ndimage.label(whole)[1] > 1:
@@ -37,6 +42,7 @@ def build_shape(settings: Mesh, parameters: Mapping[str, Expression]) -> MeshArr
     inside = whole & ~Naming(parameters, extent).masked(settings.mask, centres)
     if not inside.any():
         raise CaseError(NOTHING_LEFT)
+    _refuse_beyond_memory(int(inside.sum()), BYTES_TO_MESH[dimension])
 
     shape = [len(x) for x in lines]
     strides = np.array([np.prod(shape[axis + 1 :], dtype=int) for axis in range(dimension)])
@@ -78,6 +84,15 @@ def blocks_of(settings: Mesh) -> tuple[Array, Array]:
 def refuse_too_many(counts: Array) -> None:
     if np.prod(counts) > MAX_CELLS:
         raise CaseError(f"mesh: that is more than {MAX_CELLS:,} cells; use larger ones")
+
+
+def _refuse_beyond_memory(count: int, bytes_each: int) -> None:
+    """One rank makes the mesh, so more nodes are no cure."""
+    if count * bytes_each > psutil.virtual_memory().total:
+        raise CaseError(
+            f"mesh: {count:.2g} squares or cubes are too many for this machine's memory; "
+            "use larger cells"
+        )
 
 
 def in_blocks(blocks: Array, points: Array) -> Mask:

@@ -27,7 +27,6 @@ def build_domain(
     case = source.case
     if (cells := size.expected_cells(case)) and case.mesh.dimension:
         size.check_unknowns(case, comm, case.mesh.dimension, cells, dry)
-        size.check_cells(case, comm, cells)
     domain = Grid(source, comm) if case.on_grid else Domain(source, comm)
     size.check_unknowns(case, comm, domain.dimension, domain.cell_count, dry)
     return domain

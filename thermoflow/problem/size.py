@@ -15,10 +15,9 @@ from thermoflow.schemes.model import element_of
 
 # PETSc counts in 32 bits, and a state holds several values for each unknown.
 MOST_UNKNOWNS, MOST_CONTROL_VALUES = 1_000_000_000, 2_000_000_000
-BYTES_A_CELL, BYTES_A_GRID_CELL = 500, 100
+BYTES_A_GRID_CELL = 100
 # A control, its bounds, its metric, its gradient and the optimiser's trial.
 CONTROL_COPIES = 10
-_SMALLER = "use larger cells, or more nodes"
 
 
 def expected_cells(case: Case) -> float | None:
@@ -32,15 +31,11 @@ def expected_cells(case: Case) -> float | None:
     return float(squares) * (1 if uncut else _simplices(len(spacing)))
 
 
-def check_cells(case: Case, comm: MPI.Comm, cells: float) -> None:
-    needed = cells * (BYTES_A_GRID_CELL if case.on_grid else BYTES_A_CELL)
-    _require(comm, needed, f"mesh: its {cells:.2g} cells", _SMALLER)
-
-
 def check_unknowns(case: Case, comm: MPI.Comm, dimension: int, cells: float, dry: bool) -> None:
     """A `dry` problem is only looked at, perhaps for a larger machine."""
+    to_look = 0.0
     if case.on_grid:
-        unknowns = cells * len(case.fields)
+        unknowns, to_look = cells * len(case.fields), cells * BYTES_A_GRID_CELL
         moving = [name for name in case.scalars if not is_still(case, name)]
         # The lattice holds at least three levels of its populations.
         needed = 100 * unknowns + 24 * (9 if dimension == 2 else 19) * cells * len(moving)
@@ -55,8 +50,7 @@ def check_unknowns(case: Case, comm: MPI.Comm, dimension: int, cells: float, dry
     what = f"mesh: its {unknowns:.2g} unknowns"
     if unknowns > MOST_UNKNOWNS:
         raise CaseError(f"{what} are more than {MOST_UNKNOWNS:,}; use larger cells")
-    if not dry:
-        _require(comm, needed, what, _SMALLER)
+    _require(comm, to_look if dry else needed, what, "use larger cells, or more nodes")
 
 
 def check_control(name: str, comm: MPI.Comm, own_values: int) -> None:
