@@ -39,7 +39,7 @@ class Naming:
             try:
                 passed = self._passing(test, centres, {**known, "n": list(normals.T)})
                 if not self.anywhere(passed & ~taken):
-                    raise ExpressionError("no free boundary facet has its centre there; widen it")
+                    raise ExpressionError("no boundary facet is free and centred there; widen it")
                 named[name] = passed & ~taken
                 taken |= passed
             except ValueError as error:
