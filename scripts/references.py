@@ -62,14 +62,14 @@ def _section(path: str, model: type[BaseModel]) -> Iterator[str]:
         guide = GUIDES.get(path.removesuffix(".NAME"))
         yield f"## `[{path}]`"
         yield _prose(model) + f" See [the guide](../{guide})." * bool(guide)
-    rows, tables = [], {}
+    rows, tables, meanings = [], {}, descriptions(model)
     for key, field in model.model_fields.items():
         parts = [*_parts(field.annotation)]
         if inner := [p for p in parts if inspect.isclass(p) and issubclass(p, BaseModel)]:
             tables[key + ".NAME" * (typing.get_origin(field.annotation) is dict)] = inner[0]
         else:
             words = ", ".join(f'`"{each}"`' for each in parts if isinstance(each, str))
-            meaning = f"{words}. " * bool(words) + descriptions(model)[key]
+            meaning = f"{words}. " * bool(words) + meanings[key]
             rows.append((f"`{key}`", _default(field), meaning))
     yield _table(("key", "default", "meaning"), rows)
     for key, each in (tables | ({"FIELD": Condition} if model is Boundary else {})).items():

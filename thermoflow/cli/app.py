@@ -36,19 +36,14 @@ Out = Annotated[
 ]
 Overrides = Annotated[
     list[str] | None,
-    Option(
-        "--set",
-        metavar="KEY=VALUE",
-        help="Set a key, as in mesh.cells=16. Repeatable.",
-    ),
+    Option("--set", metavar="KEY=VALUE", help="Set a key, as in mesh.cells=16. Repeatable."),
 ]
 Resume = Annotated[
     bool, Option("--resume", help="Continue from the folder's checkpoint, or start if it has none.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier call wrote there.")]
 Control = Annotated[
-    Path | None,
-    Option(metavar="DIR", help="Start from this run's controls, on any mesh."),
+    Path | None, Option(metavar="DIR", help="Start from this run's controls, on any mesh.")
 ]
 TimeLimit = Annotated[
     str | None,
@@ -58,8 +53,7 @@ Nodes = Annotated[int | None, Option(min=1, metavar="N", help="Nodes to spread o
 Partition = Annotated[str | None, Option(metavar="NAME", help="SLURM's partition.")]
 Account = Annotated[str | None, Option(metavar="NAME", help="SLURM's account.")]
 Launcher = Annotated[
-    str | None,
-    Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec."),
+    str | None, Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec.")
 ]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the job script, and stop.")]
 
@@ -181,8 +175,7 @@ def verify(
     direction: Annotated[
         list[str] | None,
         Option(
-            metavar="NAME=EXPRESSION",
-            help="Perturb this control so; seeded waves if left out.",
+            metavar="NAME=EXPRESSION", help="Perturb this control so; seeded waves if left out."
         ),
     ] = None,
 ) -> None:
@@ -201,10 +194,7 @@ def track(
     out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")] = Path("runs/track"),
     mask: Annotated[
         Path | None,
-        Option(
-            metavar="FILE",
-            help="White where frames are to be ignored; one, or one a frame.",
-        ),
+        Option(metavar="FILE", help="White where frames are to be ignored; one, or one a frame."),
     ] = None,
     pixel_size: Annotated[float, Option(metavar="LENGTH", help="The side of a pixel.")] = 1.0,
     interval: Annotated[float, Option(metavar="TIME", help="From one frame to the next.")] = 1.0,
@@ -287,17 +277,11 @@ def sweep(
     ],
     rank: Annotated[
         str,
-        Option(
-            metavar="NAME",
-            help="Rank by this term, total or quantity; -NAME: largest first.",
-        ),
+        Option(metavar="NAME", help="Rank by this term, total or quantity; -NAME: largest first."),
     ] = "objective",
     against: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME",
-            help="Plot that against this. Repeatable.",
-        ),
+        Option(metavar="NAME", help="Plot that against this. Repeatable."),
     ] = None,
     out: Annotated[
         Path | None,

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from thermoflow.case.identity import identity
 from thermoflow.case.loader import CaseFile
@@ -12,7 +11,7 @@ from thermoflow.cli import slurm
 from thermoflow.cli.request import Request
 from thermoflow.errors import InputError, ThermoflowError
 from thermoflow.optimize.manifest import newest_record
-from thermoflow.output.folder import RunFolder, replacing
+from thermoflow.output.folder import RunFolder, write_whole
 
 
 def submit(request: Request, job: slurm.Job, dry_run: bool) -> None:
@@ -55,8 +54,8 @@ def hand_in(
     for own, source in runs:
         # The job reads this copy, so that the case can be edited while it waits in the queue.
         own.folder.path.mkdir(exist_ok=True)
-        _write(own.folder.submitted, portable_text(source))
-    _write(folder.job, script)
+        write_whole(own.folder.submitted, portable_text(source))
+    write_whole(folder.job, script)
     number = slurm.sbatch(folder)
     begin()
     folder.unlock()
@@ -83,11 +82,6 @@ def _check_resumable(request: Request, source: CaseFile) -> None:
     if request.resume and (saved := newest_record(request.folder.checkpoint)):
         command = command_for(source)
         request.check_resumable(saved, command, identity(source, command == "simulate"))
-
-
-def _write(path: Path, text: str) -> None:
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
 
 
 def _check_in_full(request: Request) -> None:

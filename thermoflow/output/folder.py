@@ -77,8 +77,7 @@ class RunFolder:
             path.unlink(missing_ok=True)
 
     def write_case(self, source: CaseFile) -> None:
-        with replacing(self.case) as path:
-            path.write_text(CASE_HEADER + portable_text(source), encoding="utf-8")
+        write_whole(self.case, CASE_HEADER + portable_text(source))
 
     def _finished(self) -> bool:
         """Whether there are results, and they are not merely the remains of a failure."""
@@ -105,6 +104,11 @@ class RunFolder:
         except OSError as error:
             print(f"warning: {self.path} cannot be locked: {error.strerror}", file=sys.stderr)
         return lock
+
+
+def write_whole(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 @contextmanager

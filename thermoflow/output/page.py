@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from thermoflow.output.folder import replacing
+from thermoflow.output.folder import write_whole
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,7 @@ def write_page(path: Path, template: str, **entries: Any) -> None:
     )
     environment.filters["figure"] = rounded
     page = environment.get_template(template).render(**entries)
-    with replacing(path) as partial:
-        partial.write_text(page, encoding="utf-8")
+    write_whole(path, page)
 
 
 def rounded(value: Any, digits: int = 6) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from thermoflow.case.designs import Design
 from thermoflow.errors import InputError
-from thermoflow.output.folder import RunFolder, replacing
+from thermoflow.output.folder import RunFolder, write_whole
 
 FORMAT_VERSION = 1
 MANIFEST = "sweep.json"
@@ -49,8 +49,7 @@ class Study:
     def write(self, path: Path, ranking: list[Outcome]) -> None:
         entries = {"format_version": FORMAT_VERSION, **asdict(self)}
         entries["ranking"] = [asdict(each) for each in ranking]
-        with replacing(path / MANIFEST) as partial:
-            partial.write_text(json.dumps(entries, indent=2) + "\n", encoding="utf-8")
+        write_whole(path / MANIFEST, json.dumps(entries, indent=2) + "\n")
 
     def ranking(self, path: Path) -> list[Outcome]:
         """The best first, and those without a feasible result last."""

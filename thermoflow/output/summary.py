@@ -10,7 +10,7 @@ from typing import Any
 from thermoflow import __version__
 from thermoflow.case.text import read_text
 from thermoflow.errors import InputError
-from thermoflow.output.folder import RunFolder, replacing
+from thermoflow.output.folder import RunFolder, write_whole
 
 FORMAT_VERSION = 1
 _LIBRARIES = {"firedrake": "firedrake", "petsc": "petsc4py", "numpy": "numpy", "mpi4py": "mpi4py"}
@@ -20,8 +20,7 @@ def write_summary(path: Path, entries: dict[str, Any]) -> None:
     versions = {"thermoflow": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(package) for name, package in _LIBRARIES.items()}
     summary = {"format_version": FORMAT_VERSION, **_finite(entries), "versions": versions}
-    with replacing(path) as partial:
-        partial.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    write_whole(path, json.dumps(summary, indent=2) + "\n")
 
 
 def read_summary(folder: RunFolder) -> dict[str, Any]:

@@ -44,18 +44,17 @@ def _lacks_speeds(source: CaseFile) -> bool:
 
 
 def _needed(source: CaseFile, build: Build, margin: float) -> float:
-    def trial(speed: float, **mesh: object) -> LawProblem:
-        table = changed(source.table, {KEY: speed, "checkpointing.schedule": "revolve"})
+    def trial(speed: float, mesh: dict[str, list[int]]) -> LawProblem:
+        table = changed(source.table, {KEY: speed, "checkpointing.schedule": "revolve", **mesh})
         table["time"].pop("step", None)
         # The waves that count are those at equilibrium.
         if table["conservation_law"].get("epsilon"):
             table["conservation_law"]["epsilon"] = 1e-30
-        table["mesh"] = {k: v for k, v in (table["mesh"] | mesh).items() if v is not None}
         return build(bare_case(table, source.path))
 
     sizes, end = cell_sizes(source.case), source.case.time.end
     assert sizes and end
-    problem = trial(min(sizes) / end)
+    problem = trial(min(sizes) / end, {})
     controls = problem.controls
     first, _ = problem.look_ahead(controls.initial, 0)
     bounds = (
@@ -65,7 +64,7 @@ def _needed(source: CaseFile, build: Build, margin: float) -> float:
     bounded = max(problem.look_ahead(each, 0)[0] for each in bounds) if given else 0.0
     cells = problem.domain.counts.clip(max=TRIAL_CELLS[len(sizes)]).tolist()
     for factor in TRIAL_FACTORS if first > 1e-100 else ():
-        problem = trial(factor * first, cells=cells, spacing=None)
+        problem = trial(factor * first, {"mesh.cells": cells})
         fastest, sound = problem.look_ahead(problem.controls.initial, problem.case.time.steps)
         if sound and fastest <= factor * first:
             return max(margin * max(first, fastest), bounded)
