@@ -76,6 +76,15 @@ def test_six_iterations_equal_three_times_two_on_other_ranks(tmp_path, sets):
     assert parts["sweeps"]["adjoint"] == whole["sweeps"]["adjoint"]
 
 
+def test_with_exact_solves_a_resumed_run_is_the_same_to_the_last_bit(tmp_path):
+    """This problem magnifies a last bit to a tenth of the objective within 25 iterations."""
+    for name, limits in {"whole": [60], "parts": [7, 60]}.items():
+        for limit in limits:
+            sets = (*ENDLESS, f"optimizer.max_iterations={limit}")
+            thermoflow("optimize", TANK, "--out", tmp_path / name, "--resume", sets=sets)
+    assert results(tmp_path / "parts").equals(results(tmp_path / "whole"))
+
+
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved")
@@ -205,20 +214,20 @@ def test_a_limit_that_ends_before_the_first_step_still_leaves_a_checkpoint(tmp_p
 
 
 def test_a_simulation_resumes_on_other_ranks(tmp_path):
-    sets = (*SMALL, "time.step=1/200", "time.order=2", "controls.heat_flux.initial=x * y + t")
-    sets += ("output={report=false, every=20}",)
+    sets = (*SMALL, "time.step=1/1000", "time.order=2", "controls.heat_flux.initial=x * y + t")
+    sets += ("output={report=false, every=100}",)
     thermoflow("simulate", PINWHEEL, "--out", tmp_path / "whole", sets=sets)
     flags = ("simulate", PINWHEEL, "--out", tmp_path / "parts", "--resume")
 
     process = start(command_line(*flags, sets=sets, ranks=2))
-    wait_for(process, "step 20 ")
+    wait_for(process, "step 100 ")
     process.send_signal(signal.SIGUSR1)
     finish(process, status=75)
     stopped = newest_record(tmp_path / "parts" / "checkpoint")["step"]
-    assert 20 <= stopped < 140
+    assert 100 <= stopped < 700
 
     process = start(command_line(*flags, sets=(*sets, "output.checkpoint_seconds=0.05")))
-    wait_for(process, "step 160 ")
+    wait_for(process, "step 800 ")
     process.kill()
     process.wait()
     assert newest_record(tmp_path / "parts" / "checkpoint")["step"] > stopped

@@ -13,7 +13,7 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.optimize.directions import search_direction
 from thermoflow.optimize.local_problem import LocalProblem
 from thermoflow.parallel import on_any
-from thermoflow.schemes.options import Options, temporary_options
+from thermoflow.schemes.options import Options, global_option, temporary_options
 from thermoflow.schemes.variables import wrap
 
 OUT_OF_RANGE = 63
@@ -37,13 +37,7 @@ def line_search_step(local: LocalProblem) -> Array:
     }
     step = np.zeros_like(direction)
     with _solver(local, step, options) as tao:
-        # BFGS maps the latest change in gradient to the latest step. Coming from this point, the
-        # change is the free gradient and the step is -direction, so TAO searches along `direction`.
-        tao.setUp()
-        vecs = [wrap(each, tao.comm) for each in (direction, local.slope * ~local.free)]
-        tao.getLMVMMat().updateLMVM(*vecs)
-        for vec in vecs:
-            vec.destroy()
+        _aim(tao, direction, local.slope * ~local.free)
         try:
             tao.solve()
         except PETSc.Error as error:
@@ -52,6 +46,22 @@ def line_search_step(local: LocalProblem) -> Array:
                 raise
             step[:] = 0
     return step
+
+
+def _aim(tao: PETSc.TAO, direction: Array, blocked_slope: Array) -> None:
+    """Make a BFGS solver search along `direction`, by telling it of a point that it came from.
+
+    BFGS maps the latest change in gradient to the latest step. From that point, the change is the
+    free gradient and the step is -direction.
+    """
+    vecs = [wrap(each, tao.comm) for each in (direction, blocked_slope)]
+    # The vectors that TAO makes here would round their products differently whenever they lie side
+    # by side in memory, and a few dozen iterations magnify that last bit into another path.
+    with global_option("vec_mdot_use_gemv", False):
+        tao.setUp()
+        tao.getLMVMMat().updateLMVM(*vecs)
+    for vec in vecs:
+        vec.destroy()
 
 
 def newton_step(local: LocalProblem, inner_tolerance: float) -> tuple[Array, float]:

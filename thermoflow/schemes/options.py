@@ -1,4 +1,4 @@
-"""PETSc options under prefixes of their own."""
+"""PETSc options that leave everybody else's as they were."""
 
 import itertools
 from collections.abc import Iterator
@@ -30,3 +30,18 @@ def temporary_options(options: Options) -> Iterator[str]:
     finally:
         for key in options:
             PETSc.Options(prefix).delValue(key)
+
+
+@contextmanager
+def global_option(key: str, value: Any) -> Iterator[None]:
+    """For an option that takes no prefix."""
+    database = PETSc.Options()
+    earlier = database.getString(key) if database.hasName(key) else None
+    database[key] = value
+    try:
+        yield
+    finally:
+        if earlier is None:
+            database.delValue(key)
+        else:
+            database[key] = earlier
