@@ -95,12 +95,12 @@ def test_one_two_and_four_ranks_agree(tmp_path):
 
 
 def test_a_simulation_resumes_on_other_ranks(tmp_path):
-    sets = [*QUIET, "time.end=100", "scalars.m.source=-u * m * (1 + food) / 100"]
+    sets = [*QUIET, "time.end=300", "scalars.m.source=-u * m * (1 + food) / 100"]
     sets += ["controls.food.initial=0.3", "controls.dose.initial=0.2", "controls.pull.initial=0.05"]
     whole = run("simulate", COLONY, tmp_path / "whole", *sets)
     folder = tmp_path / "parts"
     process = start(command_line("simulate", COLONY, "--out", folder, sets=sets))
-    wait_for(process, "step 500 of")
+    wait_for(process, "step 1500 of")
     process.terminate()
     finish(process, status=75)
     output = thermoflow("simulate", COLONY, "--out", folder, "--resume", sets=sets, ranks=2)

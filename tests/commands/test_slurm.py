@@ -12,7 +12,8 @@ from thermoflow.cli.stopping import parse_duration
 pytestmark = pytest.mark.xdist_group("slurm")
 
 TANK = CASES / "tank.toml"
-LONG = (*SMALL, *QUIET, "time.step=1/64", "optimizer={tolerance=0, max_iterations=12}")
+# Its iterations must last for over a second, or it could end before a signal reaches it.
+LONG = (*SMALL, *QUIET, "time.step=1/256", "optimizer={tolerance=0, max_iterations=12}")
 
 
 @pytest.fixture(scope="module")

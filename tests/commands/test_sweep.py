@@ -94,14 +94,14 @@ def test_the_front_leaves_out_what_is_beaten_on_both_axes():
 
 def test_a_simulation_resumes_within_its_last_beat(tmp_path):
     """With a steady feed, implicit Euler leaves (1 + step)^-n of the way to go."""
-    sets = (*QUIET, "parameters.leak=1", "controls.feed.initial=1", "time.step=1/2000")
+    sets = (*QUIET, "parameters.leak=1", "controls.feed.initial=1", "time.step=1/16000")
     words = ("simulate", VAT, "--out", tmp_path, "--resume")
     process = start(command_line(*words, sets=(*sets, "cycle={period=1, beats=2}")))
-    wait_for(process, "step 200 ")
+    wait_for(process, "step 1600 ")
     process.terminate()
     finish(process, 75)
     assert "Resuming" in thermoflow(*words, sets=(*sets, "cycle={period=1, beats=2}"))
-    expected = 1 - 1.0005 ** -np.arange(2000, 4001)
+    expected = 1 - (1 + 1 / 16000) ** -np.arange(16000, 32001)
     assert results(tmp_path).level.values == pytest.approx(expected, rel=1e-9)
 
 
@@ -110,7 +110,7 @@ def test_a_constrained_periodic_run_resumes_on_other_ranks(tmp_path):
     sets = (
         *(*QUIET, "parameters.leak=2", "cycle={period=1, beats='auto', tolerance=1e-7}"),
         "constraints.mean={value='level', when='total', lower=1.5, tolerance=1e-8}",
-        "time.step=1/16",
+        "time.step=1/48",
     )
     process = start(command_line("optimize", VAT, "--out", tmp_path, sets=sets))
     wait_for(process, "iteration   1")
