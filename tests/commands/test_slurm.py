@@ -92,6 +92,16 @@ def test_a_sweep_runs_as_an_array_whose_tasks_requeue_singly(cluster, uninterrup
     assert (tmp_path / "report.html").exists()
 
 
+def test_a_task_that_cannot_begin_is_listed_with_its_reason(cluster, tmp_path):
+    flags = ("--vary", "mesh.boundaries.edge=['x == 0', 'x == 7']", "--slurm", "--time", 10)
+    sets = (*QUIET, "optimizer.max_iterations=0")
+    words = command_line("sweep", TANK, "--out", tmp_path, *flags, sets=sets)
+    job = re.search(r"array (\d+)", cluster.run(*words))[1]
+    assert [cluster.wait(f"{job}_{task}") for task in (1, 2)] == ["COMPLETED", "FAILED"]
+    _, refused = json.loads((tmp_path / "sweep.json").read_text())["ranking"]
+    assert refused["status"] == "failed" and "no boundary facet" in refused["message"]
+
+
 def test_an_attempt_without_progress_gives_up(cluster, tmp_path):
     """The script is the one that `submit` writes, but with a limit that allows nothing."""
     script = submit(cluster, tmp_path, "--dry-run")

@@ -57,6 +57,15 @@ def test_a_sweep_ranks_its_designs_and_can_be_extended(tmp_path):
     assert page.count("<img") == 1 and "4 of 6 designs" in page and "<b>" not in page
 
 
+def test_a_design_that_cannot_be_meshed_is_listed_with_its_reason(tmp_path):
+    edges = "mesh.boundaries.edge=['x == 7', 'x == 0']"
+    thermoflow("sweep", VAT, "--out", tmp_path, "--vary", edges, sets=FILLING, ranks=2, status=1)
+    sound, refused = ranking(tmp_path)
+    assert (sound["status"], refused["status"]) == ("converged", "failed")
+    assert refused["message"].startswith("mesh.boundaries.edge: no boundary facet")
+    assert "no boundary facet" in (tmp_path / "report.html").read_text()
+
+
 def test_a_design_that_misses_its_constraint_is_not_ranked(tmp_path):
     sets = (*QUIET, "constraints.full={value='level', when='end', lower=2}")
     thermoflow("sweep", VAT, "--out", tmp_path, "--vary", "controls.feed.upper=1,3", sets=sets)

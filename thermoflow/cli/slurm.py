@@ -11,7 +11,7 @@ from importlib import resources
 
 from thermoflow.cli.stopping import parse_duration
 from thermoflow.errors import InputError, ThermoflowError
-from thermoflow.output.folder import RunFolder
+from thermoflow.output.folder import ERROR, RunFolder
 
 # Time left for stopping: a tenth of the limit, but within these bounds, in seconds.
 MARGIN = (20, 600)
@@ -83,7 +83,12 @@ def array_script(job: Job, name: str, folder: RunFolder, count: int, arguments: 
     setting = [
         f"sweep={shlex.quote(str(folder.path.resolve()))}",
         'out=$sweep/design-$(printf %03d "$SLURM_ARRAY_TASK_ID")',
-        f'report() {{ {shlex.join(_THERMOFLOW)} report "$sweep"; }}',
+        "report() {",
+        "    # A design that could not begin has no summary, so its log gets the reason.",
+        "    local output=$sweep/slurm-${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID.out",
+        f'    [[ -e $out/summary.json ]] || grep -a "^{ERROR}" "$output" >>"$out/run.log"',
+        f'    {shlex.join(_THERMOFLOW)} report "$sweep"',
+        "}",
         "trap report EXIT",
     ]
     directives = [*job.directives(name, "slurm-%A_%a.out"), f"#SBATCH --array=1-{count}"]

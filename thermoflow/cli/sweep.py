@@ -2,6 +2,7 @@
 
 import gc
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from thermoflow.case.designs import Design, designs, overrides
@@ -58,6 +59,7 @@ class Sweep:
                     break
             except ThermoflowError as error:
                 console.say(f"error: design {number}: {error}", error=True)
+                launch.once(partial(request.folder.log_refusal, error))
                 status = 1
             gc.collect()
         failed = launch.once(lambda: report(folder.path))

@@ -7,6 +7,7 @@ import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 from typing import IO
 
@@ -15,6 +16,7 @@ from thermoflow.case.portable import portable_text
 from thermoflow.errors import InputError, ThermoflowError
 
 CASE_HEADER = "# The case of this run, with the overrides applied.\n"
+ERROR = "error: "
 
 
 class RunFolder:
@@ -78,6 +80,22 @@ class RunFolder:
 
     def write_case(self, source: CaseFile) -> None:
         write_whole(self.case, CASE_HEADER + portable_text(source))
+
+    def log_refusal(self, error: ThermoflowError) -> None:
+        """Keep the reason why a run could not begin, and so has no summary."""
+        if not self.summary.exists():
+            with suppress(OSError):
+                self.path.mkdir(exist_ok=True)
+                with self.log.open("a", encoding="utf-8", errors="replace") as log:
+                    log.writelines(f"{ERROR}{each}\n" for each in str(error).splitlines())
+
+    def refusal(self) -> str:
+        """The errors with which the log ends, if any."""
+        lines = []
+        with suppress(OSError):
+            lines = self.log.read_text(encoding="utf-8", errors="replace").splitlines()
+        last = [*takewhile(lambda line: line.startswith(ERROR), reversed(lines))]
+        return "\n".join(dict.fromkeys(line.removeprefix(ERROR) for line in reversed(last)))
 
     def _finished(self) -> bool:
         """Whether there are results, and they are not merely the remains of a failure."""

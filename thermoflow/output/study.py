@@ -68,7 +68,8 @@ def signed(outcome: Outcome, name: str) -> float:
 
 
 def _outcome(folder: RunFolder, design: Design) -> Outcome:
-    summary: dict[str, Any] = {"status": "no result", "message": ""}
+    refusal = folder.refusal()
+    summary: dict[str, Any] = {"status": "failed" if refusal else "no result", "message": refusal}
     with suppress(OSError, ValueError):
         summary = json.loads(folder.summary.read_bytes())
     if summary.get("constraints_met") is False:
