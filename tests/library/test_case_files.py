@@ -116,6 +116,12 @@ def test_a_mistake_that_needs_the_mesh_is_raised_on_every_rank(override, message
         make_problem(PINWHEEL, *SMALL, override)
 
 
+def test_a_misspelt_control_is_one_mistake():
+    with pytest.raises(InputError, match="did you mean 'heat_flux'") as caught:
+        load_case(PINWHEEL, "boundaries.heaters.temperature.flux=heat_flx")
+    assert len(caught.value.args) == 1
+
+
 def test_all_mistakes_are_reported_at_once(tmp_path):
     text = PINWHEEL.read_text()
     for right, wrong in [

@@ -32,7 +32,7 @@ from thermoflow.case.references import (
 from thermoflow.case.schema import Case
 from thermoflow.case.sections.equations import Blood
 from thermoflow.case.totals import total
-from thermoflow.errors import suggest
+from thermoflow.errors import nearest, suggest
 
 _BLOOD_CURES = {
     **dict.fromkeys(dict(blood_formulas(Blood())), "add a [blood] table"),
@@ -128,10 +128,14 @@ def _names(case: Case) -> Iterator[str]:
                 yield f"objective.{name}_{kind}: controls.{name}.{kind} has that name; rename it"
 
 
-def _references(case: Case, lost_names: set[str]) -> Iterator[str]:
+def _defined(case: Case) -> list[str]:
     defined = [*BUILT_IN, *definitions(case), *case.fields, *case.controls, *case.quantities]
     defined += [*case.companions, *[TEST] * bool(case.weak_terms)]
-    defined += [CELL_SIZE, *case.maps, *case.signals]
+    return [*defined, CELL_SIZE, *case.maps, *case.signals]
+
+
+def _references(case: Case, lost_names: set[str]) -> Iterator[str]:
+    defined = _defined(case)
     written = {f"parameters.{name}": each for name, each in case.parameters.items()}
     for key, expression in (written | {use.key: use.expression for use in uses(case)}).items():
         for name in expression.names:
@@ -242,6 +246,9 @@ def _completeness(case: Case, others_sound: bool) -> Iterator[str]:
     if not case.fields and not case.law:
         yield "flow: there is nothing to solve; add [flow], [scalars.NAME] or [conservation_law]"
     used = {name for use in uses(case) for name in use.names}
+    # One that is misspelt where it is used has been suggested there.
+    defined = _defined(case)
+    used |= {nearest(name, defined) or name for name in used.difference(defined)}
     for name in case.controls:
         if name not in used:
             yield f"controls.{name}: unused; use it in an expression, or remove it"
