@@ -231,6 +231,7 @@ def report(
     from thermoflow.output.report import write_report
     from thermoflow.output.study import MANIFEST
 
+    gc.enable()  # Figures are full of cycles, and no stack is loaded that would see to this.
     if (folder / MANIFEST).exists():
         from thermoflow.cli import sweep
 
