@@ -85,9 +85,10 @@ def test_a_solution_on_a_moving_domain_converges_at_the_order_of_the_scheme(orde
     [
         ((), 1),
         (SOLID, 1),
+        (("mesh.diagonal=none", "flow.model=stokes"), 1),
         (("mesh.axisymmetric=true", "flow.model=stokes", "boundaries.wall.on='top'"), np.pi),
     ],
-    ids=["plane", "solid", "revolved"],
+    ids=["plane", "solid", "quadrilaterals", "revolved"],
 )
 def test_the_port_passes_the_volume_that_the_wall_sweeps(changes, at_rest):
     found = series(make_problem(PISTON, *changes))
@@ -126,6 +127,18 @@ def test_a_light_membrane_in_blood_settles_at_its_static_deflection():
     static = 20 * 0.06**2 / (8 * 4)
     assert found[-1] == pytest.approx(static, rel=1e-3)
     assert found.max() < 2 * static
+
+
+def test_a_square_membrane_settles_at_that_of_the_fourier_series():
+    square = (
+        "mesh={shape='box', size=[0.06, 0.02, 0.06], cells=[4, 1, 4]}",
+        "boundaries.wall.on=['left', 'right', 'front', 'back']",
+        *("quantities.middle.at=[0.03, 0, 0.03]", "flow.model=stokes", "flow.backflow=0"),
+    )
+    m, n = np.meshgrid(*[np.arange(1, 200, 2)] * 2)
+    shape = (16 * (-1) ** ((m + n) // 2 - 1) / (np.pi**4 * m * n * (m**2 + n**2))).sum()
+    found = last_quantities(DRUM, *square)["middle"]
+    assert found == pytest.approx(shape * 20 * 0.06**2 / 4, rel=2e-3)
 
 
 def test_a_resistance_and_a_windkessel_give_their_pressures():
