@@ -8,7 +8,7 @@ from support import IMAGES, continued, last_quantities, make_problem, series
 
 from thermoflow.case.totals import total
 from thermoflow.case.variants import twin_case
-from thermoflow.problem.problem import Problem
+from thermoflow.problem.build import build_problem
 
 pytestmark = pytest.mark.validation
 
@@ -143,7 +143,7 @@ def test_x11_unsteady_rough_channel():
     search, found = recover(IMAGES / "rough_floor_unsteady.toml")
     twin = twin_case(search.problem.source, "pictures")
     measured = {"quantities": search.problem.case.quantities}
-    true = series(Problem(replace(twin, case=twin.case.model_copy(update=measured))))
+    true = series(build_problem(replace(twin, case=twin.case.model_copy(update=measured))))
     flat = series(search.problem)
     print(f"\nX11: weight {search.task.weight:.3g} in {solves(search)} solves")
     shares = {}
