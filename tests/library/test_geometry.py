@@ -1,3 +1,5 @@
+import unicodedata
+
 import firedrake as fd
 import gmsh
 import numpy as np
@@ -160,6 +162,55 @@ def test_files_that_cannot_be_used(mpi_tmp_path):
         with pytest.raises(InputError, match=f"mesh.file: .*{path.name}.*{cause}"):
             domain_of(f"{{file='{path}'}}")
     assert not (mpi_tmp_path / "ran").exists()
+
+
+TRIANGLE = """// Größe
+Include "size.geo";
+Point(1) = {0, 0, 0}; Point(2) = {size, 0, 0}; Point(3) = {0, 4, 0};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 1};
+Curve Loop(1) = {1, 2, 3}; Plane Surface(1) = {1};
+Physical Curve("Wände") = {1, 2, 3}; Physical Surface(1) = {1};
+"""
+SAVED = {
+    "mark": TRIANGLE.encode("utf-8-sig"),
+    "wide": TRIANGLE.replace("\n", "\r\n").encode("utf-16"),
+    "western": TRIANGLE.encode("cp1252"),
+    "returns": TRIANGLE.replace("\n", "\r").encode(),
+    "decomposed": unicodedata.normalize("NFD", TRIANGLE).encode(),
+}
+
+
+@pytest.mark.parametrize("how", SAVED)
+def test_a_script_reads_alike_however_it_was_saved(mpi_tmp_path, how):
+    write(mpi_tmp_path / "size.geo", "size = 3;\n")
+    on_root(MPI.COMM_WORLD, lambda: (mpi_tmp_path / "a.geo").write_bytes(SAVED[how]))
+    assert sizes(domain_of(f"{{file='{mpi_tmp_path}/a.geo'}}")) == pytest.approx({"Wände": 12})
+    assert sorted(each.name for each in mpi_tmp_path.iterdir()) == ["a.geo", "size.geo"]
+
+
+def test_a_mesh_may_name_its_groups_in_windows_1252(mpi_tmp_path):
+    write(mpi_tmp_path / "size.geo", "size = 3;\n")
+    path = export(mpi_tmp_path / "a.msh", write(mpi_tmp_path / "a.geo", TRIANGLE))
+    on_root(MPI.COMM_WORLD, lambda: path.write_bytes(path.read_text().encode("cp1252")))
+    assert sizes(domain_of(f"{{file='{path}'}}")) == pytest.approx({"Wände": 12})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_mesh_in_text_reads_alike_however_it_was_saved(mpi_tmp_path, encoding):
+    deck = "*NODE\n1, 0, 0\n2, 3, 0\n3, 0, 4\n** Größe\n*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n"
+    deck += "*NSET, NSET=Fuß\n1, 2\n"
+    path = mpi_tmp_path / "a.inp"
+    on_root(MPI.COMM_WORLD, lambda: path.write_text(deck, encoding, newline="\r\n"))
+    assert sizes(domain_of(f"{{file='{path}'}}")) == pytest.approx({"Fuß": 3, "unnamed": 9})
+
+
+def test_a_broken_script_leaves_nothing_behind_for_the_next(mpi_tmp_path):
+    write(mpi_tmp_path / "size.geo", "size = 3;\n")
+    broken = write(mpi_tmp_path / "a.geo", "\nsize = = 3;\nPoint(2) = {7, 0, 0};\n(\n")
+    with pytest.raises(InputError, match=r"a\.geo', line 2: syntax error"):
+        domain_of(f"{{file='{broken}'}}")
+    sound = write(mpi_tmp_path / "b.geo", TRIANGLE)
+    assert sizes(domain_of(f"{{file='{sound}'}}")) == pytest.approx({"Wände": 12})
 
 
 def test_an_unknown_group_is_named():

@@ -16,15 +16,15 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """The file's text with plain newlines, whatever its encoding and line endings."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: larger than {MAX_BYTES // 2**20} MB; is it the right file?")
+    if len(data) > limit:
+        raise InputError(f"{path}: larger than {limit // 2**20} MB; is it the right file?")
     try:
         text = _decode(data)
     except UnicodeDecodeError as error:

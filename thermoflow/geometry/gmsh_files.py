@@ -11,6 +11,7 @@ from thermoflow.case.places import WALL
 from thermoflow.case.text import read_text
 from thermoflow.geometry import mesher
 from thermoflow.geometry.arrays import MeshArrays
+from thermoflow.geometry.text_files import in_utf8
 
 
 def read_msh(path: Path) -> MeshArrays:
@@ -26,7 +27,8 @@ def mesh_script(path: Path, spacing: float | None, grading: float | None) -> Mes
     if grading and spacing is None:
         raise ValueError("mesh.grading needs mesh.spacing; give both")
     with mesher.session():
-        gmsh.open(str(path))
+        with in_utf8(path) as legible:
+            _run_script(legible, path)
         dimension = max(gmsh.model.getDimension(), 1)
         if grading and spacing:
             mesher.fill(dimension, spacing, grading)
@@ -62,6 +64,21 @@ def mesh_cad(path: Path, spacing: float | None, grading: float) -> MeshArrays:
         for number, face in enumerate(faces, start=1):
             mesher.name_boundary(f"face_{number}", [face], dimension)
         return mesher.extract()
+
+
+def _run_script(path: Path, original: Path) -> None:
+    # If it stopped at a mistake, Gmsh would keep the rest, and run that before the next script.
+    usual = gmsh.option.getNumber("General.AbortOnError")
+    gmsh.option.setNumber("General.AbortOnError", 0)
+    gmsh.logger.start()
+    try:
+        gmsh.open(str(path))
+        errors = [each for each in gmsh.logger.get() if each.startswith("Error: ")]
+    finally:
+        gmsh.logger.stop()
+        gmsh.option.setNumber("General.AbortOnError", usual)
+    if errors:
+        raise ValueError(errors[0].removeprefix("Error: ").replace(str(path), original.name))
 
 
 def _open_mesh(path: Path) -> None:

@@ -116,7 +116,7 @@ def extract() -> MeshArrays:
     def groups(group_dimension: int) -> dict[str, Indices]:
         found: dict[str, list[Indices]] = {}
         for _, tag in gmsh.model.getPhysicalGroups(group_dimension):
-            name = gmsh.model.getPhysicalName(group_dimension, tag) or str(tag)
+            name = _group_name(group_dimension, tag)
             for entity in gmsh.model.getEntitiesForPhysicalGroup(group_dimension, tag):
                 found.setdefault(name, []).append(_elements(group_dimension, entity))
         return {name: np.searchsorted(tags, np.concatenate(each)) for name, each in found.items()}
@@ -131,6 +131,13 @@ def extract() -> MeshArrays:
     quadrilaterals = [each for each in _cell_blocks(2) if dimension == 2 and each.shape[1] == 4]
     whole = np.searchsorted(tags, np.concatenate(quadrilaterals)) if quadrilaterals else None
     return tagged_mesh(points, cells, groups(dimension - 1), groups(dimension), whole)
+
+
+def _group_name(dimension: int, tag: int) -> str:
+    try:
+        return gmsh.model.getPhysicalName(dimension, tag) or str(tag)
+    except UnicodeDecodeError as error:
+        return error.object.decode("cp1252", "replace")
 
 
 def _elements(dimension: int, entity: int = -1) -> Indices:

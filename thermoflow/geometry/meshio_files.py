@@ -19,6 +19,7 @@ from thermoflow.geometry.arrays import (
     merge_coincident,
 )
 from thermoflow.geometry.soundness import tagged_mesh
+from thermoflow.geometry.text_files import in_utf8
 
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 # Arrays over the cells that formats and programs keep their groups in, the most telling first.
@@ -81,12 +82,13 @@ def _read(path: Path) -> meshio.Mesh:
             f"'{path.suffix}' is no known format; give a .msh, .geo, .step, .stl or .vtp file, "
             "or one that meshio reads"
         )
-    try:
-        # On a file that it cannot read, meshio prints and exits, or raises whatever comes up.
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            return meshio.read(path)
-    except (Exception, SystemExit):
-        raise ValueError("it is damaged, or not what its name says; export it again") from None
+    with in_utf8(path) as legible:
+        try:
+            # On a file that it cannot read, meshio prints and exits, or raises whatever comes up.
+            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+                return meshio.read(legible)
+        except (Exception, SystemExit):
+            raise ValueError("it is damaged, or not what its name says; export it again") from None
 
 
 def _corners(block: meshio.CellBlock) -> Indices:

@@ -1,6 +1,7 @@
 """Meshes as files give them: faults are repaired where that is safe, and otherwise refused."""
 
 import math
+import unicodedata
 from collections.abc import Collection, Mapping
 from itertools import combinations
 
@@ -36,6 +37,11 @@ def tagged_mesh(
     `quadrilaterals` are among the cells and the regions already, as their halves.
     """
     dimension = cells.shape[1] - 1
+    # Case files are read with their accents composed.
+    boundaries, regions = (
+        {unicodedata.normalize("NFC", name): each for name, each in groups.items()}
+        for groups in (boundaries, regions)
+    )
     if not np.isfinite(points[np.unique(cells)]).all():
         raise ValueError("some coordinates are not numbers; export it again")
     # Gmsh's version 2 repeats a cell for each group that it is in.
