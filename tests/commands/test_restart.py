@@ -185,7 +185,9 @@ def test_mpiexec_passes_on_sigusr1(tmp_path):
 
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
 def test_with_stack_keeps_mpiexec_from_killing_the_ranks(tmp_path, name):
-    process = endless(tmp_path, 2, [ROOT / "scripts" / "with-stack"], start_new_session=True)
+    # Tests that run in the background inherit an ignored SIGINT, which a shell cannot trap.
+    prefix = ["env", "--default-signal=INT", ROOT / "scripts" / "with-stack"]
+    process = endless(tmp_path, 2, prefix, start_new_session=True)
     os.killpg(process.pid, getattr(signal, name))
     assert_stopped(process, tmp_path, "SIGUSR1")
 
