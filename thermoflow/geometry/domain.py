@@ -17,8 +17,8 @@ from thermoflow.case.places import DOMAIN
 from thermoflow.errors import CaseError
 from thermoflow.geometry.arrays import wrapped
 from thermoflow.geometry.cache import obtain_plex
-from thermoflow.geometry.plex import petsc_option
 from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
+from thermoflow.petsc_options import global_option
 
 Array = NDArray[np.float64]
 On = Sequence[str] | None
@@ -53,7 +53,7 @@ class Domain:
         if self.cell_count < comm.size:
             raise CaseError(f"mesh: {self.cell_count} cells are too few for {comm.size} ranks")
         # Otherwise the higher rank owns every node that two share, and the lower one waits for it.
-        with petsc_option("dm_plex_partition_balance", True):
+        with global_option("dm_plex_partition_balance", True):
             self.mesh = fd.Mesh(plex, comm=comm)
         if self.facts.seams:
             self.mesh = _unrolled(self.mesh, self.facts.seams)

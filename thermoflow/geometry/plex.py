@@ -16,6 +16,7 @@ from mpi4py import MPI
 from thermoflow.case.places import DOMAIN, Places
 from thermoflow.geometry.arrays import Indices, MeshArrays, number_patches
 from thermoflow.geometry.soundness import quality
+from thermoflow.petsc_options import global_option
 
 FORMAT_VERSION = 1
 _NAME = "thermoflow"
@@ -94,19 +95,9 @@ def load_plex(path: Path, comm: MPI.Comm) -> PETSc.DMPlex:
 
 
 @contextmanager
-def petsc_option(key: str, value: object) -> Iterator[None]:
-    """For settings of a DMPlex that petsc4py has no method for."""
-    PETSc.Options()[key] = value
-    try:
-        yield
-    finally:
-        PETSc.Options().delValue(key)
-
-
-@contextmanager
 def _viewer(path: Path, mode: str, comm: MPI.Comm) -> Iterator[PETSc.Viewer]:
     # Version 3 is the first of PETSc's layouts that loads in parallel.
-    with petsc_option("dm_plex_view_hdf5_storage_version", "3.0.0"):
+    with global_option("dm_plex_view_hdf5_storage_version", "3.0.0"):
         viewer = PETSc.ViewerHDF5().create(str(path), mode, comm)
         viewer.pushFormat(PETSc.Viewer.Format.HDF5_PETSC)
         try:

@@ -13,7 +13,7 @@ from thermoflow.adjoint.stepper import Array
 from thermoflow.optimize.directions import search_direction
 from thermoflow.optimize.local_problem import LocalProblem
 from thermoflow.parallel import on_any
-from thermoflow.schemes.options import Options, global_option, temporary_options
+from thermoflow.petsc_options import Options, global_option, temporary_options
 from thermoflow.schemes.variables import wrap
 
 OUT_OF_RANGE = 63

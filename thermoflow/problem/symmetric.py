@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import SolveError
-from thermoflow.schemes.options import Options, set_options
+from thermoflow.petsc_options import Options, set_options
 from thermoflow.schemes.variables import wrap
 
 

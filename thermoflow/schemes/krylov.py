@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
 from thermoflow.errors import CaseError, SolveError
-from thermoflow.schemes.options import set_options
+from thermoflow.petsc_options import set_options
 from thermoflow.schemes.presets import Preset
 from thermoflow.schemes.variables import wrap
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from thermoflow.case.schema import Case
 from thermoflow.case.sections.settings import Solver
-from thermoflow.schemes.options import Options
+from thermoflow.petsc_options import Options
 from thermoflow.schemes.stage import Stage
 
 # Up to this many unknowns, by dimension, factors are cheaper than iterations.

@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from thermoflow.adjoint.stepper import Array
-from thermoflow.schemes.options import temporary_options
+from thermoflow.petsc_options import temporary_options
 from thermoflow.schemes.restricted import Channel
 
 _OPTIONS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
