@@ -197,11 +197,11 @@ def test_a_mesh_may_name_its_groups_in_windows_1252(mpi_tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_mesh_in_text_reads_alike_however_it_was_saved(mpi_tmp_path, encoding):
-    deck = "*NODE\n1, 0, 0\n2, 3, 0\n3, 0, 4\n** Größe\n*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n"
-    deck += "*NSET, NSET=Fuß\n1, 2\n"
+    deck = "*NODE\n1, 0, 0\n2, 3, 0\n3, 3, 4\n4, 0, 4\n** Größe\n"
+    deck += "*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n2, 1, 3, 4\n*NSET, NSET=Fuß\n1, 2\n"
     path = mpi_tmp_path / "a.inp"
     on_root(MPI.COMM_WORLD, lambda: path.write_text(deck, encoding, newline="\r\n"))
-    assert sizes(domain_of(f"{{file='{path}'}}")) == pytest.approx({"Fuß": 3, "unnamed": 9})
+    assert sizes(domain_of(f"{{file='{path}'}}")) == pytest.approx({"Fuß": 3, "unnamed": 11})
 
 
 def test_a_broken_script_leaves_nothing_behind_for_the_next(mpi_tmp_path):
