@@ -8,6 +8,9 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Self
 
+# How each begins on the screen and in logs, where `submit` and sweeps look for it.
+ERROR = "error: "
+
 
 class ThermoflowError(Exception):
     """A failure whose message is all that a user needs."""

@@ -16,15 +16,20 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, limit: int = MAX_BYTES) -> str:
+def read_text(path: Path) -> str:
     """The file's text with plain newlines, whatever its encoding and line endings."""
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
-    if len(data) > limit:
-        raise InputError(f"{path}: larger than {limit // 2**20} MB; is it the right file?")
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: larger than {MAX_BYTES // 2**20} MB; is it the right file?")
+    return as_text(data, path)
+
+
+def as_text(data: bytes, path: Path) -> str:
+    """Likewise for the bytes of a file that has been read."""
     try:
         text = _decode(data)
     except UnicodeDecodeError as error:

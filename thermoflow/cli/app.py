@@ -16,7 +16,7 @@ from typer import Argument, Option
 from thermoflow import __version__
 from thermoflow.cli import launch
 from thermoflow.cli.stopping import Interrupted, StopRequest
-from thermoflow.errors import InputError, ThermoflowError, naming
+from thermoflow.errors import ERROR, InputError, ThermoflowError, naming
 
 if TYPE_CHECKING:
     from thermoflow.case.loader import CaseFile
@@ -395,7 +395,7 @@ def main() -> None:
         launch.leave(reason.exit_status)
     except ThermoflowError as error:
         for message in error.args:
-            print(f"error: {message}", file=sys.stderr, flush=True)
+            print(f"{ERROR}{message}", file=sys.stderr, flush=True)
         launch.leave(error.exit_status)
     except Exception as error:
         launch.abort(error)

@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
+from thermoflow.errors import ERROR
+
 T = TypeVar("T")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
@@ -55,7 +57,7 @@ def abort(error: BaseException) -> NoReturn:
     """End the whole job after an error that other ranks may know nothing of."""
     with suppress(OSError):
         if isinstance(error, OSError | MemoryError):
-            print(f"error: {error or 'out of memory'}", file=sys.__stderr__, flush=True)
+            print(f"{ERROR}{error or 'out of memory'}", file=sys.__stderr__, flush=True)
         else:
             traceback.print_exception(error, file=sys.__stderr__)
     if launcher_rank() is not None:

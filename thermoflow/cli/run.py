@@ -13,7 +13,7 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.cli.console import Console
 from thermoflow.cli.request import Request
 from thermoflow.cli.stopping import Interrupted, StopRequest
-from thermoflow.errors import ThermoflowError
+from thermoflow.errors import ERROR, ThermoflowError
 from thermoflow.optimize.checkpoints import Checkpoint, Checkpoints
 from thermoflow.output.summary import write_summary
 from thermoflow.output.transfer import read_controls
@@ -105,7 +105,7 @@ class Run:
             )
             on_stop()
         except ThermoflowError as error:
-            self.console.record(f"error: {error}")
+            self.console.record(f"{ERROR}{error}")
             with suppress(ThermoflowError):
                 self.conclude("failed", str(error), aloud=False)
                 on_stop()

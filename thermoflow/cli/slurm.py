@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from importlib import resources
 
 from thermoflow.cli.stopping import parse_duration
-from thermoflow.errors import InputError, ThermoflowError
-from thermoflow.output.folder import ERROR, RunFolder
+from thermoflow.errors import ERROR, InputError, ThermoflowError
+from thermoflow.output.folder import RunFolder
 
 # Time left for stopping: a tenth of the limit, but within these bounds, in seconds.
 MARGIN = (20, 600)

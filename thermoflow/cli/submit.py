@@ -9,7 +9,7 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.case.portable import portable_text
 from thermoflow.cli import slurm
 from thermoflow.cli.request import Request
-from thermoflow.errors import InputError, ThermoflowError
+from thermoflow.errors import ERROR, InputError, ThermoflowError
 from thermoflow.optimize.manifest import newest_record
 from thermoflow.output.folder import RunFolder, write_whole
 
@@ -91,4 +91,4 @@ def _check_in_full(request: Request) -> None:
     result = subprocess.run(command, capture_output=True, text=True)
     if result.returncode:
         kind = InputError if result.returncode == InputError.exit_status else ThermoflowError
-        raise kind(*(line.removeprefix("error: ") for line in result.stderr.splitlines()))
+        raise kind(*(line.removeprefix(ERROR) for line in result.stderr.splitlines()))

@@ -13,7 +13,7 @@ from thermoflow.cli.console import Console
 from thermoflow.cli.request import Request
 from thermoflow.cli.stack import start_stack
 from thermoflow.cli.stopping import Interrupted, StopRequest
-from thermoflow.errors import CaseError, InputError, ThermoflowError, suggest
+from thermoflow.errors import ERROR, CaseError, InputError, ThermoflowError, suggest
 from thermoflow.output.folder import RunFolder
 from thermoflow.output.study import MANIFEST, Study, design_folder
 
@@ -58,7 +58,7 @@ class Sweep:
                     status = Interrupted.exit_status
                     break
             except ThermoflowError as error:
-                console.say(f"error: design {number}: {error}", error=True)
+                console.say(f"{ERROR}design {number}: {error}", error=True)
                 launch.once(partial(request.folder.log_refusal, error))
                 status = 1
             gc.collect()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from thermoflow.case.text import read_text
+from thermoflow.case.text import as_text
 from thermoflow.errors import InputError
 
 
@@ -25,11 +25,12 @@ def in_utf8(path: Path) -> Iterator[Path]:
 
 def _cleaned(path: Path) -> str | None:
     """None for a file that is clean or binary, or XML, which declares its own encoding."""
+    data = path.read_bytes()
     try:
-        text = read_text(path, limit=path.stat().st_size)
+        text = as_text(data, path)
     except InputError:
         return None
     # Gmsh skips a byte-order mark, and meshio does not.
     encoding = "utf-8-sig" if path.suffix.lower() == ".geo" else "utf-8"
-    as_read = path.read_bytes().decode(encoding, "replace").replace("\r\n", "\n")
+    as_read = data.decode(encoding, "replace").replace("\r\n", "\n")
     return None if text.startswith("<") or unicodedata.normalize("NFC", as_read) == text else text

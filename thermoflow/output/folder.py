@@ -13,10 +13,9 @@ from typing import IO
 
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.portable import portable_text
-from thermoflow.errors import InputError, ThermoflowError
+from thermoflow.errors import ERROR, InputError, ThermoflowError
 
 CASE_HEADER = "# The case of this run, with the overrides applied.\n"
-ERROR = "error: "
 
 
 class RunFolder:

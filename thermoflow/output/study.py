@@ -1,7 +1,6 @@
 """A sweep's folder: a run for each design, and sweep.json, which says what they are."""
 
 import json
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -68,10 +67,11 @@ def signed(outcome: Outcome, name: str) -> float:
 
 
 def _outcome(folder: RunFolder, design: Design) -> Outcome:
-    refusal = folder.refusal()
-    summary: dict[str, Any] = {"status": "failed" if refusal else "no result", "message": refusal}
-    with suppress(OSError, ValueError):
-        summary = json.loads(folder.summary.read_bytes())
+    try:
+        summary: dict[str, Any] = json.loads(folder.summary.read_bytes())
+    except (OSError, ValueError):
+        refusal = folder.refusal()
+        summary = {"status": "failed" if refusal else "no result", "message": refusal}
     if summary.get("constraints_met") is False:
         summary["status"] = "infeasible"
     parts = (folder.path.name, design, summary["status"], summary["message"])
