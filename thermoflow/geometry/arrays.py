@@ -38,6 +38,7 @@ class MeshArrays:
     """Each periodic axis with its two ends. The facets that are joined there are no `facets`."""
     halvings: int = 0
     """How often PETSc is still to halve every edge."""
+    clustered: bool = False
 
     def __post_init__(self) -> None:
         corners, sides = self.cells.shape[1], sides_of(self.cells)
@@ -54,6 +55,15 @@ class MeshArrays:
     @property
     def extent(self) -> float:
         return float(np.ptp(self.points, axis=0).max())
+
+    def cluster(self) -> None:
+        """Put the cells in the order of a k-d tree, in which any stretch of them is compact."""
+        if self.quadrilaterals is not None:
+            return
+        order = point_tree(sum(self.points[corner] for corner in self.cells.T)).indices
+        self.cells, self.owners = self.cells[order], np.argsort(order)[self.owners]
+        self.regions = {name: mask[order] for name, mask in self.regions.items()}
+        self.clustered = True
 
     def joined(self) -> tuple[Points, Indices]:
         """The vertices, with a seam's upper ones at its lower end, and each one's number."""

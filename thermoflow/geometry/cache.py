@@ -20,7 +20,7 @@ from thermoflow.core.errors import CaseError
 from thermoflow.core.parallel import from_root, on_all, on_root
 from thermoflow.geometry.arrays import MeshArrays
 from thermoflow.geometry.plex import Facts, halved, load_plex, make_plex, read_facts, save_plex
-from thermoflow.geometry.sources import build_arrays, halvings, lasting_openings
+from thermoflow.geometry.sources import build_arrays, halvings, lasting_openings, wants_clusters
 
 SAVED_SUFFIX = ".h5"
 CACHE_BYTES = 10 * 2**30
@@ -111,6 +111,7 @@ def _digest(source: CaseFile, file: Path | None) -> str:
         case.mesh.model_dump(mode="json", exclude={"file"}),
         shaping_parameters(case),
         lasting_openings(case) if case.flow else None,
+        wants_clusters(case),
         file and file.suffix.lower(),
         [side_file.name for side_file in side_files],
         [_version(library) for library in SHAPING_LIBRARIES],

@@ -20,9 +20,11 @@ from thermoflow.core.spaces import holds_one_number, node_degree
 from thermoflow.geometry.arrays import wrapped
 from thermoflow.geometry.cache import obtain_plex
 from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
+from thermoflow.geometry.sources import wants_clusters
 from thermoflow.internals.backend import Entities, backend
 from thermoflow.language.names import DOMAIN
 from thermoflow.linalg.petsc_options import global_option
+from thermoflow.physics.terms.stabilisation import offset_from_centre
 
 On = Sequence[str] | None
 # Firedrake's quadrilateral has the corners (0, 0), (0, 1), (1, 0) and (1, 1).
@@ -70,7 +72,8 @@ class Domain:
             raise CaseError(f"mesh: {self.cell_count} cells are too few for {comm.size} ranks")
         # Otherwise the higher rank owns every node that two share, and the lower one waits for it.
         with global_option("dm_plex_partition_balance", True):
-            self.mesh = fd.Mesh(plex, comm=comm)
+            in_order = self.facts.clustered and wants_clusters(source.case)
+            self.mesh = fd.Mesh(plex, reorder=not in_order, comm=comm)
         if self.facts.seams:
             self.mesh = _unrolled(self.mesh, self.facts.seams)
         self.quadrilateral: bool = not self.mesh.ufl_cell().is_simplex
@@ -100,7 +103,8 @@ class Domain:
             lowest = (self.points[cells] @ [1, 1 + 1e-6]).argmin(axis=1)
             cells = np.take_along_axis(cells, np.arange(4) ^ lowest[:, None], axis=1)
             return cells[:, _SQUARE_HALVES].reshape(-1, 3)
-        cells, sides = backend().own_facets(self.mesh, patches)
+        owners, sides = backend().own_facets(self.mesh, patches)
+        cells = cells[owners]
         if self.quadrilateral:
             return np.take_along_axis(cells, _SQUARE_SIDES[sides], axis=1)
         # Facet k of a simplex is the one that lacks its vertex k.
@@ -168,6 +172,14 @@ class Domain:
         dimension = self.dimension - self.places.is_boundary(on)
         rule = nodal_rule(dimension, node_degree(space), self.quadrilateral and dimension == 2)
         return _with_rule(self.plain_measure(on), rule)
+
+    def lumped_measure(self) -> Measure:
+        """Quadrature at the vertices. Each has its cell's radius, so those on an axis count too."""
+        rule = nodal_rule(self.dimension, 1, self.quadrilateral)
+        measure = _with_rule(self.plain_measure(None), rule)
+        if self.radius is None:
+            return measure
+        return Revolved(measure, self.radius - offset_from_centre(self.mesh, 2)[1])
 
     def locate(self, point: Sequence[float]) -> Site | None:
         """Where a point lies; None if that is outside the mesh. Collective."""

@@ -38,6 +38,8 @@ class Facts:
     notes: list[str]
     axisymmetric: bool
     seams: list[tuple[int, float, float]] = field(default_factory=list)
+    clustered: bool = False
+    """Whether cells that follow one another make compact clusters."""
 
     @property
     def places(self) -> Places:
@@ -153,4 +155,5 @@ def _label(plex: PETSc.DMPlex, arrays: MeshArrays, numbers: Indices) -> Facts:
         arrays.notes,
         arrays.axisymmetric,
         arrays.seams,
+        arrays.clustered,
     )

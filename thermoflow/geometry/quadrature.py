@@ -10,10 +10,14 @@ from numpy.typing import ArrayLike
 
 
 class Rule(QuadratureRule):
-    """Points and weights on the reference cell, with the signature that keys kernel caches."""
+    """Points and weights on the reference cell, with the signature that keys kernel caches.
 
-    def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
+    If it has a `degree`, any other rule that is exact for an integrand may take its place.
+    """
+
+    def __init__(self, points: ArrayLike, weights: ArrayLike, degree: int = 0) -> None:
         super().__init__(PointSet(np.array(points)), weights)
+        self.degree = degree
         self.ufl_signature = repr((np.array(points).tolist(), self.weights.tolist()))
 
 
@@ -45,4 +49,4 @@ def symmetric_sextic_rule() -> Rule:
         for three, weight in orbits.items()
         for point in permutations((*three, 1 - sum(three)))
     }
-    return Rule([point[:3] for point in weights], list(weights.values()))
+    return Rule([point[:3] for point in weights], list(weights.values()), degree=6)

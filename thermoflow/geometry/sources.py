@@ -45,7 +45,16 @@ def build_arrays(source: CaseFile) -> MeshArrays:
         )
     if settings.axisymmetric:
         _name_axis(arrays)
-    return free_corners(arrays, lasting_openings(case)) if case.flow else arrays
+    if case.flow:
+        arrays = free_corners(arrays, lasting_openings(case))
+    if wants_clusters(case):
+        arrays.cluster()
+    return arrays
+
+
+def wants_clusters(case: ParsedCase) -> bool:
+    """Whether its kernels go through the cells in tiles. Other schemes' factors prefer a band."""
+    return case.time.scheme == "projection"
 
 
 def lasting_openings(case: ParsedCase) -> list[str]:

@@ -61,7 +61,7 @@ class Backend(Protocol):
     ) -> tuple[NDArray, NDArray]:
         """This rank's own boundary facets in some patches. Collective.
 
-        For each facet: the coordinate nodes of its cell, and which side of that cell it is.
+        For each facet: the number of its cell, and which side of that cell it is.
         """
 
     def numbering(self, space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:

@@ -154,10 +154,10 @@ def own_cells(mesh: fd.MeshGeometry, patches: tuple[int, ...]) -> NDArray:
 
 def own_facets(mesh: fd.MeshGeometry, patches: tuple[int, ...]) -> tuple[NDArray, NDArray]:
     facets = mesh.exterior_facets
-    nodes = mesh.coordinates.exterior_facet_node_map().values
     chosen = facets.subset(patches).indices
-    chosen = chosen[chosen < len(nodes)]
-    return nodes[chosen], facets.local_facet_dat.data_ro_with_halos.ravel()[chosen]
+    chosen = chosen[chosen < facets.set.size]
+    sides = facets.local_facet_dat.data_ro_with_halos
+    return facets.facet_cell.ravel()[chosen], sides.ravel()[chosen]
 
 
 def numbering(space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:

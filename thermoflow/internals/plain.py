@@ -88,7 +88,7 @@ def own_cells(mesh: fd.MeshGeometry, patches: tuple[int, ...]) -> NDArray:
 def own_facets(mesh: fd.MeshGeometry, patches: tuple[int, ...]) -> tuple[NDArray, NDArray]:
     by_facet = fd.FunctionSpace(mesh, "HDiv Trace", 0)
     cells, sides = np.nonzero(_covered(by_facet, fd.ds(patches)))
-    return mesh.coordinates.cell_node_map().values[cells], sides
+    return cells, sides
 
 
 def numbering(space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:

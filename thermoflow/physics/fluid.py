@@ -92,7 +92,7 @@ class Fluid(Balance):
     def needs(self) -> Iterator[tuple[str, Need]]:
         yield from super().needs()
         if self.keys.elements == "equal_order":
-            yield "flow.elements", Need.COUPLING
+            yield "flow.elements", Need.STABLE_PRESSURE
         if not self.case.has_pressure:
             yield "flow.model", Need.COUPLING
 
@@ -119,7 +119,7 @@ class Fluid(Balance):
         """Inertia, convection and mu grad u : grad v, and what stabilises the first two."""
         rho, mu, convecting = density(step), viscosity(step), wind(step)
         terms = transport.advection_diffusion(step, velocity, convecting, mu, rho)
-        if not convects(self.case) or self.keys.stabilisation == "none":
+        if not convects(self.case) or (self.keys.stabilisation == "none" and not step.segregated):
             return terms
         value, test, domain = velocity.value, velocity.test, step.domain
         skew = flow.skew_term(value, test, step.lagged("velocity"), domain.radius)
@@ -129,7 +129,7 @@ class Fluid(Balance):
                 domain.mesh, value, test, convecting, mu / rho
             )
             terms.append(rho * lps * step.measure(degree=2))
-        else:
+        elif self._has_supg(step):
             upwind = rho * ufl.dot(ufl.grad(test), convecting)
             terms.append(_stabilising_term(step, _acceleration(step, velocity), upwind))
         return terms
@@ -163,7 +163,7 @@ class Fluid(Balance):
         if self.keys.force:
             force = density(step) * step.value(self.keys.force, vector=True)
             terms.append(transport.supply_term(force, test) * step.measure())
-        if self.keys.stabilisation == "supg" and convects(self.case):
+        if self._has_supg(step):
             upwind = density(step) * ufl.dot(ufl.grad(test), wind(step))
             if not is_zero(drive := self._drive(step)):
                 terms.append(_stabilising_term(step, -drive, upwind))
@@ -172,29 +172,32 @@ class Fluid(Balance):
     def _continuity(self, step: Step) -> list[Form]:
         test = step.test("pressure")
         terms = [flow.continuity_term(step.new("velocity"), test, step.domain.radius) * step.dx]
-        if self.keys.elements == "equal_order":
+        if self.keys.elements == "equal_order" and not step.segregated:
             rate = step.rate("velocity")
             velocity = Component(step.field("velocity"), test, rate.value if rate else None)
             residual = _acceleration(step, velocity) - self._drive(step)
             terms.append(_stabilising_term(step, residual, -ufl.grad(test)))
         return terms
 
+    def _has_supg(self, step: Step) -> bool:
+        return self.keys.stabilisation == "supg" and convects(self.case) and not step.segregated
+
     def _stress_between_components(self, step: Step) -> list[Form]:
         velocity, test, mu = step.field("velocity"), step.test("velocity"), viscosity(step)
         varies, symmetric = self._viscosity_varies(step), self.keys.stress == "symmetric"
-        measure = step.measure() if varies else step.dx
-        terms = []
-        if varies or symmetric:
-            terms.append(flow.transposed_stress_term(velocity, test, mu) * measure)
-        if step.domain.radius is not None:
-            halves = 2 if varies or symmetric else 1
-            terms.append(halves * flow.hoop_term(velocity, test, mu, step.domain.radius) * measure)
+        measure, radius = step.measure() if varies else step.dx, step.domain.radius
+        terms = [] if radius is None else [flow.hoop_term(velocity, test, mu, radius) * measure]
+        if not (varies or symmetric):
+            return terms
+        if step.segregated:
+            velocity = step.lagged("velocity")
+        transposed = flow.transposed_stress(velocity, mu, radius, step.segregated)
+        terms.append(flow.stress_term(transposed, test, radius) * measure)
         free = boundaries_of(
             side for side in on_boundaries(step.features) if side.opens or side.holds_weakly
         )
-        if varies and not symmetric and free:
-            traction = flow.transposed_traction_term(velocity, test, mu, step.normal)
-            terms.append(traction * step.measure(free))
+        if free and not symmetric:
+            terms.append(flow.traction_term(transposed, test, step.normal) * step.measure(free))
         return terms
 
     def _viscosity_varies(self, step: Step) -> bool:
@@ -203,7 +206,7 @@ class Fluid(Balance):
         varying = {*"xyz", *case.fields, *case.maps}
         varying |= {name for name, control in case.controls.items() if control.on}
         varying |= {CELL_SIZE} - set(case.parameters)
-        return bool(step.names_in(self.keys.viscosity) & varying)
+        return bool(step.names_in(self.keys.viscosity) & varying or mixing(step, self.field))
 
     def _drive(self, step: Step) -> Expr:
         """f - grad p / rho, which accelerates the fluid. Linear elements have no viscous part."""
@@ -235,8 +238,14 @@ def density(step: Step) -> Expr:
 
 
 def viscosity(step: Step) -> Expr:
-    """mu, the dynamic viscosity."""
-    return step.coefficient(step.case.flow.viscosity)
+    """mu, the dynamic viscosity: the fluid's own, and what other features add."""
+    return sum(mixing(step, "velocity"), step.coefficient(step.case.flow.viscosity))
+
+
+def mixing(step: Step, field: str) -> list[Expr]:
+    """What the features add to the viscosity, or to a scalar's diffusivity."""
+    added = (feature.mixing(step, field) for feature in step.features)
+    return [value for value in added if value is not None]
 
 
 def convects(case: CaseTables) -> bool:

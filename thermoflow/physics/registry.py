@@ -22,5 +22,7 @@ _REGISTERED = (
     "boundaries.moving_wall:MovingWall",
     "boundaries.membrane:Membrane",
     "boundaries.windkessel:Windkessel",
+    "turbulence:Turbulence",
+    "turbulence:EddyMixing",
 )
 FEATURES: list[type[Feature]] = [resolve_name(f"thermoflow.physics.{name}") for name in _REGISTERED]

@@ -22,7 +22,7 @@ from thermoflow.physics.base.algebra import Expr, Form, is_zero, names_the_mesh,
 from thermoflow.physics.base.feature import Balance, Component, Crossing, Need, Residuals, Trace
 from thermoflow.physics.base.step import Step
 from thermoflow.physics.base.unknowns import Unknown
-from thermoflow.physics.fluid import VELOCITY_ELEMENTS
+from thermoflow.physics.fluid import VELOCITY_ELEMENTS, mixing
 from thermoflow.physics.terms import flow, stabilisation, transport
 
 
@@ -102,7 +102,7 @@ class Scalar(Balance):
 
     def crossing(self, step: Step, equation: str) -> Crossing:
         value, test = step.field(self.field), step.test(self.field)
-        diffusivity = step.coefficient(self.keys.diffusivity)
+        diffusivity = self._diffusivity(step)
         inward = diffusivity * ufl.grad(value) - self._drift(step)
         return Crossing(
             field=Trace(value, ufl.dot(inward, step.normal)),
@@ -117,7 +117,7 @@ class Scalar(Balance):
         rate, test = step.rate(self.field), step.test(self.field)
         scalar = Component(step.field(self.field), test, rate.value if rate else None)
         wind, drift = self._wind(step), self._drift(step)
-        diffusivity = step.coefficient(self.keys.diffusivity)
+        diffusivity = self._diffusivity(step)
         terms = transport.advection_diffusion(step, scalar, wind, diffusivity)
         if not is_zero(drift):
             terms.append(transport.drift_term(drift, test) * step.measure())
@@ -126,6 +126,12 @@ class Scalar(Balance):
         if self.keys.source:
             terms.append(transport.supply_term(step.value(self.keys.source), test) * step.measure())
         return terms
+
+    def _diffusivity(self, step: Step) -> Expr:
+        """k: its own, and what other features add."""
+        own = step.coefficient(self.keys.diffusivity)
+        unit = ufl.Identity(step.domain.dimension) if own.ufl_shape else 1
+        return sum((added * unit for added in mixing(step, self.field)), own)
 
     def _wind(self, step: Step) -> Expr:
         """a, the velocity that carries it past the mesh's nodes."""

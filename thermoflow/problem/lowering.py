@@ -38,6 +38,13 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     },
     **{getattr(classes, name.title()): getattr(ca, name) for name in ("exp", "sqrt", "erf")},
 }
+OPERATORS = (
+    *_OPERATIONS,
+    *(classes.ConstantValue, classes.MultiIndex, classes.Label, classes.Variable, classes.Grad),
+    *(classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.ListTensor),
+    *(classes.Conditional, classes.Power),
+)
+"""The kinds of node that need no `Terminal`, once derivatives have been expanded."""
 
 
 def lower(expression: Expr, leaves: Leaves, terminal: Terminal) -> Value:
@@ -93,6 +100,8 @@ class _Lowering:
             case classes.IndexSum():
                 choices = ({**bound, node.index().count(): k} for k in range(node.dimension()))
                 return sum(self.entry(operands[0], component, choice) for choice in choices)
+            case classes.Variable():
+                return self.entry(operands[0], component, bound)
             case classes.ListTensor():
                 return self.entry(operands[component[0]], component[1:], bound)
             case classes.Conditional():

@@ -151,7 +151,7 @@ def test_a_failure_names_the_stage_the_block_and_the_cure():
 @pytest.mark.mpi
 def test_factors_take_over_from_blocks_that_were_not_asked_for(monkeypatch):
     expected = derivatives(make_problem(CHAMBER, *MODELS["outlet"]))
-    monkeypatch.setitem(presets.COUPLED_LIMIT, 2, 0)
+    monkeypatch.setitem(presets.EARLY_LIMIT, 2, 0)
     problem = make_problem(CHAMBER, *MODELS["outlet"], "solver.options.ksp_max_it=2")
     assert np.allclose(derivatives(problem), expected, rtol=1e-8, atol=0)
     assert [doubt.kind for doubt in new_solver_doubts(problem)] == ["solver_fallback"]

@@ -7,21 +7,26 @@ from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import suggest
 from thermoflow.physics.base.feature import Balance
 
-NO_SPLITTING = 'the splitting scheme cannot do that; set time.scheme = "coupled"'
+APART = ("splitting", "projection")
+"""The schemes that solve for the fields one after another."""
+
+
+def needs_coupling(case: ParsedCase) -> str:
+    return f'the {case.time.scheme} scheme cannot do that; set time.scheme = "coupled"'
 
 
 def scheme(case: ParsedCase) -> Iterator[str]:
     time = case.time
     if time.damped_steps and time.rule == "bdf":
         yield 'time.damped_steps: it belongs to rule = "crank_nicolson"; remove it'
-    if time.scheme == "splitting" and time.rule != "bdf":
-        yield f"time.rule: {NO_SPLITTING}"
-    if time.scheme == "splitting" and case.tracking:
-        yield f"tracking: {NO_SPLITTING}"
+    if time.scheme in APART and time.rule != "bdf":
+        yield f"time.rule: {needs_coupling(case)}"
+    if time.scheme in APART and case.tracking:
+        yield f"tracking: {needs_coupling(case)}"
 
 
 def solver_options(case: ParsedCase) -> Iterator[str]:
-    stages = ["momentum", "projection", "coupled", "mesh", *case.scalars]
+    stages = ["momentum", "projection", "pressure", "correction", "coupled", "mesh", *case.scalars]
     for name, entry in case.solver.options.items():
         key = f"solver.options.{name}"
         if isinstance(entry, dict) and name not in stages:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from thermoflow.case.checks.equations import NO_SPLITTING
+from thermoflow.case.checks.equations import APART, needs_coupling
 from thermoflow.case.references import uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import suggest
@@ -84,11 +84,17 @@ def _refusal(case: ParsedCase, feature: Feature, need: Need) -> str | None:
         lacking = case.on_grid and not case.flow
         return f"a grid has no weak form; {feature.cure_on_grids}" if lacking else None
     if need is Need.COUPLING:
-        return NO_SPLITTING if time.scheme == "splitting" else None
-    schemes = ("coupled",) if need is Need.TIME else ("coupled", "steady")
-    if time.scheme in schemes and time.rule == "bdf" and case.has_pressure and not case.tracking:
+        return needs_coupling(case) if time.scheme in APART else None
+    if need is Need.STABLE_PRESSURE:
+        return f'{needs_coupling(case)} or "projection"' if time.scheme == "splitting" else None
+    if need is Need.HISTORY:
+        return 'a steady flow cannot have it; set time.scheme = "projection"' if time.steady else None
+    in_time = ("coupled",) if need is Need.TIME else ("coupled", "projection")
+    fits = time.scheme in in_time or (time.steady and need is not Need.TIME)
+    if fits and time.rule == "bdf" and case.has_pressure and not case.tracking:
         return None
-    return 'it needs a flow with a pressure, time.scheme = "coupled" and rule = "bdf"'
+    schemes = " or ".join(f'"{scheme}"' for scheme in in_time)
+    return f'it needs a flow with a pressure, time.scheme = {schemes} and rule = "bdf"'
 
 
 def _well_placed(case: ParsedCase) -> Iterator[Feature]:

@@ -1,8 +1,8 @@
 """`[time]` and `[cycle]`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from thermoflow.language.section import Section
 from thermoflow.language.values import (
@@ -24,14 +24,16 @@ class Time(Section):
     step: Positive | None = None
     """It must divide the end. A steady case needs none, and a conservation law can choose its own.
     """
-    scheme: Literal["splitting", "coupled", "steady", "lattice_boltzmann", "relaxation"] = (
-        "splitting"
-    )
-    """The first three are finite elements, and the others grids. A conservation law takes
-    relaxation unasked.
+    scheme: Literal[
+        "splitting", "coupled", "projection", "steady", "lattice_boltzmann", "relaxation"
+    ] = "splitting"
+    """The first four are finite elements, and the others grids. Projection is the fastest for large
+    flows in short steps. A conservation law takes relaxation unasked.
     """
     order: Annotated[Count, Field(le=2)] = 1
-    """1 for implicit Euler, 2 for BDF2. For a conservation law it sets `conservation_law.order`."""
+    """1 for implicit Euler, 2 for BDF2. Projection takes 2 by default. For a conservation law it
+    sets `conservation_law.order`.
+    """
     convection: Literal["implicit", "linearly_implicit"] = "implicit"
     """For the coupled scheme. Linearly implicit convection takes one linear solve a step in place
     of Newton's method.
@@ -40,6 +42,12 @@ class Time(Section):
     """Crank-Nicolson needs the coupled scheme."""
     damped_steps: CountOrZero = 0
     """Implicit Euler steps before Crank-Nicolson. Rannacher's start has 2."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_default_order(cls, table: Any) -> Any:
+        is_projection = isinstance(table, dict) and table.get("scheme") == "projection"
+        return {"order": 2, **table} if is_projection else table
 
     @property
     def steady(self) -> bool:

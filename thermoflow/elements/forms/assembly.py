@@ -1,7 +1,8 @@
 """Matrices that forms share, and that are assembled only when their inputs have changed."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -10,12 +11,15 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import extract_type
 
 from thermoflow.core.spaces import holds_one_number
-from thermoflow.elements.forms.loops import CellMatrices
+from thermoflow.elements.forms.loops import CellMatrices, Number, Vector
 from thermoflow.elements.forms.symbolic import Degrees, degrees
 from thermoflow.elements.forms.variables import Clock, NumberVariable, Variable
 from thermoflow.geometry.domain import Measure
 from thermoflow.internals.backend import backend
 from thermoflow.linalg.csr import from_rows, own_rows
+
+if TYPE_CHECKING:  # Only cases that use them need to load CasADi.
+    from thermoflow.elements.forms.kernels.assemblers import Kernels
 
 # An entry below this share of the largest in its row is what round-off has left of a zero.
 ROUND_OFF = 1e-14
@@ -25,12 +29,14 @@ class Workspace:
     """The variables of one model, and the matrices that its forms share.
 
     Affine terms are applied as matrices unless it is `frugal`. On a large 3D mesh those would
-    fill the memory, to save a small share of the time.
+    fill the memory, to save a small share of the time. With `kernels`, the forms that suit those
+    are compiled by them, and not by Firedrake.
     """
 
-    def __init__(self, dx: Measure, frugal: bool) -> None:
+    def __init__(self, dx: Measure, frugal: bool, kernels: "Kernels | None" = None) -> None:
         self.dx = dx
         self.frugal = frugal
+        self.kernels = kernels
         self.clock = Clock()
         self._variables: dict[fd.Function, Variable] = {}
         self._matrices: dict[Hashable, Matrix] = {}
@@ -55,16 +61,34 @@ class Workspace:
         functions = [variable.function for variable in self.inputs(form)]
         return degrees(form, functions, self.clock.terminals)
 
+    def compiles(self, *forms: ufl.Form) -> bool:
+        """Whether our own kernels take all these forms."""
+        return self.kernels is not None and all(map(self.kernels.suits, forms))
+
+    def number(self, form: ufl.Form) -> Number:
+        return Number(form, self.kernels if self.compiles(form) else None)
+
+    def vector(self, form: ufl.Form) -> Vector:
+        """Its result lasts until this or any other vector of the workspace is assembled."""
+        return Vector(form, self.kernels if self.compiles(form) else None)
+
+    def versions(self, terminals: Iterable[object]) -> "list[Variable | Clock]":
+        """What tells by its `version` that one of some Functions and Constants has changed."""
+        terminals = list(terminals)
+        found: list[Variable | Clock] = [
+            self._variables[terminal] for terminal in terminals if terminal in self._variables
+        ]
+        if any(terminal is timed for terminal in terminals for timed in self.clock.terminals):
+            found.append(self.clock)
+        return found
+
     def matrix(self, form: ufl.Form, full_pattern: bool = False, blocked: bool = False) -> "Matrix":
         """A form's matrix. Equal forms get the same one, so fields share their convection."""
         constants = _constants_in(form)
         spaces = tuple(argument.function_space() for argument in form.arguments())
         key = (form.signature(), form.coefficients(), constants, spaces, full_pattern, blocked)
         if key not in self._matrices:
-            inputs: list[Variable | Clock] = [*self.inputs(form)]
-            terminals = (*constants, *form.coefficients())
-            if any(terminal is timed for terminal in terminals for timed in self.clock.terminals):
-                inputs.append(self.clock)
+            inputs = self.versions([*form.coefficients(), *constants])
             self._matrices[key] = Matrix(form, inputs, full_pattern, blocked)
         return self._matrices[key]
 

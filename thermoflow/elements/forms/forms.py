@@ -176,11 +176,11 @@ class LinearForm:
 
     @cached_property
     def _offset(self) -> Array:
-        return self._offset_assembler.assemble()
+        return self._offset_assembler.assemble().copy()
 
     @cached_property
     def _offset_assembler(self) -> Vector:
-        return Vector(sum(self._offsets))
+        return self._workspace.vector(sum(self._offsets))
 
     @cached_property
     def _assemblers(self) -> list[Vector]:
@@ -192,7 +192,7 @@ class LinearForm:
         for term in self._general:
             for integral in term.integrals():
                 by_type.setdefault(integral.integral_type(), []).append(integral)
-        return [Vector(ufl.Form(by_type[kind])) for kind in sorted(by_type)]
+        return [self._workspace.vector(ufl.Form(by_type[kind])) for kind in sorted(by_type)]
 
     @cached_property
     def _scratch(self) -> tuple[Array, PETSc.Vec]:
@@ -258,7 +258,7 @@ class Functional:
     @cached_property
     def number(self) -> Number | None:
         """Its assembler, unless it is zero."""
-        return Number(self._terms[0]) if self._terms else None
+        return self._workspace.number(self._terms[0]) if self._terms else None
 
     @cached_property
     def gradient(self) -> dict[Variable, LinearForm]:

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
 import ufl
@@ -12,6 +12,9 @@ from ufl.algorithms import expand_derivatives
 from thermoflow.core.arrays import Array
 from thermoflow.core.spaces import holds_one_number
 from thermoflow.internals.backend import Assembler, Entities, backend
+
+if TYPE_CHECKING:
+    from thermoflow.elements.forms.kernels.assemblers import Kernels
 
 # Up to so many nodes a rank, the cells' own matrices take a few hundred megabytes at most.
 MOST_NODES = 100_000
@@ -39,23 +42,21 @@ class _Prepared(Generic[T]):
 
 
 class Number(_Prepared[float]):
-    """A form without arguments."""
+    """A form without arguments. Firedrake compiles it, unless it is given `kernels`."""
 
-    def __init__(self, form: ufl.Form) -> None:
-        super().__init__(backend().number(form))
+    def __init__(self, form: ufl.Form, kernels: "Kernels | None" = None) -> None:
+        super().__init__((kernels or backend()).number(form))
 
 
 class Vector(_Prepared[Array]):
     """A linear form, assembled into the same storage each time."""
 
-    def __init__(self, form: ufl.Form) -> None:
-        space = form.arguments()[0].function_space()
+    def __init__(self, form: ufl.Form, kernels: "Kernels | None" = None) -> None:
+        space, compiler = form.arguments()[0].function_space(), kernels or backend()
         if holds_one_number(space):
-            super().__init__(
-                _OnFirstRank(backend().number(summed_up(form)), space.mesh().comm.rank)
-            )
+            super().__init__(_OnFirstRank(compiler.number(summed_up(form)), space.mesh().comm.rank))
         else:
-            super().__init__(backend().vector(form))
+            super().__init__(compiler.vector(form))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Values at nodes, as integrals under `Domain.nodal_measure`."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -12,11 +14,13 @@ from thermoflow.elements.forms.loops import Vector
 from thermoflow.elements.forms.stage import Prescription
 
 
-def nodal_weights(space: fd.FunctionSpace, measure: ufl.Measure) -> Array:
+def nodal_weights(
+    space: fd.FunctionSpace, measure: ufl.Measure, assembler: Callable[[ufl.Form], Vector] = Vector
+) -> Array:
     """The weight under a measure of each component at each node; 0 for nodes that it misses."""
     test = fd.TestFunction(space)
     total = sum(test[axis] for axis in range(len(test))) if test.ufl_shape else test
-    weights = Vector(total * measure).assemble()
+    weights = assembler(total * measure).assemble()
     # Other basis functions vanish at these nodes, but only to round-off.
     largest = space.mesh().comm.allreduce(weights.max(initial=0), op=max)
     return np.where(weights > 1e-13 * largest, weights, 0)
@@ -33,7 +37,7 @@ class NodalValues:
         self.unknown = constraint.unknown
         self.part = part
         space = self.unknown.space
-        weights = nodal_weights(space, constraint.measure)
+        weights = nodal_weights(space, constraint.measure, workspace.vector)
         if constraint.axis is not None:
             weights[np.arange(weights.size) % space.value_size != constraint.axis] = 0
         self.nodes = weights > 0

@@ -56,12 +56,16 @@ class Stage:
     equations: dict[Variable, list[ufl.Form]]
     constraints: list[Prescription] = field(default_factory=list)
     pressure: Variable | None = None
-    """The unknown that makes this a saddle-point problem."""
+    """Beside other fields, it makes this a saddle-point problem."""
     floating: bool = False
     """Whether the equations leave the pressure's level open. Its mean is then zero."""
     steady: bool = False
     componentwise: Componentwise | None = None
     """Only a stage that has one can be solved by blocks."""
+    lumped: bool = False
+    """Whether the componentwise operator is diagonal, and is the Jacobian of every unknown."""
+    elliptic: bool = False
+    """Whether its matrix is a symmetric and positive one of Laplace's kind."""
     stiff: bool = False
     """Whether it holds so large a penalty that round-off costs it some digits."""
     check: Callable[[], None] | None = None

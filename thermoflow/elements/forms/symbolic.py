@@ -49,6 +49,22 @@ def degrees(
     return _either([found[integrand] for integrand in integrands])
 
 
+def degree_in_space(integrand: classes.Expr) -> float:
+    """That of an expanded integrand within one simplex; infinite if it is no polynomial there."""
+    found: dict[classes.Expr, Degrees] = {}
+    for node in unique_post_traversal(integrand):
+        parts = [found[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.FormArgument):
+            found[node] = (0, node.ufl_element().embedded_superdegree)
+        elif isinstance(node, classes.SpatialCoordinate | classes.CellCoordinate):
+            found[node] = (0, 1)
+        elif isinstance(node, classes.Grad):
+            found[node] = (0, max(0, parts[0][1] - 1))
+        else:
+            found[node] = _combine(node, parts)
+    return found[integrand][1]
+
+
 def _either(parts: list[Degrees]) -> Degrees:
     """The degrees of a sum of some parts, or of a choice between them."""
     return min(low for low, _ in parts), max(high for _, high in parts)

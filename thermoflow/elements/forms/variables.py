@@ -92,6 +92,17 @@ class Clock:
         self.follow(constant, lambda time: constant.dat.data.fill(value(time)))
         return constant
 
+    def dial(self) -> tuple[fd.Constant, Callable[[float], None]]:
+        """A number that changes between steps, though not with the time, and what changes it."""
+        constant = fd.Constant(0.0)
+        self.follow(constant, lambda time: None)
+
+        def turn(value: float) -> None:
+            self.version += value != constant.dat.data_ro.item()
+            constant.dat.data.fill(value)
+
+        return constant, turn
+
     def set(self, time: float) -> None:
         if time != self._time:
             self._time = time

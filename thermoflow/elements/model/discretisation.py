@@ -9,6 +9,7 @@ from ufl.classes import Expr, ScalarValue
 from thermoflow.case.data.recording import Recording
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.references import definitions
+from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import CaseError
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.variables import Variable
@@ -36,7 +37,7 @@ class Discretisation:
         quadratic = any(element_of(case, name) == "quadratic" for name in case.fields)
         self.dx = domain.measure(None, 5 if quadratic else 3)
         """Exact for convection, the term of highest degree that holds no expression of the case."""
-        self.workspace = Workspace(self.dx, frugal=domain.dimension == 3)
+        self.workspace = _workspace(case, domain, self.dx)
         self.frequency = fd.Constant(0 if case.time.steady else 1 / case.time.weight)
         self._constants: dict[float, fd.Constant] = {}
 
@@ -95,3 +96,12 @@ class Discretisation:
     def _variable(self, unknown: Unknown) -> Variable:
         shape = (self.domain.dimension,) if unknown.vector else ()
         return self.workspace.variable(self.space(shape, unknown.element), unknown.name)
+
+
+def _workspace(case: ParsedCase, domain: Domain, dx: Measure) -> Workspace:
+    """The projection scheme has our own kernels, which leave no need for matrices of its terms."""
+    if case.time.scheme != "projection" or domain.quadrilateral:
+        return Workspace(dx, frugal=domain.dimension == 3)
+    from thermoflow.elements.forms.kernels.assemblers import Kernels
+
+    return Workspace(dx, frugal=True, kernels=Kernels(domain.mesh))

@@ -1,10 +1,10 @@
 """Differences and extrapolation over earlier time levels."""
 
 from bisect import bisect_left
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import partial
-from itertools import accumulate
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import accumulate, zip_longest
 
 from ufl.classes import Expr
 
@@ -64,6 +64,12 @@ class History:
         for name in case.renewed:
             self._earlier[name] = self._renewed(name)
 
+    def keep(self, variable: Variable) -> Expr:
+        """The value after the last step of a variable that belongs to the scheme alone."""
+        older = self._discretisation.workspace.variable(variable.space, f"{variable.name}_1")
+        self.shifts[older] = variable
+        return older.function
+
     def kind_of_step(self, step: int) -> StepKind:
         """The kind of a step that is counted over all beats.
 
@@ -92,6 +98,21 @@ class History:
             earlier["velocity"][kind.restarted] = initial
         return Levels(earlier, kind, self._discretisation.frequency)
 
+    def blended_levels(self) -> "Levels":
+        """Backward differences for every kind of step, once `blend` has set their weights."""
+        time = self._discretisation.case.time
+        levels = self.levels(StepKind(time.depth, False, None))
+        return replace(levels, blends={name: share for name, (share, _) in self._dials.items()})
+
+    def blend(self, kind: StepKind) -> None:
+        for name, (_, turn) in self._dials.items():
+            turn(kind.depth_of(name) - 1)
+
+    @cached_property
+    def _dials(self) -> dict[str, tuple[Expr, Callable[[float], None]]]:
+        clock = self._discretisation.workspace.clock
+        return {name: clock.dial() for name, values in self._earlier.items() if len(values) > 1}
+
     def _renewed(self, name: str) -> list[Expr]:
         """A renewed scalar's levels. The one at which the beat began holds its initial value."""
         discretisation, levels = self._discretisation, []
@@ -110,10 +131,12 @@ class Levels:
     earlier: dict[str, list[Expr]]
     kind: StepKind
     frequency: Expr
+    blends: Mapping[str, Expr] = field(default_factory=dict)
+    """For some unknowns, a number that is 0 in a step of first order and 1 in one of second."""
 
     def rate(self, name: str, new: Expr) -> Rate:
         """The time derivative of an unknown whose new value is `new`."""
-        weights = DIFFERENCE[1 if self.kind.midway else self.kind.depth_of(name)]
+        weights = DIFFERENCE[1] if self.kind.midway else self._weights(DIFFERENCE, name)
         return Rate(
             value=self.frequency * _combine(weights, [new, *self.earlier[name]]),
             weight=weights[0] * self.frequency,
@@ -122,7 +145,7 @@ class Levels:
 
     def changes(self, name: str, new: Expr) -> list[tuple[Expr, Expr, Expr]]:
         """That rate as a sum over recent steps: a weight, and the values before and after each."""
-        weights = accumulate(DIFFERENCE[self.kind.depth_of(name)][:-1])
+        weights = accumulate(self._weights(DIFFERENCE, name)[:-1])
         values = [new, *self.earlier[name]]
         steps = zip(weights, values[1:], values, strict=False)
         return [(weight * self.frequency, before, after) for weight, before, after in steps]
@@ -135,15 +158,21 @@ class Levels:
         """Each unknown at the time for which the equations hold, as earlier steps predict it."""
         weights = TO_MIDDLE if self.kind.midway else EXTRAPOLATION
         return {
-            name: _combine(weights[min(self.kind.depth_of(name), len(values))], values)
+            name: _combine(self._weights(weights, name), values)
             for name, values in self.earlier.items()
         }
+
+    def _weights(self, by_order: Mapping[int, tuple[float, ...]], name: str) -> tuple[Expr, ...]:
+        if name not in self.blends:
+            return by_order[min(self.kind.depth_of(name), len(self.earlier[name]))]
+        pairs = zip_longest(by_order[1], by_order[2], fillvalue=0.0)
+        return tuple(first + self.blends[name] * (second - first) for first, second in pairs)
 
 
 def _is_before(moment: float, time: float) -> float:
     return float(time < moment)
 
 
-def _combine(weights: tuple[float, ...], values: list[Expr]) -> Expr:
+def _combine(weights: tuple[Expr, ...], values: list[Expr]) -> Expr:
     first, *rest = (weight * value for weight, value in zip(weights, values, strict=False))
     return sum(rest, first)

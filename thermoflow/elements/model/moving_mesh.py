@@ -11,7 +11,8 @@ from ufl.classes import Expr
 
 from thermoflow.core.errors import SolveError
 from thermoflow.elements.forms.loops import Vector
-from thermoflow.elements.forms.stage import Prescription, Stage
+from thermoflow.elements.forms.stage import Componentwise, Prescription, Stage
+from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.conditions import on_axis
 from thermoflow.elements.model.discretisation import Discretisation, Values
 from thermoflow.elements.model.step import ElementStep
@@ -35,6 +36,8 @@ class MovingMesh:
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation, self._domain = discretisation, discretisation.domain
         self._unknown = discretisation.unknowns[DISPLACEMENT.name]
+        vertices = discretisation.space((), "vertex")
+        self._component = discretisation.workspace.variable(vertices, "component")
         self._walls = [f for f in on_boundaries(discretisation.case.features) if f.moves_mesh]
 
     def initial_stage(self, carried: Values) -> Stage:
@@ -63,9 +66,22 @@ class MovingMesh:
             for on, value in values
         ]
         prescriptions += on_axis(domain, unknown)
+        terms = self._laplace(unknown)
+        shared = Componentwise(unknown, self._component, self._laplace(self._component), terms)
+        return Stage(
+            "mesh",
+            {unknown: terms},
+            prescriptions,
+            steady=True,
+            componentwise=shared,
+            elliptic=True,
+            check=self._check,
+        )
+
+    def _laplace(self, unknown: Variable) -> list[ufl.Form]:
+        domain = self._domain
         slopes = fd.inner(fd.grad(unknown.function), fd.grad(fd.TestFunction(unknown.space)))
-        laplace = slopes / domain.cell_size**domain.dimension * fd.dx(domain.mesh, degree=2)
-        return Stage("mesh", {unknown: [laplace]}, prescriptions, steady=True, check=self._check)
+        return [slopes / domain.cell_size**domain.dimension * fd.dx(domain.mesh, degree=2)]
 
     def _still_boundaries(self) -> list[str]:
         """All that do not move, but for the axis, along which the mesh may slide."""
@@ -92,6 +108,6 @@ class MovingMesh:
         dimension = self._domain.dimension
         cells_in_cube = math.factorial(dimension) if mesh.ufl_cell().is_simplex else 1
         size = self._domain.cell_size**dimension / cells_in_cube
-        return Vector(
+        return self._discretisation.workspace.vector(
             self._discretisation.motion.volume_ratio / size * test * fd.dx(mesh, degree=1)
         )

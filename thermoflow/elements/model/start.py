@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
+from thermoflow.case.checks.equations import APART
 from thermoflow.case.data.origins import Origin, before, held_auxiliaries
 from thermoflow.case.references import uses
 from thermoflow.case.schema import ParsedCase
@@ -124,7 +125,7 @@ class Start:
             if difference < LARGEST_DISTURBANCE**2 * size:
                 disturbances[name] = difference / size
         if not disturbances and (
-            discretisation.case.time.scheme == "splitting" or discretisation.case.auxiliaries
+            discretisation.case.time.scheme in APART or discretisation.case.auxiliaries
         ):
             message = (
                 f"flow.initial: it is far from the flow of data.{names[0]}, so that run's pressure "

@@ -93,6 +93,10 @@ class ElementStep:
         return node_degree(self.discretisation.unknowns[name].space)
 
     @property
+    def segregated(self) -> bool:
+        return self.case.time.scheme == "projection"
+
+    @property
     def frequency(self) -> Expr:
         return self.discretisation.frequency
 
@@ -141,6 +145,10 @@ class ElementStep:
     @property
     def dx(self) -> Integration:
         return self._following(self.discretisation.dx)
+
+    @property
+    def lumped(self) -> Integration:
+        return self._following(self.domain.lumped_measure())
 
     def measure(self, on: On = None, degree: int | None = None) -> Integration:
         degree = self.case.solver.quadrature_degree if degree is None else degree

@@ -12,12 +12,18 @@ from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.variables import consecutive
 from thermoflow.elements.model.moving_mesh import InvertedError
 from thermoflow.elements.schemes.coupled import Coupled
+from thermoflow.elements.schemes.projection import PressureCorrection
 from thermoflow.elements.schemes.scheme import Scheme
 from thermoflow.elements.schemes.splitting import Splitting
 from thermoflow.elements.solvers.program import Program
 from thermoflow.linalg.krylov import IterationCount
 
-SCHEMES: dict[str, type[Scheme]] = {"splitting": Splitting, "coupled": Coupled, "steady": Coupled}
+SCHEMES: dict[str, type[Scheme]] = {
+    "splitting": Splitting,
+    "coupled": Coupled,
+    "projection": PressureCorrection,
+    "steady": Coupled,
+}
 
 
 class ControlSource(Protocol):

@@ -17,6 +17,12 @@ from thermoflow.elements.schemes.solenoidal import solenoidal_correction
 class Scheme(ABC):
     """A time scheme. A subclass says which unknowns it remembers, and what a step solves."""
 
+    blends_orders = False
+    """Whether steps of first and second order share their stages, and so their kernels and solvers.
+
+    The price is that no matrix which holds a rate counts as constant.
+    """
+
     def __init__(self, conditions: Conditions, start: Start) -> None:
         self.conditions, self.start = conditions, start
         self.discretisation = discretisation = conditions.discretisation
@@ -56,15 +62,21 @@ class Scheme(ABC):
         return []
 
     def stages(self, step: int) -> tuple[Stage, ...]:
-        """Those of a step that is counted over all beats. Like steps get the very same ones."""
+        """Those of a step that is counted over all beats, made ready to take that step.
+
+        Like steps get the very same ones.
+        """
         if step == 0:
             return self._initial
-        kind = self.history.kind_of_step(step)
+        history, kind = self.history, self.history.kind_of_step(step)
         phase = phase_of_step(self.case, step_in_beat(self.case.time, step))
-        if (key := (kind, self._in_force[phase])) not in self._stages:
-            features, levels = self.case.features_during(phase), self.history.levels(kind)
+        if (key := (self.blends_orders or kind, self._in_force[phase])) not in self._stages:
+            levels = history.blended_levels() if self.blends_orders else history.levels(kind)
+            features = self.case.features_during(phase)
             solves = self.solves(ElementStep(self.discretisation, features, levels))
             self._stages[key] = (*solves, *self._for_penalties)
+        if self.blends_orders:
+            history.blend(kind)
         return self._stages[key]
 
     def _initial_stages(self) -> tuple[Stage, ...]:

@@ -17,7 +17,7 @@ from thermoflow.elements.forms.symbolic import expanded
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.solvers.jacobian import FieldJacobian, derivatives
 from thermoflow.elements.solvers.presets import choose_preset
-from thermoflow.elements.solvers.restricted import MatrixSum, Restricted
+from thermoflow.elements.solvers.restricted import MatrixSum, Restricted, SolvedMatrix, WholeMatrix
 from thermoflow.linalg.cholesky import Cholesky
 from thermoflow.linalg.krylov import IterationCount, Krylov, LinearSystem
 
@@ -35,22 +35,17 @@ class AssembledJacobian(FieldJacobian):
         rank: int,
     ) -> None:
         super().__init__(workspace, stage, rank)
-        self._equations, self._columns = stage.equations, 1
-        if (componentwise := stage.componentwise) and not rank and _decouples(stage):
-            self._equations = {componentwise.stand_in: componentwise.terms}
-            self._columns = componentwise.vector.space.value_size
-        self._whole = self._sum(self._equations)
-        self._preset = choose_preset(settings, stage, self._whole.constant, self._comm.size, rank)
+        self._equations, self._columns = scalar_equations(stage, rank)
         self._count = count
-
         self._pressure_size = stage.pressure.array.size if stage.pressure else 0
         diagonal = fixed[:: self._columns].astype(float)
         if stage.floating:
             # One pressure is pinned. Its sign is that of the Schur complement.
             holders = self._comm.allgather(self._pressure_size > 0)
             if self._comm.rank == holders.index(True):
-                diagonal[-1] = -1
-        self._restricted = Restricted(self._whole, lambda: self._mass, diagonal)
+                diagonal[-1] = 1 if stage.elliptic else -1
+        self._whole, self._restricted = self._matrices(diagonal)
+        self._preset = choose_preset(settings, stage, self._whole.constant, self._comm.size, rank)
         self._solver: Krylov | Cholesky | None = None
 
     def update(self, damping: float = 0.0) -> None:
@@ -58,7 +53,14 @@ class AssembledJacobian(FieldJacobian):
             return
         if isinstance(self._solver, Krylov):
             self._solver.matrix_changed()
-            return
+        else:
+            self._make_solver()
+
+    def _matrices(self, diagonal: Array) -> tuple[WholeMatrix, SolvedMatrix]:
+        whole = self._sum(self._equations)
+        return whole, Restricted(whole, lambda: self._mass, diagonal)
+
+    def _make_solver(self) -> None:
         # Another method may need the zeros on the diagonal, and miss them on some ranks only.
         if self._whole.constant and not self._preset.user.choose_method:
             self._restricted.compress()
@@ -124,11 +126,20 @@ class AssembledJacobian(FieldJacobian):
         return self._sum(equations)
 
 
+def scalar_equations(stage: Stage, rank: int) -> tuple[Mapping[Variable, list[ufl.Form]], int]:
+    """The equations that have the stage's matrix, and how many components share that."""
+    componentwise = stage.componentwise
+    if componentwise and (stage.lumped or (not rank and _decouples(stage))):
+        return {componentwise.stand_in: componentwise.terms}, componentwise.vector.space.value_size
+    return stage.equations, 1
+
+
 def _decouples(stage: Stage) -> bool:
     """Whether the stage is one scalar problem for each component of a vector."""
     vector, *others = stage.equations
     partly_fixed = any(constraint.axis is not None for constraint in stage.constraints)
-    return not (others or partly_fixed or derivatives(stage.uncovered(vector), vector))
+    coupling = [term for term in stage.uncovered(vector) if vector.function in term.coefficients()]
+    return not (others or partly_fixed or derivatives(coupling, vector))
 
 
 def _blocks(equations: Mapping[Variable, list[ufl.Form]]) -> list[ufl.Form]:

@@ -84,7 +84,7 @@ class BorderedJacobian(Jacobian):
         self, entries: Array, terms: Iterable[ufl.Form], unknown: Variable, direction: object
     ) -> None:
         if forms := expanded(ufl.derivative(term, unknown.function, direction) for term in terms):
-            self._entries.append((entries, Vector(sum(forms))))
+            self._entries.append((entries, self._workspace.vector(sum(forms))))
 
     def _borders(self, transpose: bool) -> tuple[Array, Array]:
         return (self._rows, self._columns) if transpose else (self._columns, self._rows)

@@ -1,6 +1,7 @@
-"""Which kind of Jacobian a stage gets, and what takes over if its solver fails."""
+"""How a stage is assembled, which Jacobian it gets, and what takes over if its solver fails."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,29 +11,80 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.stage import Stage
+from thermoflow.elements.forms.symbolic import expanded
 from thermoflow.elements.forms.variables import consecutive
-from thermoflow.elements.solvers.assembled_jacobian import AssembledJacobian
+from thermoflow.elements.solvers.assembled_jacobian import AssembledJacobian, scalar_equations
 from thermoflow.elements.solvers.blocks.jacobian import BlockJacobian
 from thermoflow.elements.solvers.bordered_jacobian import BorderedJacobian
-from thermoflow.elements.solvers.jacobian import Jacobian
+from thermoflow.elements.solvers.diagonal_jacobian import DiagonalJacobian, row_sums
+from thermoflow.elements.solvers.equations import FormEquations, StageEquations
+from thermoflow.elements.solvers.jacobian import FieldJacobian, Jacobian
 from thermoflow.elements.solvers.presets import fallback_settings, solves_by_blocks
 from thermoflow.linalg.krylov import IterationCount, NotConvergedError
 
+if TYPE_CHECKING:  # Only cases that use our own kernels need to load CasADi.
+    from thermoflow.elements.solvers.compiled.operator import ScalarOperator
 
-def jacobian_of(
+
+def equations_and_jacobian(
+    workspace: Workspace,
+    stage: Stage,
+    linear: bool,
+    fixed: NDArray[np.bool_],
+    settings: Solver,
+    count: IterationCount,
+) -> tuple[StageEquations, Jacobian | None]:
+    """`fixed` marks the nodes whose values are prescribed. Without terms there is no Jacobian."""
+    terms = [term for own in stage.equations.values() for term in own]
+    if not expanded(terms):
+        return FormEquations(workspace, stage), None
+    operator = None
+    if workspace.compiles(*terms):
+        from thermoflow.elements.solvers.compiled.equations import CompiledEquations
+
+        operator = _scalar_operator(workspace, stage) if linear else None
+        equations: StageEquations = CompiledEquations(workspace, stage, operator)
+    else:
+        equations = FormEquations(workspace, stage)
+    if stage.lumped:
+        weights = operator.current if operator else row_sums(workspace, stage)
+        return equations, DiagonalJacobian(workspace, stage, fixed, weights)
+    count.options.add_stage(stage.name, settings, next(iter(stage.equations)).space.mesh().comm)
+    return equations, _jacobian(workspace, stage, fixed, settings, count, operator)
+
+
+def _scalar_operator(workspace: Workspace, stage: Stage) -> "ScalarOperator | None":
+    """That of a stage which has one scalar matrix."""
+    from thermoflow.elements.solvers.compiled.operator import ScalarOperator
+
+    equations, _ = scalar_equations(stage.without_numbers(), len(stage.numbers))
+    (unknown, terms), *others = equations.items()
+    if others or unknown.space.value_shape:
+        return None
+    return ScalarOperator(workspace, unknown, terms, stage.lumped)
+
+
+def _jacobian(
     workspace: Workspace,
     stage: Stage,
     fixed: NDArray[np.bool_],
     settings: Solver,
     count: IterationCount,
+    operator: "ScalarOperator | None",
 ) -> Jacobian:
-    """`fixed` marks the nodes whose values are prescribed."""
     of_fields, parts = stage.without_numbers(), consecutive(list(stage.equations))
     fixed = np.concatenate([fixed[parts[field]] for field in of_fields.equations])
 
     def make(settings: Solver) -> Jacobian:
-        kind = BlockJacobian if solves_by_blocks(settings, of_fields) else AssembledJacobian
-        fields = kind(workspace, of_fields, fixed, settings, count, len(stage.numbers))
+        arguments = workspace, of_fields, fixed, settings, count, len(stage.numbers)
+        if operator:
+            from thermoflow.elements.solvers.compiled.jacobian import CompiledJacobian
+
+            fields: FieldJacobian = CompiledJacobian(*arguments, operator)
+        elif solves_by_blocks(settings, of_fields):
+            fields = BlockJacobian(*arguments)
+        else:
+            fields = AssembledJacobian(*arguments)
         return BorderedJacobian(workspace, stage, fields) if stage.numbers else fields
 
     if reserve := fallback_settings(settings, of_fields):

@@ -11,7 +11,6 @@ from firedrake.petsc import PETSc
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.assembly import Workspace
-from thermoflow.elements.forms.loops import Vector
 from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.symbolic import expanded
 from thermoflow.elements.forms.variables import Variable, consecutive
@@ -87,7 +86,7 @@ class Jacobian(ABC):
         """Each pressure node's share of the domain."""
         assert self._stage.pressure
         test = fd.TestFunction(self._stage.pressure.space)
-        volumes = Vector(test * self._workspace.dx).assemble()
+        volumes = self._workspace.vector(test * self._workspace.dx).assemble()
         return volumes / self._comm.allreduce(volumes.sum())
 
 

@@ -13,11 +13,14 @@ from thermoflow.linalg.preset import Preset
 # Up to this many unknowns, by dimension, factors are cheaper than iterations.
 DIRECT_LIMIT = {2: 500_000, 3: 50_000}
 # The coupled scheme's matrix changes with each step, so its factors are soon out of date.
-COUPLED_LIMIT = {2: 500_000, 3: 5_000}
+# Iterations take over as early from those of a Laplacian, where multigrid is at its best.
+EARLY_LIMIT = {2: 500_000, 3: 5_000}
 # Up to here, factors still fit on one machine, and take over from iterations that fail.
 FALLBACK_LIMIT = {2: 2_000_000, 3: 200_000}
 # Up to here, plain Cholesky factors on one rank solve faster than MUMPS's.
 CHOLESKY_LIMIT = {2: 50_000, 3: 5_000}
+# Where Jacobi's preconditioner takes more, incomplete factors are faster.
+JACOBI_ITERATIONS = 60
 # The options of PETSc's field split that leave the splits as they are, and read no entries.
 _SUIT_NESTS = ("pc_fieldsplit_schur_fact_type", "pc_fieldsplit_schur_scale")
 _FIELDS, _PRESSURE = "fieldsplit_fields_", "fieldsplit_pressure_"
@@ -31,8 +34,8 @@ def is_direct(case: ParsedCase, dimension: int, unknowns: int) -> bool:
     return _factors(case.solver, dimension, unknowns, case.time.scheme == "coupled")
 
 
-def _factors(settings: Solver, dimension: int, unknowns: int, coupled: bool) -> bool:
-    small = unknowns <= (COUPLED_LIMIT if coupled else DIRECT_LIMIT)[dimension]
+def _factors(settings: Solver, dimension: int, unknowns: int, iterates_early: bool) -> bool:
+    small = unknowns <= (EARLY_LIMIT if iterates_early else DIRECT_LIMIT)[dimension]
     return settings.preset == "direct" or (settings.preset == "auto" and small)
 
 
@@ -72,7 +75,8 @@ def _is_split(settings: Solver, stage: Stage) -> bool:
 
 
 def _is_small(settings: Solver, stage: Stage) -> bool:
-    return _factors(settings, *_size(stage), stage.name == "coupled" and not stage.steady)
+    iterates_early = stage.elliptic or (stage.name == "coupled" and not stage.steady)
+    return _factors(settings, *_size(stage), iterates_early)
 
 
 def _size(stage: Stage) -> tuple[int, int]:
@@ -94,6 +98,10 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int, ra
         dimension, unknowns = _size(stage)
         small = ranks == 1 and unknowns <= CHOLESKY_LIMIT[dimension]
         preset = replace(factored, tries_cholesky=constant and small and not rank)
+    elif stage.elliptic:
+        # A correction of low rank need not be symmetric to round-off.
+        krylov = _GMRES | _CORRECTED | {"ksp_pc_side": "right"} if rank else _CG
+        preset = Preset({**krylov, **_POISSON}, setup_cost=60)
     elif stage.pressure is not None:
         preset = _schur(stage.steady)
     elif stage.steady:
@@ -103,6 +111,14 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int, ra
         options = {"ksp_type": "bcgs", "ksp_max_it": 500, **incomplete}
         preset = Preset(options, setup_cost=4, fallback=factored if direct else None)
     return _with_options(preset, user_options(settings, stage.name))
+
+
+def jacobi_first(preset: Preset, stage: Stage) -> Preset | None:
+    """What to try before incomplete factors, unless the user has a say in the solver."""
+    if preset.options["ksp_type"] != "bcgs" or preset.user.steering.values or stage.steady:
+        return None
+    options = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_max_it": JACOBI_ITERATIONS}
+    return Preset(options, setup_cost=1, user=preset.user)
 
 
 def _with_options(preset: Preset, user: UserOptions) -> Preset:
@@ -183,6 +199,9 @@ _MULTIGRID: Options = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+_CG: Options = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 500}
+# On its own, a Laplacian gains from a first coarse level that is smaller and so cheaper.
+_POISSON: Options = _MULTIGRID | {"pc_gamg_aggressive_coarsening": 1}
 _INNER: Options = {
     "fieldsplit_fields_ksp_type": "preonly",
     "fieldsplit_fields_pc_type": "bjacobi",

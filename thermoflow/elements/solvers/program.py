@@ -51,6 +51,7 @@ class Program:
                 self._pullbacks[unknown].add_to(unknown.adjoint)
             with _naming(solver):
                 solver.adjoint(step)
+            solver.equations.add_adjoints()
         for variable in self._inputs:
             self._pullbacks[variable].add_to(variable.adjoint)
 
@@ -67,8 +68,11 @@ class Program:
                 complete(unknown)
                 if not gauss_newton:
                     self._own_curvatures[unknown].add_to(unknown.second_adjoint)
+            if not gauss_newton:
+                solver.equations.add_own_curvature()
             with _naming(solver):
                 solver.adjoint(step, second=True)
+            solver.equations.add_second_adjoints(gauss_newton)
         for variable in self._inputs:
             complete(variable)
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import ufl
@@ -14,6 +15,27 @@ from thermoflow.elements.solvers.submatrix import Selection, Submatrix
 from thermoflow.linalg.vectors import Channel, wrap
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+
+class WholeMatrix(Protocol):
+    """A stage's matrix, with the rows and columns of its fixed nodes."""
+
+    constant: bool
+
+    def add_product(self, operand: Array, result: Array, transpose: bool = False) -> None: ...
+
+    def diagonal_norm(self) -> float: ...
+
+
+class SolvedMatrix(Protocol):
+    """That matrix on the `free` nodes, as a solver gets it. `Restricted` describes the methods."""
+
+    matrix: PETSc.Mat
+    free: Array
+
+    def update(self, damping: float) -> bool: ...
+
+    def compress(self) -> None: ...
 
 
 class MatrixSum:

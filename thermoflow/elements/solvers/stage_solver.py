@@ -15,8 +15,7 @@ from thermoflow.elements.forms.nodal import NodalValues
 from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.symbolic import degrees, expanded
 from thermoflow.elements.forms.variables import Variable, consecutive
-from thermoflow.elements.solvers.choice import jacobian_of
-from thermoflow.elements.solvers.jacobian import Jacobian
+from thermoflow.elements.solvers.choice import equations_and_jacobian
 from thermoflow.elements.solvers.root_finder import RootFinder
 from thermoflow.linalg.krylov import IterationCount
 from thermoflow.linalg.nonlinear.field_norms import FieldNorms
@@ -37,7 +36,7 @@ class StageSolver:
         self.name = stage.name
         self.parts = consecutive(list(stage.equations))
         self._workspace, self._stage, self._tolerance = workspace, stage, settings.tolerance
-        self._unknowns, self._settings, self._count = frozenset(self.parts), settings, count
+        self._settings, self._count = settings, count
         self._zero = np.zeros(sum(unknown.array.size for unknown in self.parts))
         self._constraints = [
             NodalValues(workspace, constraint, self.parts[constraint.unknown])
@@ -53,22 +52,12 @@ class StageSolver:
         ]
 
         terms = expanded(term for terms in stage.equations.values() for term in terms)
-        self._residuals = {
-            unknown: LinearForm.split(workspace, terms)
-            for unknown, terms in stage.equations.items()
-        }
-        self._multipliers = {
-            unknown: workspace.variable(unknown.space, "multiplier") for unknown in self.parts
-        }
-        self._jacobian: Jacobian | None = None
-        if terms:
-            count.options.add_stage(stage.name, settings, self._comm)
-            self._jacobian = jacobian_of(workspace, stage, self._fixed, settings, count)
         functions = [unknown.function for unknown in self.parts]
         self._linear = all(degrees(term, functions)[1] <= 1 for term in terms)
-        self._loads = {
-            unknown: form.at_zero(self._unknowns) for unknown, form in self._residuals.items()
-        }
+        self.equations, self._jacobian = equations_and_jacobian(
+            workspace, stage, self._linear, self._fixed, settings, count
+        )
+        self._multipliers = self.equations.multipliers
         strides = {"forward": int(self._linear or not stage.steady), "tangent": 1}
         strides |= {"adjoint": -1, "second": -1}
         self._predictors = {kind: Predictor(stride) for kind, stride in strides.items()}
@@ -81,11 +70,8 @@ class StageSolver:
         ]
 
     def pullback(self, variable: Variable) -> LinearForm:
-        """The derivative of l.F + m.G with respect to a variable."""
-        parts = [
-            f.pullback(self._multipliers[unknown], variable)
-            for unknown, f in self._residuals.items()
-        ]
+        """The derivative of l.F + m.G with respect to a variable, short of what `equations` add."""
+        parts = self.equations.pullbacks(variable)
         parts += [
             constraint.form.pullback(constraint.multiplier, variable)
             for constraint in self._controlled
@@ -97,9 +83,7 @@ class StageSolver:
         previous = np.concatenate([unknown.array for unknown in self.parts])
         prescribed = self._prescribed(tangent=False)
         if self._linear:
-            for unknown in self.parts:
-                unknown.set(0.0)
-            load = self._evaluate(self._loads)
+            load = self.equations.load()
             solution = self._solve("forward", step, load, prescribed, previous)
         else:
             guess = self._predictors["forward"].guess(step, previous)
@@ -113,9 +97,8 @@ class StageSolver:
             self._stage.check()
 
     def tangent(self, step: int) -> None:
-        forms = {unknown: form.tangent(self._unknowns) for unknown, form in self._residuals.items()}
         prescribed = self._prescribed(tangent=True)
-        solution = self._solve("tangent", step, self._evaluate(forms), prescribed, self._zero)
+        solution = self._solve("tangent", step, self.equations.tangent(), prescribed, self._zero)
         for unknown, part in self.parts.items():
             unknown.tangent.set(solution[part])
 
@@ -154,12 +137,6 @@ class StageSolver:
             constraint.add_to(values, tangent)
         return values
 
-    def _evaluate(self, forms: dict[Variable, LinearForm]) -> Array:
-        result = self._zero.copy()
-        for unknown, form in forms.items():
-            form.add_to(result[self.parts[unknown]])
-        return result
-
     def _set(self, values: Array) -> None:
         for unknown, part in self.parts.items():
             unknown.set(values[part])
@@ -172,7 +149,7 @@ class StageSolver:
     def _root_finder(self) -> RootFinder:
         def residual(values: Array) -> Array:
             self._set(values)
-            return self._evaluate(self._residuals)
+            return self.equations.residual()
 
         assert self._jacobian
         parts = {unknown.name: part for unknown, part in self.parts.items()}

@@ -62,6 +62,10 @@ class BoundaryFeature(Feature):
         """The value that it gives its field at the end of any step. It is asked for once."""
         return None
 
+    def outer_pressure(self, step: Step) -> Expr:
+        """If it `opens`, the pressure with which its terms push on the fluid."""
+        raise NotImplementedError
+
     def displacement(self, step: Step) -> Expr:
         """If it `moves_mesh`, where its boundaries go in this step."""
         raise NotImplementedError

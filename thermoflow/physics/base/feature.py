@@ -53,10 +53,14 @@ class Need(Enum):
     """Finite elements, and no grid."""
     COUPLING = auto()
     """One solve for the velocity and the pressure."""
+    STABLE_PRESSURE = auto()
+    """A pressure that needs no richer elements for the velocity."""
+    HISTORY = auto()
+    """Steps in time, under any scheme."""
     OWN_UNKNOWNS = auto()
     """A flow beside which it can have unknowns, with backward differences as their rates."""
     TIME = auto()
-    """Such a flow, and not a steady one."""
+    """Such a flow in time, solved together with those unknowns."""
 
 
 @dataclass(frozen=True)
@@ -167,6 +171,10 @@ class Feature:
     def componentwise(self, step: Step, velocity: Component) -> list[Form]:
         """Its terms of momentum that treat each component alike, and so can share one matrix."""
         return []
+
+    def mixing(self, step: Step, field: str) -> Expr | None:
+        """What it adds to the viscosity, if the field is the velocity, or else to a diffusivity."""
+        return None
 
     def updates(self, step: Step) -> Sequence[Update]:
         """Those of its unknowns that follow from the flow without a solve."""

@@ -99,6 +99,13 @@ class Step(Protocol):
         """1 if an unknown's nodes are the vertices, and 2 if they are the quadratic element's."""
 
     @property
+    def segregated(self) -> bool:
+        """Whether each component of the velocity is solved by itself, and the pressure afterward.
+
+        Such a scheme stabilises equal-order elements in its own way.
+        """
+
+    @property
     def frequency(self) -> Expr:
         """1 / dt, or 0 in a steady case."""
 
@@ -135,6 +142,10 @@ class Step(Protocol):
     @property
     def dx(self) -> Integration:
         """Over the domain as it has moved, for integrands that are polynomials in the unknowns."""
+
+    @property
+    def lumped(self) -> Integration:
+        """Over that domain by quadrature at the vertices, which makes their mass matrix diagonal."""
 
     def measure(self, on: On = None, degree: int | None = None) -> Integration:
         """Over boundaries or regions as they have moved, for integrands that hold an expression."""

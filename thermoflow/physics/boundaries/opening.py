@@ -45,6 +45,10 @@ class Opening(BoundaryFeature):
     def residuals(self) -> Residuals:
         return {"velocity": self._traction}
 
+    def outer_pressure(self, step: Step) -> Expr:
+        assert self.keys.traction
+        return -ufl.dot(step.value(self.keys.traction, vector=True), step.normal)
+
     def _traction(self, step: Step) -> list[Form]:
         assert self.keys.traction
         traction = step.value(self.keys.traction, vector=True)

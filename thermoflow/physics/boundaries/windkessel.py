@@ -104,6 +104,9 @@ class Windkessel(BoundaryFeature):
             return {self._pressure: self._balance}
         return {self._pressure: self._balance, "velocity": self._push}
 
+    def outer_pressure(self, step: Step) -> Expr:
+        return step.new(self._pressure)
+
     def updates(self, step: Step) -> Sequence[Update]:
         if not self._rate(step):
             return []

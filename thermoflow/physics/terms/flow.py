@@ -3,6 +3,8 @@
 `radius` is y in an axisymmetric flow, whose components are axial and radial, and otherwise None.
 """
 
+from dataclasses import dataclass
+
 from thermoflow.physics.base.algebra import Expr, ufl
 
 
@@ -21,18 +23,38 @@ def continuity_term(velocity: Expr, test: Expr, radius: Expr | None) -> Expr:
     return -test * divergence(velocity, radius)
 
 
-def transposed_stress_term(velocity: Expr, test: Expr, viscosity: Expr) -> Expr:
-    """mu (grad u)^T : grad v, the rest of the stress. For constant mu it acts at openings only."""
-    return viscosity * ufl.inner(ufl.grad(velocity).T, ufl.grad(test))
+@dataclass(frozen=True)
+class Stress:
+    """A tensor in the mesh's own space, and around an axis its entry in that direction too."""
+
+    tensor: Expr
+    hoop: Expr | None
 
 
-def transposed_traction_term(velocity: Expr, test: Expr, viscosity: Expr, normal: Expr) -> Expr:
-    """-mu ((grad u)^T n) . v on open boundaries, which keeps the traction mu du/dn - p n."""
-    return -viscosity * ufl.inner(ufl.dot(normal, ufl.grad(velocity)), test)
+def transposed_stress(velocity: Expr, viscosity: Expr, radius: Expr | None, lagged: bool) -> Stress:
+    """mu (grad u)^T, the rest of the stress. For constant mu it acts at openings only.
+
+    If the velocity is `lagged`, mu (div u) I is taken off, which exact flow does not feel. What
+    remains goes as the slope of mu, and so sets no limit to the step where mu is uniform.
+    """
+    swelling = divergence(velocity, radius) if lagged else 0
+    tensor = viscosity * (ufl.grad(velocity).T - swelling * ufl.Identity(len(velocity)))
+    return Stress(tensor, None if radius is None else viscosity * (velocity[1] / radius - swelling))
+
+
+def stress_term(stress: Stress, test: Expr, radius: Expr | None) -> Expr:
+    """sigma : grad v."""
+    in_plane = ufl.inner(stress.tensor, ufl.grad(test))
+    return in_plane if radius is None else in_plane + stress.hoop * test[1] / radius
+
+
+def traction_term(stress: Stress, test: Expr, normal: Expr) -> Expr:
+    """-(sigma n) . v on open boundaries, which keeps that stress out of their condition."""
+    return -ufl.inner(ufl.dot(stress.tensor, normal), test)
 
 
 def hoop_term(velocity: Expr, test: Expr, viscosity: Expr, radius: Expr) -> Expr:
-    """mu u_r v_r / r^2: what stretching around the axis adds to either half of the stress."""
+    """mu u_r v_r / r^2: what stretching around the axis adds to mu grad u : grad v."""
     return viscosity * velocity[1] * test[1] / radius**2
 
 

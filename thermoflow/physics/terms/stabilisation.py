@@ -17,16 +17,26 @@ def time_scale(mesh: Any, degree: int, velocity: Expr, diffusivity: Expr, freque
     G is 4/h^2 along each direction in which the nodes are h apart. On a simplex it is summed over
     all the barycentric gradients, so it does not depend on how the corners are numbered.
     """
-    inverse = ufl.JacobianInverse(mesh)
-    slopes = [inverse[axis, :] for axis in range(len(velocity))]
-    scale = 4 * degree**2
-    if mesh.ufl_cell().is_simplex:
-        slopes.append(sum(slopes[1:], slopes[0]))
-        scale //= 2
+    slopes = coordinate_slopes(mesh, len(velocity))
+    scale = (2 if mesh.ufl_cell().is_simplex else 4) * degree**2
     advection = scale * sum(ufl.dot(velocity, slope) ** 2 for slope in slopes)
     metric = scale * sum(ufl.outer(slope, slope) for slope in slopes)
     diffusion = 9 * diffusivity**2 * ufl.inner(metric, metric)
     return 1 / ufl.sqrt(4 * frequency**2 + advection + diffusion + 1e-100)
+
+
+def coordinate_slopes(mesh: Any, dimension: int) -> list[Expr]:
+    """Up to their signs, the gradients of a cell's own coordinates: barycentric on a simplex."""
+    inverse = ufl.JacobianInverse(mesh)
+    slopes = [inverse[axis, :] for axis in range(dimension)]
+    return [*slopes, sum(slopes[1:], slopes[0])] if mesh.ufl_cell().is_simplex else slopes
+
+
+def offset_from_centre(mesh: Any, dimension: int) -> Expr:
+    """The position, less that of the cell's centre."""
+    centre = 1 / (dimension + 1) if mesh.ufl_cell().is_simplex else 0.5
+    reference = ufl.classes.CellCoordinate(mesh) - ufl.as_vector([centre] * dimension)
+    return ufl.Jacobian(mesh) * reference
 
 
 def local_projection_term(
@@ -36,10 +46,7 @@ def local_projection_term(
 
     What is left of a gradient is then the second derivative times the offset from the centre.
     """
-    dimension = len(velocity)
-    centre = 1 / (dimension + 1) if mesh.ufl_cell().is_simplex else 0.5
-    reference = ufl.classes.CellCoordinate(mesh) - ufl.as_vector([centre] * dimension)
-    offset = ufl.Jacobian(mesh) * reference
+    offset = offset_from_centre(mesh, len(velocity))
 
     def fluctuation(function: Expr) -> Expr:
         return ufl.dot(ufl.dot(ufl.grad(ufl.grad(function)), offset), velocity)

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from thermoflow.case.checks.equations import APART
 from thermoflow.case.references import names_used
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
@@ -97,8 +98,8 @@ class Resolution:
 
     def _cure(self, name: str) -> str:
         flow = self._case.flow
-        if name == "velocity" and flow and flow.force and self._case.time.scheme == "splitting":
-            # Until its pressure has caught up with the force, splitting leaves a layer at walls.
+        if name == "velocity" and flow and flow.force and self._case.time.scheme in APART:
+            # Until its pressure has caught up with the force, such a scheme leaves a layer at walls.
             return "refine the mesh there and shorten time.step"
         return "refine the mesh there"
 

@@ -1,0 +1,1 @@
+"""Stages whose residuals, matrices and derivatives come from our own kernels."""
