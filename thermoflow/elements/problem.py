@@ -19,6 +19,7 @@ from thermoflow.core.parallel import on_all
 from thermoflow.elements.controls.controls import ElementControls
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.goals.beats import BeatChange
+from thermoflow.elements.goals.courant import ImpliedCourant, advice
 from thermoflow.elements.goals.elimination import Elimination
 from thermoflow.elements.goals.inflow import net_inflow
 from thermoflow.elements.goals.objective import Objective
@@ -29,14 +30,18 @@ from thermoflow.elements.model.start import Start
 from thermoflow.elements.observations.observation import observe
 from thermoflow.elements.schemes.form_stepper import SCHEMES, FormStepper
 from thermoflow.elements.schemes.stored_state import ordering_of, state_of_version_1
-from thermoflow.elements.size import solver_bytes
+from thermoflow.elements.size import mesh_bytes, solver_bytes
 from thermoflow.elements.solvers.presets import is_direct
 from thermoflow.geometry.domain import Domain
+from thermoflow.internals.backend import backend
 from thermoflow.linalg.ordering import Ordering
 from thermoflow.physics.base.unknowns import DISPLACEMENT
 from thermoflow.problem.parts import Extra, SpatialData
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.store.checkpoints import Checkpoint
+
+# Beyond so many cells, the memory of their tables is worth more than the time to rebuild those.
+LARGE_MESH = 100_000
 
 
 class ElementProblem(DiscreteProblem):
@@ -79,6 +84,7 @@ class ElementProblem(DiscreteProblem):
         self.stepper = FormStepper(scheme, self.controls, cost, self.iterations)
         self.state_bytes = 8 * self.comm.allreduce(self.stepper.state_size) * (1 + second_order)
         self.solver_bytes = solver_bytes(self.case, domain.dimension, self.unknowns)
+        self.mesh_bytes = mesh_bytes(self.case, domain.dimension, domain.cell_count)
         self.sweeps = Sweeps(self.stepper, self._plan(self.stepper.steps), self.comm)
         self._warm: tuple[Array, Array] | None = None
         """A control, and its state as the last beat begins."""
@@ -87,6 +93,12 @@ class ElementProblem(DiscreteProblem):
             self.repeat(beats if isinstance(beats, int) else 2)
         if complaint := self.net_inflow(self.controls.initial):
             raise CaseError(complaint)
+        self.slim_down()
+
+    def slim_down(self) -> None:
+        """Free what a large mesh has needed only for setting up, if its solvers are lean too."""
+        if self.discretisation.workspace.kernels and self.domain.cell_count > LARGE_MESH:
+            backend().slim_down(self.domain.mesh)
 
     def share_accounts(self, other: DiscreteProblem) -> None:
         super().share_accounts(other)
@@ -196,9 +208,19 @@ class ElementProblem(DiscreteProblem):
         return net_inflow(self.conditions, self.controls.load)
 
     def diagnosis(self) -> Iterator[tuple[str, str]]:
-        direct = is_direct(self.case, self.domain.dimension, self.unknowns)
-        preset = self.case.solver.preset
-        yield "solver", "direct" if direct else "blocks" if preset == "auto" else preset
+        case, preset = self.case, self.case.solver.preset
+        if is_direct(case, self.domain.dimension, self.unknowns):
+            yield "solver", "direct"
+        elif case.time.scheme == "projection":
+            yield "solver", "iterative, with multigrid for the pressure"
+        else:
+            yield "solver", "blocks" if preset == "auto" else preset
+        if case.has_pressure and not case.time.steady:
+            self._move_to(self.controls.initial)
+            courant = ImpliedCourant(self.conditions, self.controls.load).largest()
+            unknown = "unknown, as the data give no speed"
+            yield "Courant", f"{courant.number:.3g} {courant.place}" if courant else unknown
+            yield "scheme", advice(case, courant)
 
     @property
     def notes(self) -> list[Doubt]:

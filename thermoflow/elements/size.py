@@ -14,15 +14,23 @@ def footprint(case: ParsedCase, dimension: int, cells: float) -> Footprint:
         * (1 if element_of(case, name) == "vertex" else 2**dimension)
         for name in case.fields
     )
-    return Footprint(unknowns, solver_bytes(case, dimension, int(unknowns)) / 4, 0.0)
+    least = solver_bytes(case, dimension, int(unknowns)) / 4 + mesh_bytes(case, dimension, cells)
+    return Footprint(unknowns, least, 0.0)
 
 
 def solver_bytes(case: ParsedCase, dimension: int, unknowns: int) -> int:
     """A rough estimate: matrices, and factors where the solver is direct."""
     per_unknown: float = {2: 3_000, 3: 7_000}[dimension]
+    if case.time.scheme == "projection":
+        per_unknown = 900 if element_of(case, case.fields[0]) == "vertex" else 1_500
     if is_direct(case, dimension, unknowns):
         per_unknown += 2_000 if dimension == 2 else 4_000 + 400 * unknowns ** (1 / 3)
     return int(per_unknown * unknowns)
+
+
+def mesh_bytes(case: ParsedCase, dimension: int, cells: float) -> int:
+    """What Firedrake holds of a mesh. Beside the solvers of other schemes it is negligible."""
+    return int({2: 250, 3: 600}[dimension] * cells) if case.time.scheme == "projection" else 0
 
 
 def cells_in_square(case: ParsedCase, dimension: int) -> int:

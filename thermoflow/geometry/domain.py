@@ -1,7 +1,7 @@
 """The distributed mesh, and integration over its named parts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -27,6 +27,8 @@ from thermoflow.linalg.petsc_options import global_option
 from thermoflow.physics.terms.stabilisation import offset_from_centre
 
 On = Sequence[str] | None
+# Work on the corners of all cells takes so many at a time, to bound its memory.
+CELLS_AT_ONCE = 50_000
 # Firedrake's quadrilateral has the corners (0, 0), (0, 1), (1, 0) and (1, 1).
 _SQUARE_SIDES = np.array([[0, 1], [2, 3], [0, 2], [1, 3]])
 _SQUARE_HALVES = np.array([[0, 1, 3], [0, 2, 3]])
@@ -110,6 +112,12 @@ class Domain:
         # Facet k of a simplex is the one that lacks its vertex k.
         kept = np.arange(self.dimension + 1) != sides[:, None]
         return cells[kept].reshape(-1, self.dimension)
+
+    def corners_in_turn(self) -> Iterator[tuple[slice, Array]]:
+        """Stretches of this rank's own cells, with their corners over (cell, corner, axis)."""
+        cells, points = self.mesh.coordinates.cell_node_map().values, self.points
+        stretches = (slice(k, k + CELLS_AT_ONCE) for k in range(0, len(cells) or 1, CELLS_AT_ONCE))
+        return ((stretch, points[cells[stretch]]) for stretch in stretches)
 
     @property
     def own_cell_count(self) -> int:
@@ -219,12 +227,14 @@ class Domain:
         return backend().entities(self.mesh, patches, facets=self.places.is_boundary(on))
 
     @cached_property
-    def _surroundings(self) -> tuple[Array, Array]:
+    def _surroundings(self) -> NDArray[np.float32]:
         """The lower and upper corners of a box around each of this rank's cells, with a margin."""
-        corners = self.points[self.mesh.coordinates.cell_node_map().values]
-        lowest, highest = corners.min(axis=1), corners.max(axis=1)
-        margin = (highest - lowest) / 2
-        return lowest - margin, highest + margin
+        boxes = np.empty((2, self.own_cell_count, self.dimension), dtype=np.float32)
+        for stretch, corners in self.corners_in_turn():
+            lowest, highest = corners.min(axis=1), corners.max(axis=1)
+            margin = (highest - lowest) / 2 + np.finfo(np.float32).eps * np.abs(highest)
+            boxes[:, stretch] = lowest - margin, highest + margin
+        return boxes
 
     def _pieces(self, on: On) -> tuple[Array, Array]:
         """The corners and the sizes of this rank's facets or cells."""
@@ -246,11 +256,17 @@ def _unrolled(mesh: fd.MeshGeometry, seams: list[tuple[int, float, float]]) -> f
     """A periodic mesh whose cells have corners of their own, and so reach a seam's upper end."""
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced")
-    coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
-    points, cells = coordinates.dat.data, space.cell_node_map().values
-    for axis, lower, upper in seams:
-        along = (points[cells, axis] - lower) / (upper - lower)
-        points[cells[(along < 1e-10) & (along.max(axis=1, keepdims=True) > 0.5)], axis] = upper
+    coordinates, vertices = fd.Function(space), mesh.coordinates.dat.data_ro_with_halos
+    points = coordinates.dat.data_wo_with_halos
+    all_nodes, all_corners = (
+        f.cell_node_map().values_with_halo for f in (coordinates, mesh.coordinates)
+    )
+    for first in range(0, len(all_nodes), CELLS_AT_ONCE):
+        corners = vertices[all_corners[first : first + CELLS_AT_ONCE]]
+        for axis, lower, upper in seams:
+            along = (corners[..., axis] - lower) / (upper - lower)
+            corners[(along < 1e-10) & (along.max(axis=1, keepdims=True) > 0.5), axis] = upper
+        points[all_nodes[first : first + CELLS_AT_ONCE]] = corners
     return fd.Mesh(coordinates)
 
 

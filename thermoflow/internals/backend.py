@@ -70,6 +70,9 @@ class Backend(Protocol):
     def mark_changed(self, function: fd.Function) -> None:
         """Tell Firedrake that a function's own values were written, so its halo is out of date."""
 
+    def slim_down(self, mesh: fd.MeshGeometry) -> None:
+        """Free what a mesh needs only to make spaces and find points. It comes back if needed."""
+
     def library(
         self, source: str, flags: Sequence[str], linking: Sequence[str], comm: MPI.Comm
     ) -> ctypes.CDLL:

@@ -7,6 +7,7 @@ Firedrake's compiled loops are bound to their arrays once, and then called direc
 """
 
 import ctypes
+import mmap
 from collections.abc import Callable, Sequence
 
 import firedrake as fd
@@ -166,6 +167,24 @@ def numbering(space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:
 
 def mark_changed(function: fd.Function) -> None:
     function.dat.halo_valid = False
+
+
+def slim_down(mesh: fd.MeshGeometry) -> None:
+    _ = mesh.exterior_facets  # It is made from the first of the tables that go.
+    for table in ("cell_closure", "entity_orientations"):
+        vars(mesh.topology).pop(table, None)
+    for table in ("_rtree", "_rtree_cache", "_bounding_box_coords_cache"):
+        vars(mesh).pop(table, None)
+    # These two sections are equal, and each has an entry for every cell, facet and edge too.
+    mesh.topology._vertex_numbering = fd.FunctionSpace(mesh, "CG", 1).global_numbering
+    # This vector of zeros only shows PETSc the layout. Pages that are given back read as zeros.
+    zeros, system = mesh.coordinates.dof_dset.layout_vec.array_r, ctypes.CDLL(None)
+    if not zeros.any():
+        first = -(-zeros.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+        size = max(0, zeros.ctypes.data + zeros.nbytes - first) // mmap.PAGESIZE * mmap.PAGESIZE
+        system.madvise(ctypes.c_void_p(first), ctypes.c_size_t(size), mmap.MADV_DONTNEED)
+    if hasattr(system, "malloc_trim"):
+        system.malloc_trim(0)
 
 
 def library(

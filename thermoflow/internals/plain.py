@@ -107,6 +107,10 @@ def mark_changed(function: fd.Function) -> None:
     _ = function.dat.data_wo
 
 
+def slim_down(mesh: fd.MeshGeometry) -> None:
+    """No public call does that."""
+
+
 def library(
     source: str, flags: Sequence[str], linking: Sequence[str], comm: MPI.Comm
 ) -> ctypes.CDLL:

@@ -1,5 +1,8 @@
 """A correction of low rank to a matrix, which is never multiplied out."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -21,3 +24,12 @@ class LowRank:
 
     def set(self, left: Array, right: Array) -> None:
         self._left[:], self._right[:] = left, right
+
+    @contextmanager
+    def transposed(self) -> Iterator[None]:
+        """For a while, let the correction be its own transpose."""
+        self.set(self._right.copy(), self._left.copy())
+        try:
+            yield
+        finally:
+            self.set(self._right.copy(), self._left.copy())

@@ -67,7 +67,12 @@ def mean_term(step: Step, value: Expr, test: Expr) -> Form:
 
 
 def _streamline_term(step: Step, convection: Expr, test: Expr) -> Form:
-    return fluid.density(step) * _time_scale(step) * ufl.inner(convection, _convection(step, test)) * step.lumped
+    return (
+        fluid.density(step)
+        * _time_scale(step)
+        * ufl.inner(convection, _convection(step, test))
+        * step.lumped
+    )
 
 
 def _convection(step: Step, field: Expr) -> Expr:

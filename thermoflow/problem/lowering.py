@@ -49,8 +49,12 @@ OPERATORS = (
 
 def lower(expression: Expr, leaves: Leaves, terminal: Terminal) -> Value:
     """An expression as a formula in CasADi: a number, a column or a matrix."""
-    expression, lowering = expand_derivatives(expression), _Lowering(leaves, terminal)
-    shape = expression.ufl_shape
+    return lower_expanded(expand_derivatives(expression), leaves, terminal)
+
+
+def lower_expanded(expression: Expr, leaves: Leaves, terminal: Terminal) -> Value:
+    """The same, for an expression whose derivatives have been expanded."""
+    shape, lowering = expression.ufl_shape, _Lowering(leaves, terminal)
     result = ca.SX.zeros(*(*shape, 1, 1)[:2])
     for row in range(result.shape[0]):
         for across in range(result.shape[1]):
@@ -70,7 +74,8 @@ class _Lowering:
         free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
         key = (id(node), component, *(bound[index] for index in free))
         if key not in self._known:
-            self._known[key] = ca.SX(self._evaluate(node, component, bound))
+            value = self._evaluate(node, component, bound)
+            self._known[key] = value if isinstance(value, ca.SX) else ca.SX(value)
         return self._known[key]
 
     def _evaluate(self, node: Expr, component: Component, bound: Mapping[int, int]) -> Any:

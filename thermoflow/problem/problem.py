@@ -52,6 +52,8 @@ class DiscreteProblem(ABC):
     state_bytes: int
     """The size of a state; with `second_order`, that of a state and its tangent."""
     solver_bytes: int
+    mesh_bytes = 0
+    """What the mesh already takes, where that counts beside the solvers."""
     preconditioner: Preconditioner | None = None
     reconstructs = False
     """Whether its fields are a smoothed fit to measurements, rather than a flow under control."""

@@ -7,6 +7,7 @@ from pathlib import Path
 import firedrake as fd
 
 from thermoflow.core.parallel import on_root
+from thermoflow.core.spaces import node_degree
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.grid_fields import GridFile
@@ -25,7 +26,10 @@ class FieldWriter:
         on_root(problem.comm, lambda: self._rewind(index, first_step))
         self._write: Callable[[int], None]
         if isinstance(problem, ElementProblem):
-            file = fd.VTKFile(str(index), comm=problem.comm, mode="a", target_degree=2)
+            # Meshes for projection are large, and quadratic cells would take eight times the room.
+            linear = all(node_degree(field.space) == 1 for field in problem.variables.values())
+            degree = 1 if linear and self._time.scheme == "projection" else 2
+            file = fd.VTKFile(str(index), comm=problem.comm, mode="a", target_degree=degree)
             fields = [variable.function for variable in problem.variables.values()]
             self._write = lambda step: file.write(*fields, time=self._time.at(step))
         else:

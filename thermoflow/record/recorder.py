@@ -14,6 +14,7 @@ from thermoflow.elements.problem import ElementProblem
 from thermoflow.grids.mesh.grid import Grid
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.checks.bounds import Bounds
+from thermoflow.record.checks.long_steps import LongSteps
 from thermoflow.record.checks.resolution import Resolution
 from thermoflow.record.checks.signs import Signs
 from thermoflow.record.sampler import GridSampler, Sampler, widest_cut
@@ -48,7 +49,7 @@ class Recorder:
         hidden = ["pressure"] * problem.case.has_pressure
         self._shown = {name: size for name, size in problem.fields.items() if name not in hidden}
         self._field: Callable[[str], Any] = problem.values_of
-        self._camera = self._change = self._resolution = None
+        self._camera = self._change = self._resolution = self._long_steps = None
         if isinstance(problem, ElementProblem):
             self._field = problem.variables.__getitem__
             has_walls = domain.dimension == 3 and problem.case.flow and domain.places.boundaries
@@ -56,6 +57,8 @@ class Recorder:
             self._change = BeatChange(problem.discretisation) if problem.case.repeats else None
             # A reconstruction is as smooth as its penalty makes it, on any mesh.
             self._resolution = None if problem.reconstructs else Resolution(problem)
+            self._long_steps = LongSteps(problem)
+            problem.slim_down()  # The samplers have found their points.
         self.extras = problem.extras()
         self._whole = False
         self.signs = Signs(problem)
@@ -78,6 +81,8 @@ class Recorder:
         self._bounds.record(step, self.arrays["bounds"])
         if self._resolution:
             self._resolution.record(step, self.arrays["resolution"])
+        if self._long_steps:
+            self._long_steps.record(step, self.arrays["long_steps"])
         self.arrays["wave_speed"][0] = max(
             self._problem.wave_speed(step), *self.arrays["wave_speed"]
         )
@@ -119,6 +124,8 @@ class Recorder:
         found += self._bounds.doubts(self.arrays["bounds"], negative)
         if self._resolution:
             found += self._resolution.doubts(self.arrays["resolution"])
+        if self._long_steps:
+            found += self._long_steps.doubts(self.arrays["long_steps"])
         cycle, change = self._problem.case.cycle, self.arrays["beat_change"].item()
         if cycle and change > cycle.tolerance:
             key = "max_beats" if cycle.beats == "auto" else "beats"
@@ -202,6 +209,7 @@ class Recorder:
             "signs": self.signs.blank(),
             "bounds": self._bounds.blank(),
             **({"resolution": self._resolution.blank()} if self._resolution else {}),
+            **({"long_steps": self._long_steps.blank()} if self._long_steps else {}),
             **{extra.name: extra.blank() for extra in self.extras},
             "terms": np.zeros(len(self._problem.cost.names)),
             **{

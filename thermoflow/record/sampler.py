@@ -1,5 +1,7 @@
 """Fields on a regular grid, for pictures: the whole of a 2D mesh, or a plane through a 3D one."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from thermoflow.core.arrays import Array
@@ -17,25 +19,24 @@ def widest_cut(domain: Domain | Grid, normal: int) -> float:
     """Where a plane across an axis cuts the most area; the middle, if that is nearly as much."""
     start, end = domain.bounds[:, normal]
     positions = np.linspace(start, end, TRIAL_PLANES + 2)[1:-1]
-    low, high, mean_areas = _slabs(domain, normal)
-    areas = domain.comm.allreduce(
-        np.array(
-            [mean_areas[(low <= position) & (position < high)].sum() for position in positions]
-        )
-    )
+    areas = np.zeros(TRIAL_PLANES)
+    for low, high, mean_areas in _slabs(domain, normal):
+        areas += [mean_areas[(low <= position) & (position < high)].sum() for position in positions]
+    areas = domain.comm.allreduce(areas)
     wide = np.flatnonzero(areas >= 0.85 * areas.max())
     return float(positions[wide[np.abs(wide - TRIAL_PLANES // 2).argmin()]])
 
 
-def _slabs(domain: Domain | Grid, normal: int) -> tuple[Array, Array, Array]:
+def _slabs(domain: Domain | Grid, normal: int) -> Iterator[tuple[Array, Array, Array]]:
     """Where this rank's cells begin and end along an axis, and their mean areas across it."""
     if isinstance(domain, Grid):
         counts = np.bincount(domain.cells[:, normal], minlength=domain.counts[normal])
         edges = domain.bounds[0, normal] + domain.spacing[normal] * np.arange(len(counts) + 1)
-        return edges[:-1], edges[1:], counts.astype(float)
-    corners = domain.points[domain.simplices(None)]
-    low, high = corners[..., normal].min(axis=1), corners[..., normal].max(axis=1)
-    return low, high, np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / (high - low)
+        yield edges[:-1], edges[1:], counts.astype(float)
+        return
+    for _, corners in domain.corners_in_turn():
+        low, high = corners[..., normal].min(axis=1), corners[..., normal].max(axis=1)
+        yield low, high, np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / (high - low)
 
 
 def _plane(domain: Domain | Grid, normal: int, position: float) -> tuple[Array, Array, Array]:

@@ -77,7 +77,7 @@ def _place_rows(domain: Domain | Grid) -> Rows:
 def _run_rows(problem: DiscreteProblem) -> Rows:
     case, plan, ranks = problem.case, problem.plan, problem.comm.size
     stored = problem.state_bytes * plan.states_in_memory if case.controls else 0
-    needed = stored + problem.solver_bytes + ranks * memory.LIBRARY_BYTES
+    needed = stored + problem.solver_bytes + problem.mesh_bytes + ranks * memory.LIBRARY_BYTES
     available = memory.available_bytes(problem.comm)
     fields = case.fields if case.law else [n for n in problem.fields if n in case.fields]
     yield "unknowns", f"{problem.unknowns:,} in {', '.join(fields)}"

@@ -88,7 +88,9 @@ def _refusal(case: ParsedCase, feature: Feature, need: Need) -> str | None:
     if need is Need.STABLE_PRESSURE:
         return f'{needs_coupling(case)} or "projection"' if time.scheme == "splitting" else None
     if need is Need.HISTORY:
-        return 'a steady flow cannot have it; set time.scheme = "projection"' if time.steady else None
+        return (
+            'a steady flow cannot have it; set time.scheme = "projection"' if time.steady else None
+        )
     in_time = ("coupled",) if need is Need.TIME else ("coupled", "projection")
     fits = time.scheme in in_time or (time.steady and need is not Need.TIME)
     if fits and time.rule == "bdf" and case.has_pressure and not case.tracking:

@@ -95,7 +95,7 @@ class ElementControl(Control):
             workspace.clock.set(time)
             if self.uniform:
                 return np.array([component() for component in components])
-            nodal.add_to(everywhere := np.zeros_like(self.variable.array), tangent=False)
+            nodal.add_to(everywhere := np.zeros_like(self.variable.array))
             return self.restrict(everywhere)
 
         return sample

@@ -1,10 +1,12 @@
 """Values at nodes, as integrals under `Domain.nodal_measure`."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl.classes import Zero
 
 from thermoflow.core.arrays import Array
@@ -42,20 +44,32 @@ class NodalValues:
             weights[np.arange(weights.size) % space.value_size != constraint.axis] = 0
         self.nodes = weights > 0
         self.scale = np.divide(1, weights, where=self.nodes, out=np.zeros_like(weights))
-        terms = []
+        self._workspace = workspace
+        self.terms: list[ufl.Form] = []
+        """The integral of value times test function, unless the value is zero."""
         if not isinstance(constraint.value, Zero):
-            terms.append(fd.inner(constraint.value, fd.TestFunction(space)) * constraint.measure)
-        self.form = LinearForm.split(workspace, terms)
-        self.multiplier = workspace.variable(space, "multiplier")
+            self.terms = [fd.inner(constraint.value, fd.TestFunction(space)) * constraint.measure]
+
+    @cached_property
+    def form(self) -> LinearForm:
+        return LinearForm.split(self._workspace, self.terms)
 
     def yield_to(self, other: "NodalValues") -> None:
         """Leave to another constraint the nodes that both prescribe."""
         if other.unknown is self.unknown:
             self.scale[other.nodes] = 0
 
-    def add_to(self, values: Array, tangent: bool) -> None:
-        """Add the prescribed values, or their tangents, to an array of all the stage's unknowns."""
-        if form := self.form.tangent() if tangent else self.form:
-            integrals = np.zeros_like(self.scale)
-            form.add_to(integrals)
-            values[self.part] += np.where(self.scale, self.scale * integrals, 0)
+    def add_to(self, values: Array, integrals: Array | None = None) -> None:
+        """Add the prescribed values to an array of all the stage's unknowns.
+
+        They follow from the `integrals`, which by default are those of the form.
+        """
+        if integrals is None:
+            self.form.add_to(integrals := np.zeros_like(self.scale))
+        nodes = self._own_nodes
+        values[self.part][nodes] += self.scale[nodes] * integrals[nodes]
+
+    @cached_property
+    def _own_nodes(self) -> NDArray[np.intp] | slice:
+        """Those that are left to it once it has yielded to others."""
+        return slice(None) if self.scale.all() else np.flatnonzero(self.scale)

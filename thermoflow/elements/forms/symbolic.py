@@ -12,6 +12,7 @@ Degrees = tuple[float, float]
 _CONSTANT: Degrees = (0, 0)
 _GENERAL: Degrees = (0, math.inf)
 _ZERO: Degrees = (math.inf, 0)
+_EXPANSION = "thermoflow_expansion"
 _LINEAR_OPERATORS = (
     classes.Grad,
     classes.Indexed,
@@ -24,8 +25,17 @@ _LINEAR_OPERATORS = (
 
 def expanded(forms: Iterable[ufl.Form]) -> list[ufl.Form]:
     """The forms with their derivatives worked out, less those that vanish."""
-    results = (expand_derivatives(form) for form in forms if not form.empty())
+    results = (_expansion(form) for form in forms if not form.empty())
     return [form for form in results if isinstance(form, ufl.Form) and not form.empty()]
+
+
+def _expansion(form: ufl.Form) -> ufl.Form:
+    """It is worked out once, and kept in the cache that UFL gives each form for its users."""
+    if _EXPANSION not in form._cache:
+        result = form._cache[_EXPANSION] = expand_derivatives(form)
+        if isinstance(result, ufl.Form):
+            result._cache[_EXPANSION] = None
+    return form if form._cache[_EXPANSION] is None else form._cache[_EXPANSION]
 
 
 def degrees(

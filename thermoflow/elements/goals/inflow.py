@@ -68,7 +68,7 @@ def _imbalance(
 
     inflow, rough = (integral(lambda u: -fd.dot(u, normal), degree) for degree in (12, 4))
     allowance = integral(lambda u: 1e-3 * abs(fd.dot(u, normal)) + 1e-9 * fd.sqrt(fd.dot(u, u)), 4)
-    growth, gross = _swept(discretisation, walls)
+    growth, gross = swept_volumes(discretisation, walls)
     used = (names_used(case, entry.expression) for port in ports for entry in port.entries())
     varies = bool(walls) or any(names & {"t", *case.controls} for names in used)
     for step in steps if varies else steps[:1]:
@@ -94,7 +94,7 @@ def _imbalance(
     return None
 
 
-def _swept(
+def swept_volumes(
     discretisation: Discretisation, walls: Sequence[BoundaryFeature]
 ) -> tuple[Functional, Functional]:
     """The volume that some walls have added, and that with its parts all counted as positive."""

@@ -38,6 +38,7 @@ class MovingMesh:
         self._unknown = discretisation.unknowns[DISPLACEMENT.name]
         vertices = discretisation.space((), "vertex")
         self._component = discretisation.workspace.variable(vertices, "component")
+        self._cells = discretisation.space((), "uniform")
         self._walls = [f for f in on_boundaries(discretisation.case.features) if f.moves_mesh]
 
     def initial_stage(self, carried: Values) -> Stage:
@@ -93,7 +94,7 @@ class MovingMesh:
     def _check(self) -> None:
         ratios, comm = self._volumes.assemble(), self._domain.comm
         if not comm.allreduce(ratios.min(initial=1), op=min) > LEAST_VOLUME:
-            centres = self._domain.node_coordinates(self._discretisation.space((), "uniform"))
+            centres = self._domain.node_coordinates(self._cells)
             _, centre = min(
                 comm.allgather((ratios.min(initial=1), centres[np.argsort(ratios)[:1]].tolist()))
             )
@@ -104,7 +105,7 @@ class MovingMesh:
     def _volumes(self) -> Vector:
         """Each cell's volume, over its volume at rest."""
         assert self._discretisation.motion
-        mesh, test = self._domain.mesh, fd.TestFunction(self._discretisation.space((), "uniform"))
+        mesh, test = self._domain.mesh, fd.TestFunction(self._cells)
         dimension = self._domain.dimension
         cells_in_cube = math.factorial(dimension) if mesh.ufl_cell().is_simplex else 1
         size = self._domain.cell_size**dimension / cells_in_cube

@@ -38,5 +38,5 @@ def renewed_value(discretisation: Discretisation, name: str, displacement: Expr 
         unknown, value, discretisation.domain.nodal_measure(None, unknown.space)
     )
     values = np.zeros_like(unknown.array)
-    NodalValues(discretisation.workspace, everywhere, slice(None)).add_to(values, tangent=False)
+    NodalValues(discretisation.workspace, everywhere, slice(None)).add_to(values)
     return function_with(unknown.space, values)

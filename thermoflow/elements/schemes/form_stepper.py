@@ -11,12 +11,14 @@ from thermoflow.core.errors import SolveError
 from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.variables import consecutive
 from thermoflow.elements.model.moving_mesh import InvertedError
+from thermoflow.elements.schemes.adjoint_growth import AdjointGrowth
 from thermoflow.elements.schemes.coupled import Coupled
 from thermoflow.elements.schemes.projection import PressureCorrection
 from thermoflow.elements.schemes.scheme import Scheme
 from thermoflow.elements.schemes.splitting import Splitting
 from thermoflow.elements.solvers.program import Program
 from thermoflow.linalg.krylov import IterationCount
+from thermoflow.physics.fluid import convects
 
 SCHEMES: dict[str, type[Scheme]] = {
     "splitting": Splitting,
@@ -71,6 +73,8 @@ class FormStepper:
         self.state_size = sum(variable.array.size for variable in self.layout)
         self._inputs = list(dict.fromkeys([*self._shifts, *self._discretisation.inputs.variables]))
         self._variables = list(dict.fromkeys([*self._solved, *self._inputs]))
+        may_be_chaotic = scheme.case.flow and convects(scheme.case) and not scheme.case.time.steady
+        self._growth = AdjointGrowth(self._discretisation) if may_be_chaotic else None
         self._programs: dict[tuple[Stage, ...], Program] = {}
 
     @property
@@ -115,8 +119,12 @@ class FormStepper:
 
     def adjoint(self, step: int, before: Array, after: Array, costate: Array) -> Array:
         self._load(step, before, after)
-        self._begin_reverse(costate, "adjoint")
+        for variable in self._variables:
+            variable.adjoint[:] = 0
         self._cost.add_gradient(self.in_last_beat(step))
+        self._watch_growth(step, costate)
+        for variable in self._shifts.values():
+            variable.adjoint += costate[self.layout[variable]]
         self._program(step).adjoint(step)
         self._controls.collect(self._in_beat(step))
         return self._end_reverse("adjoint")
@@ -127,7 +135,10 @@ class FormStepper:
         self._load(step, before[0], after[0])
         first = costate[0] if gauss_newton else self.adjoint(step, before[0], after[0], costate[0])
         self._load_tangents(step, before[1], after[1])
-        self._begin_reverse(costate[1], "second_adjoint")
+        for variable in self._variables:
+            variable.second_adjoint[:] = (
+                costate[1][self.layout[variable]] if variable in self.layout else 0
+            )
         self._cost.add_curvature(self.in_last_beat(step))
         self._program(step).second_adjoint(step, gauss_newton)
         self._controls.collect(self._in_beat(step), second=True)
@@ -158,11 +169,14 @@ class FormStepper:
             for older, newer in self._shifts.items():
                 older.tangent.set(before[self.layout[newer]])
 
-    def _begin_reverse(self, costate: Array, kind: str) -> None:
-        for variable in self._variables:
-            getattr(variable, kind)[:] = (
-                costate[self.layout[variable]] if variable in self.layout else 0
-            )
+    def _watch_growth(self, step: int, costate: Array) -> None:
+        if not self._growth:
+            return
+        if step == self.steps:
+            self._growth.begin()
+        self._growth.note(costate[self.layout[self._discretisation.fields["velocity"]]])
+        if step == 0 and (found := self._growth.conclude()):
+            self.iterations.doubts.add(found[0], "adjoint", found[1])
 
     def _end_reverse(self, kind: str) -> Array:
         costate = np.zeros(self.state_size)

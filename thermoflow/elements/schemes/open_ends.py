@@ -76,11 +76,11 @@ def open_ends(step: ElementStep) -> Iterator[BoundaryFeature]:
 def _penalty(step: ElementStep) -> Expr:
     """eta, the inverse of a length.
 
-    It must exceed the ratio of a velocity's square on a facet to that in its cell, or else momentum
-    would answer to j more strongly than the Poisson equation expects. For elements of degree k in
-    d dimensions, that is (k + 1)(k + d) over the cell's height (Warburton and Hesthaven 2003).
+    It must exceed the ratio of a velocity's square on the boundary to that in the cells behind it,
+    or momentum would answer to j more strongly than the Poisson equation expects. For elements of
+    degree k, that is about (k + 1)^2 over the cells' height. More would only slow m down.
     """
     dimension, degree = step.domain.dimension, step.degree("velocity")
     slopes = coordinate_slopes(step.domain.mesh, dimension)
     over_height = ufl.sqrt(sum(ufl.dot(slope, step.normal) ** 2 for slope in slopes))
-    return (degree + 1) * (degree + dimension) * over_height
+    return ((degree + 1) ** 2 + 1) * over_height

@@ -40,7 +40,7 @@ class PressureCorrection(Scheme):
             return
         fields, variable = self.discretisation.fields, self.discretisation.workspace.variable
         self._velocity, self._pressure = fields["velocity"], fields["pressure"]
-        self._tentative = variable(self._velocity.space, "tentative")
+        self.tentative = variable(self._velocity.space, "tentative")
         self._is_equal_order = self.case.flow.elements == "equal_order"
         names = subscales.averaged_names(self.case) if self._is_equal_order else []
         self._means = {name: variable(self._velocity.space, name) for name in names}
@@ -81,14 +81,15 @@ class PressureCorrection(Scheme):
             means = {name: mean.function for name, mean in self._means.items()}
             step = replace(step, features=[*step.features, subscales.Subscales(self.case, means)])
         step = step.with_lagged({"velocity": step.earlier("velocity")})
-        step = step.solving_for(velocity=self._tentative.function)
+        step = step.solving_for(velocity=self.tentative.function)
         old = {name: step.earlier(name) for name in ("pressure", *self._outer_unknowns)}
         before = step.solving_for(**old)
+        step = step.with_fields({"pressure": old["pressure"]})
         increment = self._pressure.function - old["pressure"]
         return [
             *([self._averaging(before)] if self._means else []),
             self._momentum(before),
-            self._poisson(step.with_fields({"pressure": old["pressure"]}), increment),
+            self._poisson(step, increment),
             self._correction(step, increment),
             *([self._ends.update(step, self._stress)] if self._stress else []),
         ]
@@ -105,8 +106,8 @@ class PressureCorrection(Scheme):
         return Stage("averaging", equations, componentwise=shared, lumped=True)
 
     def _momentum(self, step: ElementStep) -> Stage:
-        system = System(self.conditions).add(step, "velocity", self._tentative)
-        system.equations[self._tentative] += self._ends.pushes(step)
+        system = System(self.conditions).add(step, "velocity", self.tentative)
+        system.equations[self.tentative] += self._ends.pushes(step)
         return system.stage("momentum")
 
     def _poisson(self, step: ElementStep, increment: Expr) -> Stage:
@@ -123,7 +124,9 @@ class PressureCorrection(Scheme):
             for name, own in feature.residuals().items():
                 if name in self._outer_unknowns:
                     number = self.discretisation.unknowns[name]
-                    equations.setdefault(number, []).extend(own(step.solving_for(velocity=corrected)))
+                    equations.setdefault(number, []).extend(
+                        own(step.solving_for(velocity=corrected))
+                    )
         floating = self.conditions.pressure_floats(step.features)
         return Stage(
             "pressure", equations, pressure=self._pressure, floating=floating, elliptic=True
@@ -136,7 +139,7 @@ class PressureCorrection(Scheme):
         mass = ufl.inner(velocity.function, test) * measure
         terms = [
             mass,
-            ufl.inner(ufl.grad(increment) / inertia - self._tentative.function, test) * measure,
+            ufl.inner(ufl.grad(increment) / inertia - self.tentative.function, test) * measure,
         ]
         scalar_mass = one.function * fd.TestFunction(one.space) * measure
         at_open_ends = [
@@ -158,7 +161,7 @@ class PressureCorrection(Scheme):
     def _on_boundary(self, step: ElementStep, feature: Feature, increment: Expr) -> Expr:
         """The corrected velocity on a feature's boundaries, for integrals on the mesh at rest."""
         change = self._ends.correction(step, feature, increment) / _inertia(step)
-        return self._tentative.function + step.moved(change)
+        return self.tentative.function + step.moved(change)
 
 
 def _inertia(step: ElementStep) -> Expr:

@@ -1,6 +1,7 @@
 """A Jacobian as one matrix, which can be factored."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cached_property
 
 import firedrake as fd
@@ -41,8 +42,8 @@ class AssembledJacobian(FieldJacobian):
         diagonal = fixed[:: self._columns].astype(float)
         if stage.floating:
             # One pressure is pinned. Its sign is that of the Schur complement.
-            holders = self._comm.allgather(self._pressure_size > 0)
-            if self._comm.rank == holders.index(True):
+            self._holder = self._comm.allgather(self._pressure_size > 0).index(True)
+            if self._comm.rank == self._holder:
                 diagonal[-1] = 1 if stage.elliptic else -1
         self._whole, self._restricted = self._matrices(diagonal)
         self._preset = choose_preset(settings, stage, self._whole.constant, self._comm.size, rank)
@@ -79,7 +80,8 @@ class AssembledJacobian(FieldJacobian):
 
     @property
     def iterates(self) -> bool:
-        return not isinstance(self._solver, Cholesky)
+        has_own_guess = "ksp_guess_type" in self._preset.options
+        return not (isinstance(self._solver, Cholesky) or has_own_guess)
 
     def multiply(self, operand: Array, transpose: bool = False) -> Array:
         self._whole.add_product(operand, result := np.zeros_like(operand), transpose)
@@ -94,7 +96,13 @@ class AssembledJacobian(FieldJacobian):
 
     def _solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
         assert self._solver
+        if transpose and self._stage.elliptic:
+            # Its matrix is symmetric, and PETSc's multigrid may have no transpose.
+            with self._low_rank.transposed() if self._low_rank else nullcontext():
+                return self._solve(rhs, solution, tolerance, transpose=False)
         free = self._restricted.free
+        if self._stage.floating:  # The guess must have the level that the pinned pressure sets.
+            solution[self._pressure] -= self._comm.bcast(solution[-1:].sum(), root=self._holder)
         for column in range(self._columns):
             part = solution[column :: self._columns]
             part *= free

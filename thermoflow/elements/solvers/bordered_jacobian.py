@@ -55,6 +55,10 @@ class BorderedJacobian(Jacobian):
         self._inverse = np.linalg.inv(self._corner)
         self._inner.correct(-self._inverse.T @ self._columns, self._rows)
 
+    @property
+    def iterates(self) -> bool:
+        return self._inner.iterates
+
     def multiply(self, operand: Array, transpose: bool = False) -> Array:
         fields, numbers = self._split(operand)
         columns, rows = self._borders(transpose)

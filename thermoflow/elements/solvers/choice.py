@@ -38,19 +38,25 @@ def equations_and_jacobian(
     terms = [term for own in stage.equations.values() for term in own]
     if not expanded(terms):
         return FormEquations(workspace, stage), None
-    operator = None
-    if workspace.compiles(*terms):
-        from thermoflow.elements.solvers.compiled.equations import CompiledEquations
-
-        operator = _scalar_operator(workspace, stage) if linear else None
-        equations: StageEquations = CompiledEquations(workspace, stage, operator)
-    else:
-        equations = FormEquations(workspace, stage)
+    operator = _scalar_operator(workspace, stage) if linear and workspace.compiles(*terms) else None
+    equations = equations_of(workspace, stage, operator)
     if stage.lumped:
         weights = operator.current if operator else row_sums(workspace, stage)
         return equations, DiagonalJacobian(workspace, stage, fixed, weights)
     count.options.add_stage(stage.name, settings, next(iter(stage.equations)).space.mesh().comm)
     return equations, _jacobian(workspace, stage, fixed, settings, count, operator)
+
+
+def equations_of(
+    workspace: Workspace, stage: Stage, operator: "ScalarOperator | None" = None
+) -> StageEquations:
+    """Compiled by our own kernels if they take all of its terms, and otherwise by Firedrake."""
+    terms = [term for own in stage.equations.values() for term in own]
+    if not (terms and workspace.compiles(*terms)):
+        return FormEquations(workspace, stage)
+    from thermoflow.elements.solvers.compiled.equations import CompiledEquations
+
+    return CompiledEquations(workspace, stage, operator)
 
 
 def _scalar_operator(workspace: Workspace, stage: Stage) -> "ScalarOperator | None":

@@ -52,7 +52,7 @@ class Jacobian(ABC):
 
     @property
     def iterates(self) -> bool:
-        """Whether a solve can gain from a first guess."""
+        """Whether a solve can gain from the first guess that it is given."""
         return True
 
     def solve(self, rhs: Array, guess: Array, tolerance: float, transpose: bool = False) -> Array:
@@ -96,6 +96,7 @@ class FieldJacobian(Jacobian):
     def __init__(self, workspace: Workspace, stage: Stage, rank: int) -> None:
         super().__init__(workspace, stage)
         self._rank = rank
+        self._low_rank: LowRank | None = None
 
     @abstractmethod
     def correct(self, left: Array, right: Array) -> None:

@@ -31,7 +31,8 @@ BlockPrefixes = dict[Variable, str]
 
 def is_direct(case: ParsedCase, dimension: int, unknowns: int) -> bool:
     """Whether a case as a whole is solved by factors. Each stage decides by its own size."""
-    return _factors(case.solver, dimension, unknowns, case.time.scheme == "coupled")
+    iterates_early = case.time.scheme in ("coupled", "projection")
+    return _factors(case.solver, dimension, unknowns, iterates_early)
 
 
 def _factors(settings: Solver, dimension: int, unknowns: int, iterates_early: bool) -> bool:
@@ -101,7 +102,8 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int, ra
     elif stage.elliptic:
         # A correction of low rank need not be symmetric to round-off.
         krylov = _GMRES | _CORRECTED | {"ksp_pc_side": "right"} if rank else _CG
-        preset = Preset({**krylov, **_POISSON}, setup_cost=60)
+        guesses = _PROJECTED_GUESS if constant else {}
+        preset = Preset({**krylov, **_POISSON, **guesses}, setup_cost=60)
     elif stage.pressure is not None:
         preset = _schur(stage.steady)
     elif stage.steady:
@@ -202,6 +204,12 @@ _MULTIGRID: Options = {
 _CG: Options = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 500}
 # On its own, a Laplacian gains from a first coarse level that is smaller and so cheaper.
 _POISSON: Options = _MULTIGRID | {"pc_gamg_aggressive_coarsening": 1}
+# The best guess among all sums of the latest solutions. PETSc forgets them if the matrix changes.
+_PROJECTED_GUESS: Options = {
+    "ksp_guess_type": "pod",
+    "ksp_guess_pod_size": 10,
+    "ksp_guess_pod_Ainner": True,
+}
 _INNER: Options = {
     "fieldsplit_fields_ksp_type": "preonly",
     "fieldsplit_fields_pc_type": "bjacobi",

@@ -51,7 +51,8 @@ class Program:
                 self._pullbacks[unknown].add_to(unknown.adjoint)
             with _naming(solver):
                 solver.adjoint(step)
-            solver.equations.add_adjoints()
+            for pairing in solver.pairings:
+                pairing.add_adjoints()
         for variable in self._inputs:
             self._pullbacks[variable].add_to(variable.adjoint)
 
@@ -68,11 +69,12 @@ class Program:
                 complete(unknown)
                 if not gauss_newton:
                     self._own_curvatures[unknown].add_to(unknown.second_adjoint)
-            if not gauss_newton:
-                solver.equations.add_own_curvature()
+            for pairing in () if gauss_newton else solver.pairings:
+                pairing.add_own_curvature()
             with _naming(solver):
                 solver.adjoint(step, second=True)
-            solver.equations.add_second_adjoints(gauss_newton)
+            for pairing in solver.pairings:
+                pairing.add_second_adjoints(gauss_newton)
         for variable in self._inputs:
             complete(variable)
 

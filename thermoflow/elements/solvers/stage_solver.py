@@ -15,7 +15,8 @@ from thermoflow.elements.forms.nodal import NodalValues
 from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.symbolic import degrees, expanded
 from thermoflow.elements.forms.variables import Variable, consecutive
-from thermoflow.elements.solvers.choice import equations_and_jacobian
+from thermoflow.elements.solvers.choice import equations_and_jacobian, equations_of
+from thermoflow.elements.solvers.equations import StageEquations
 from thermoflow.elements.solvers.root_finder import RootFinder
 from thermoflow.linalg.krylov import IterationCount
 from thermoflow.linalg.nonlinear.field_norms import FieldNorms
@@ -47,43 +48,48 @@ class StageSolver:
             self._fixed[constraint.part] |= constraint.nodes
             for earlier in self._constraints[:index]:
                 earlier.yield_to(constraint)
-        self._controlled = [
-            constraint for constraint in self._constraints if constraint.form.inputs
-        ]
+        self._valued = {
+            workspace.variable(constraint.unknown.space, "prescribed"): constraint
+            for constraint in self._constraints
+            if expanded(constraint.terms)
+        }
+        """The constraints whose values are not zero, each under a variable that stands for it."""
+        integrals = {key: constraint.terms for key, constraint in self._valued.items()}
+        self._values = equations_of(workspace, Stage(stage.name, integrals))
+        self._is_controlled = any(workspace.inputs(t) for own in integrals.values() for t in own)
 
         terms = expanded(term for terms in stage.equations.values() for term in terms)
         functions = [unknown.function for unknown in self.parts]
         self._linear = all(degrees(term, functions)[1] <= 1 for term in terms)
-        self.equations, self._jacobian = equations_and_jacobian(
+        self._equations, self._jacobian = equations_and_jacobian(
             workspace, stage, self._linear, self._fixed, settings, count
         )
-        self._multipliers = self.equations.multipliers
+        self._multipliers = self._equations.multipliers
         strides = {"forward": int(self._linear or not stage.steady), "tangent": 1}
         strides |= {"adjoint": -1, "second": -1}
         self._predictors = {kind: Predictor(stride) for kind, stride in strides.items()}
 
     @property
     def multipliers(self) -> list[Variable]:
-        return [
-            *self._multipliers.values(),
-            *(constraint.multiplier for constraint in self._controlled),
-        ]
+        return [*self._multipliers.values(), *self._values.multipliers.values()]
+
+    @property
+    def pairings(self) -> tuple[StageEquations, StageEquations]:
+        """F and G, each with its multipliers."""
+        return self._equations, self._values
 
     def pullback(self, variable: Variable) -> LinearForm:
-        """The derivative of l.F + m.G with respect to a variable, short of what `equations` add."""
-        parts = self.equations.pullbacks(variable)
-        parts += [
-            constraint.form.pullback(constraint.multiplier, variable)
-            for constraint in self._controlled
-        ]
+        """The derivative of l.F + m.G with respect to a variable, short of what they add at once."""
+        parts = [part for pairing in self.pairings for part in pairing.pullbacks(variable)]
         return LinearForm.total(self._workspace, parts)
 
     def forward(self, step: int) -> None:
         """Set the unknowns, which hold their values of the step before."""
-        previous = np.concatenate([unknown.array for unknown in self.parts])
+        guesses_count = not (self._linear and self._jacobian and not self._jacobian.iterates)
+        previous = np.concatenate([u.array for u in self.parts]) if guesses_count else self._zero
         prescribed = self._prescribed(tangent=False)
         if self._linear:
-            load = self.equations.load()
+            load = self._equations.load()
             solution = self._solve("forward", step, load, prescribed, previous)
         else:
             guess = self._predictors["forward"].guess(step, previous)
@@ -98,7 +104,7 @@ class StageSolver:
 
     def tangent(self, step: int) -> None:
         prescribed = self._prescribed(tangent=True)
-        solution = self._solve("tangent", step, self.equations.tangent(), prescribed, self._zero)
+        solution = self._solve("tangent", step, self._equations.tangent(), prescribed, self._zero)
         for unknown, part in self.parts.items():
             unknown.tangent.set(solution[part])
 
@@ -109,11 +115,13 @@ class StageSolver:
         for unknown, part in self.parts.items():
             multiplier = self._multipliers[unknown]
             (multiplier.tangent if second else multiplier).set(solution[part])
-        if self._controlled and self._jacobian:
+        if not self._is_controlled:
+            return
+        if self._jacobian:
             load += self._jacobian.multiply(solution, transpose=True)
-        for constraint in self._controlled:
-            multiplier = constraint.multiplier.tangent if second else constraint.multiplier
-            multiplier.set(constraint.scale * load[constraint.part])
+        for key, constraint in self._valued.items():
+            multiplier = self._values.multipliers[key]
+            (multiplier.tangent if second else multiplier).set(constraint.scale * load[constraint.part])
 
     def _solve(
         self, kind: str, step: int, load: Array, prescribed: Array | None, otherwise: Array
@@ -122,19 +130,22 @@ class StageSolver:
         if self._jacobian is None:
             return self._zero if prescribed is None else prescribed
         self._jacobian.update()
-        if prescribed is not None and any(constraint.form for constraint in self._constraints):
-            load = load + self._jacobian.multiply(prescribed)
+        lift = prescribed if self._valued else None
+        rhs = -load if lift is None else -load - self._jacobian.multiply(lift)
         predictor = self._predictors[kind]
         guess = predictor.guess(step, otherwise)
-        solution = self._jacobian.solve(-load, guess, self._tolerance, prescribed is None)
+        solution = self._jacobian.solve(rhs, guess, self._tolerance, prescribed is None)
         if self._jacobian.iterates:
             predictor.record(step, solution)
-        return solution if prescribed is None else solution + prescribed
+        return solution if lift is None else solution + lift
 
     def _prescribed(self, tangent: bool) -> Array:
-        values = self._zero.copy()
-        for constraint in self._constraints:
-            constraint.add_to(values, tangent)
+        if not self._valued:
+            return self._zero
+        values = np.zeros_like(self._zero)
+        integrals = self._values.tangent() if tangent else self._values.residual()
+        for key, constraint in self._valued.items():
+            constraint.add_to(values, integrals[self._values.parts[key]])
         return values
 
     def _set(self, values: Array) -> None:
@@ -149,7 +160,7 @@ class StageSolver:
     def _root_finder(self) -> RootFinder:
         def residual(values: Array) -> Array:
             self._set(values)
-            return self.equations.residual()
+            return self._equations.residual()
 
         assert self._jacobian
         parts = {unknown.name: part for unknown, part in self.parts.items()}

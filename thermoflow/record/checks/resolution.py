@@ -67,9 +67,10 @@ class Resolution:
         if step not in self._samples and step.bit_count() > 1:
             return
         for name, row in zip(self._names, seen, strict=True):
-            spread, size = self._extent(name)
+            spread, size = _extent(self._problem, name)
             row[_SPREAD] = max(row[_SPREAD], spread)
-            least = max(FADED * row[_SPREAD], noise(self._case, size), self._at_rest(name))
+            at_rest = speed_at_rest(self._problem) if name == "velocity" else 0.0
+            least = max(FADED * row[_SPREAD], noise(self._case, size), at_rest)
             if step in self._samples and spread > least:
                 self._sample(name, step, row)
 
@@ -117,26 +118,6 @@ class Resolution:
             row[_WORST], row[_PLACE] = peak(comm, jumps, shares.points)
             row[_TIME] = self._case.time.at(step)
 
-    def _extent(self, name: str) -> tuple[float, float]:
-        """The widest spread of a component's values, and the largest size of any."""
-        field = self._discretisation.fields[name]
-        values = field.array.reshape(-1, field.space.value_size)
-        ends = np.array([(-values).max(0, initial=-np.inf), values.max(0, initial=-np.inf)])
-        self._problem.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return ends.sum(axis=0).max(), ends.max()
-
-    def _at_rest(self, name: str) -> float:
-        """The speeds that errors in the pressure can cause."""
-        flow = self._case.flow
-        if not (flow and name == "velocity" and self._case.has_pressure):
-            return 0.0
-        spread, size = np.sqrt(np.divide(self._extent("pressure"), flow.density))
-        if not flow.force:
-            return noise(self._case, size)
-        kinematic = (typical(flow.viscosity, self._case.parameters) or 0) / flow.density
-        viscous_speed = kinematic / np.ptp(self._problem.domain.bounds, axis=0).max()
-        return max(noise(self._case, size), STIRRED * spread, min(CREEPING * spread, viscous_speed))
-
     def _corners_of(self, name: str) -> Mask:
         """Two layers of cells around where a field's condition changes, as at the ends of a lid.
 
@@ -174,3 +155,25 @@ class Resolution:
         pairs = by_cell.dat.data_ro_with_halos[nodes]
         differ = pairs.max(axis=1) > CONTRAST * pairs.min(axis=1)
         return self._jumps.widened(self._jumps.neighbours[differ].ravel())
+
+
+def speed_at_rest(problem: ElementProblem) -> float:
+    """The speeds that errors in the pressure can cause. Collective."""
+    case, flow = problem.case, problem.case.flow
+    if not (flow and case.has_pressure):
+        return 0.0
+    spread, size = np.sqrt(np.divide(_extent(problem, "pressure"), flow.density))
+    if not flow.force:
+        return noise(case, size)
+    kinematic = (typical(flow.viscosity, case.parameters) or 0) / flow.density
+    viscous_speed = kinematic / np.ptp(problem.domain.bounds, axis=0).max()
+    return max(noise(case, size), STIRRED * spread, min(CREEPING * spread, viscous_speed))
+
+
+def _extent(problem: ElementProblem, name: str) -> tuple[float, float]:
+    """The widest spread of a component's values, and the largest size of any."""
+    field = problem.discretisation.fields[name]
+    values = field.array.reshape(-1, field.space.value_size)
+    ends = np.array([(-values).max(0, initial=-np.inf), values.max(0, initial=-np.inf)])
+    problem.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    return ends.sum(axis=0).max(), ends.max()

@@ -103,7 +103,9 @@ class PassSource:
             self._declare("const int", f"{name}_nodes")
         inputs = self._read(dict(zip(names, reads, strict=False)))
         outputs, adding = self._write(dict(zip(names[len(reads) :], writes, strict=True)))
-        uniform = {place for k, read in enumerate(reads) if read.tiling is None for place in inputs[k]}
+        uniform = {
+            place for k, read in enumerate(reads) if read.tiling is None for place in inputs[k]
+        }
         for statement, is_uniform in _statements(function, inputs, outputs, uniform):
             self._lines["before" if is_uniform else "within"].append(statement)
         self._lines["within"] += adding

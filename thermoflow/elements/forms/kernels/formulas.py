@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import TypeAlias
 
@@ -20,9 +20,10 @@ from ufl.corealg.traversal import unique_pre_traversal
 from thermoflow.core.arrays import Array
 from thermoflow.core.spaces import holds_one_number
 from thermoflow.elements.forms.kernels import simplex
+from thermoflow.elements.forms.kernels.simplex import Point
 from thermoflow.elements.forms.symbolic import degree_in_space, expanded
 from thermoflow.problem.formulas import Leaves, Value, column
-from thermoflow.problem.lowering import OPERATORS, Component, lower
+from thermoflow.problem.lowering import OPERATORS, Component, lower_expanded
 
 Source: TypeAlias = fd.Function | fd.Constant | ufl.Argument
 """What has values that a formula can read."""
@@ -84,6 +85,7 @@ class CellFormulas(Leaves):
         self._at_point: dict[tuple[Expr, Component, Component], Value] = {}
         """A symbol for each component and derivative of a terminal, at a point not yet chosen."""
         self._meanings: dict[int, tuple[Expr, Component, Component]] = {}
+        self._known_value = cache(self._value)
 
     def nodal(self, source: Source) -> Value:
         """The symbols of its values in a cell, node by node. A uniform source has one node."""
@@ -135,17 +137,17 @@ class CellFormulas(Leaves):
         return repr(list(map(id, sources))) + function.str(True)
 
     def _integrated(self, integrals: list[ufl.Integral], on_facets: bool) -> Value:
-        by_rule: dict[QuadratureRule, Value] = defaultdict(ca.SX.zeros(1).__copy__)
+        by_rule: dict[QuadratureRule, Value] = defaultdict(lambda: ca.SX(0))
         for integral in integrals:
             rule = self._rule(integral, self._dimension - on_facets)
-            by_rule[rule] += lower(integral.integrand(), self, self._symbol_at_point)
+            by_rule[rule] += lower_expanded(integral.integrand(), self, self._symbol_at_point)
         total = ca.SX(0)
         for rule, integrand in by_rule.items():
             symbols = ca.symvar(integrand)
             meanings = [self._meanings[symbol.element_hash()] for symbol in symbols]
             at_point = ca.Function("integrand", [column(symbols)], [integrand])
             for point, weight in zip(*simplex.points_and_weights(rule, on_facets), strict=True):
-                total += weight * at_point(column(self._value(*of, point) for of in meanings))
+                total += weight * at_point(column(self._known_value(*of, tuple(point)) for of in meanings))
         size = ca.fabs(self._determinant)
         return ca.cse(total * (size * ca.norm_2(self._outward) if on_facets else size))
 
@@ -168,13 +170,13 @@ class CellFormulas(Leaves):
             self._meanings[symbol.element_hash()] = key
         return self._at_point[key]
 
-    def _value(self, terminal: Expr, component: Component, axes: Component, point: Array) -> Value:
+    def _value(self, terminal: Expr, component: Component, axes: Component, point: Point) -> Value:
         """A component of a terminal at a point, differentiated along some axes."""
         match terminal:
             case classes.SpatialCoordinate():
                 return self._value(self._mesh.coordinates, component, axes, point)
             case classes.CellCoordinate():
-                return ca.SX(point[component])
+                return ca.SX(point[component[0]])
             case classes.Jacobian():
                 return self._jacobian[component]
             case classes.JacobianInverse():
@@ -201,7 +203,7 @@ class CellFormulas(Leaves):
     @cached_property
     def _jacobian(self) -> Value:
         corners, axes = self._mesh.coordinates, range(self._dimension)
-        origin = np.zeros(self._dimension)
+        origin = (0.0,) * self._dimension
         slopes = [simplex.basis_at(corners.function_space(), origin, (axis,)) for axis in axes]
         rows = [[_combined(s, self._component(corners, (axis,))) for s in slopes] for axis in axes]
         return ca.blockcat(rows)

@@ -147,7 +147,11 @@ class _CellPass:
             self._arrays += [bound.array, bound.rows.nodes if bound.rows else bound.array]
         self._arrays += [_table(tilings[k].most_rows + 1, width) for k, width in code.tables]
         pointers = (ctypes.c_void_p * len(self._arrays))(*(a.ctypes.data for a in self._arrays))
-        self._arguments = ctypes.c_long(tilings[0].tiles), ctypes.c_long(tilings[0].batches), pointers
+        self._arguments = (
+            ctypes.c_long(tilings[0].tiles),
+            ctypes.c_long(tilings[0].batches),
+            pointers,
+        )
 
     def run(self) -> None:
         self._kernel(*self._arguments)

@@ -1,7 +1,7 @@
 """The reference triangle or tetrahedron: its bases, its rules of quadrature and its sides."""
 
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 
+Point: TypeAlias = tuple[float, ...]
+
 
 def scalar_element(space: fd.FunctionSpace) -> Any:
     """FIAT's element for one component of a space."""
@@ -18,14 +20,14 @@ def scalar_element(space: fd.FunctionSpace) -> Any:
     return getattr(element, "base_element", element).fiat_equivalent
 
 
-def basis_at(space: fd.FunctionSpace, point: Array, axes: tuple[int, ...]) -> Array:
+def basis_at(space: fd.FunctionSpace, point: Point, axes: tuple[int, ...]) -> Array:
     """Each basis function at a point, differentiated along some reference axes."""
     orders = tuple(axes.count(axis) for axis in range(len(point)))
-    return _basis_at(scalar_element(space), tuple(point), orders)
+    return _basis_at(scalar_element(space), point, orders)
 
 
 @cache
-def _basis_at(element: Any, point: tuple[float, ...], orders: tuple[int, ...]) -> Array:
+def _basis_at(element: Any, point: Point, orders: tuple[int, ...]) -> Array:
     values = element.tabulate(sum(orders), [point])[orders][:, 0]
     # Whole numbers must be exact, for products with 0 and 1 to drop out of the formulas.
     return np.where(np.abs(values - values.round()) < 1e-13, values.round(), values)

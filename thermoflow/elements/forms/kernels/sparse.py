@@ -1,6 +1,6 @@
 """Matrices on a scalar space, into whose storage kernels add without searching for entries."""
 
-from itertools import pairwise
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from thermoflow.internals.backend import backend
+
+Pattern: TypeAlias = sparse.csr_array
 
 
 class Sparsity:
@@ -21,29 +23,25 @@ class Sparsity:
 
     def __init__(self, space: fd.FunctionSpace) -> None:
         self.space, self.comm = space, space.mesh().comm
-        numbering, (self._first, self._end) = backend().numbering(space)
-        self.size, numbers = self._end - self._first, numbering.indices
-        nodes = space.cell_node_map().values
-        local = _couplings(nodes, len(numbers))
-        rows = np.repeat(np.arange(len(numbers), dtype=np.int32), np.diff(local.indptr))
-        owned = local.indptr[self.size]
-        rows, columns = numbers[rows], numbers[local.indices]
-
-        ends = np.array(self.comm.allgather(self._end))
-        owners = np.searchsorted(ends, rows[owned:], side="right")
-        pairs = np.column_stack([rows[owned:], columns[owned:]])
-        received = self.comm.alltoall([pairs[owners == rank] for rank in range(self.comm.size)])
-        all_rows, all_columns = np.concatenate([[rows[:owned], columns[:owned]], *(r.T for r in received)], axis=1)
-        places = self._lay_out(all_rows - self._first, all_columns)
+        numbering, (self._first, end) = backend().numbering(space)
+        self.size, self._numbers = end - self._first, numbering.indices
+        couplings = _couplings(space.cell_node_map().values, len(self._numbers))
+        self._sent = couplings[self.size :]
+        """The pattern in other ranks' rows."""
+        rows, columns = self._sent.nonzero()
+        sent = self._numbers[np.column_stack([self.size + rows, columns])]
+        owners = np.searchsorted(self.comm.allgather(end), sent[:, 0], side="right")
+        received = self.comm.alltoall([sent[owners == rank] for rank in range(self.comm.size)])
+        self.own, self.others = self._patterns(couplings, np.concatenate(received))
         self.stored = self.own.nnz + self.others.nnz
-        self.total = self.stored + len(pairs)
+        self.total = self.stored + len(sent)
 
-        local.data = np.concatenate([places[:owned], np.arange(self.stored, self.total, dtype=np.int32)])
-        self._places = local
-        bounds = owned + np.cumsum([0, *map(len, received)])
-        answers = self.comm.alltoall([places[start:end] for start, end in pairwise(bounds)])
+        places = [
+            self._stored_places(rows - self._first, columns)
+            for rows, columns in map(np.transpose, received)
+        ]
         remote = np.column_stack([owners, owners]).astype(PETSc.IntType)
-        for rank, answer in enumerate(answers):
+        for rank, answer in enumerate(self.comm.alltoall(places)):
             remote[owners == rank, 1] = answer
         self.forest = PETSc.SF().create(self.comm)
         """It leads from each entry of other ranks' rows to its place there."""
@@ -51,17 +49,33 @@ class Sparsity:
 
     def places(self, rows: NDArray, columns: NDArray) -> NDArray[np.int32]:
         """Those of some entries, whose nodes are numbered as this rank's cells know them."""
-        return self._places[rows, columns] if len(rows) else np.zeros(0, dtype=np.int32)
-
-    def _lay_out(self, rows: NDArray, columns: NDArray) -> NDArray[np.int32]:
-        """Set the two patterns of this rank's rows, and give the place of each of these entries."""
-        is_own = (self._first <= columns) & (columns < self._end)
-        shape = self.size, self.space.dim()
-        self.own, own_places = _pattern(rows[is_own], columns[is_own] - self._first, shape[:1] * 2)
-        self.others, other_places = _pattern(rows[~is_own], columns[~is_own], shape)
-        places = np.empty(len(rows), dtype=np.int32)
-        places[is_own], places[~is_own] = own_places, self.own.nnz + other_places
+        places, is_own = np.empty(len(rows), dtype=np.int32), rows < self.size
+        places[is_own] = self._stored_places(rows[is_own], self._numbers[columns[is_own]])
+        sent = _places_in(self._sent, rows[~is_own] - self.size, columns[~is_own])
+        places[~is_own] = self.stored + sent
         return places
+
+    def _stored_places(self, rows: NDArray, columns: NDArray) -> NDArray[np.int32]:
+        """Those of entries in this rank's rows, whose columns are numbered over all ranks."""
+        places, is_own = np.empty(len(rows), dtype=np.int32), self._owns(columns)
+        places[is_own] = _places_in(self.own, rows[is_own], columns[is_own] - self._first)
+        places[~is_own] = self.own.nnz + _places_in(self.others, rows[~is_own], columns[~is_own])
+        return places
+
+    def _patterns(self, couplings: Pattern, received: NDArray) -> tuple[Pattern, Pattern]:
+        """Those of this rank's rows, from its own cells and from the pairs that others sent."""
+        if self.comm.size == 1:
+            return couplings, _pattern(*received.T, couplings.shape)
+        rows, columns = received[:, 0] - self._first, received[:, 1]
+        is_own, size = self._owns(columns), self.size
+        own = _pattern(rows[is_own], columns[is_own] - self._first, (size, size))
+        border_rows, halo = couplings[:size, size:].nonzero()
+        rows = np.append(rows[~is_own], border_rows)
+        columns = np.append(columns[~is_own], self._numbers[size + halo])
+        return own + couplings[:size, :size], _pattern(rows, columns, (size, self.space.dim()))
+
+    def _owns(self, numbers: NDArray) -> NDArray[np.bool_]:
+        return (self._first <= numbers) & (numbers < self._first + self.size)
 
 
 class CellMatrix:
@@ -91,7 +105,7 @@ class CellMatrix:
         self.matrix.assemble()
 
 
-def _couplings(nodes: NDArray, count: int) -> sparse.csr_array:
+def _couplings(nodes: NDArray, count: int) -> Pattern:
     """The pairs of nodes that share a cell."""
     starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
     ones = np.ones(nodes.size, dtype=bool)
@@ -101,13 +115,13 @@ def _couplings(nodes: NDArray, count: int) -> sparse.csr_array:
     return couplings
 
 
-def _pattern(
-    rows: NDArray, columns: NDArray, shape: tuple[int, ...]
-) -> tuple[sparse.csr_array, NDArray]:
-    """The pattern of some entries, which may repeat, and the place of each in it."""
-    pattern = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
-    pattern.indptr = pattern.indptr.astype(PETSc.IntType, copy=False)
-    pattern.indices = pattern.indices.astype(PETSc.IntType, copy=False)
+def _pattern(rows: NDArray, columns: NDArray, shape: tuple[int, int]) -> Pattern:
+    """That of some entries, which may repeat."""
+    entries = rows.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+    return sparse.csr_array((np.ones(len(rows), dtype=bool), entries), shape=shape)
+
+
+def _places_in(pattern: Pattern, rows: NDArray, columns: NDArray) -> NDArray[np.int32]:
     places = np.arange(pattern.nnz, dtype=np.int32)
-    numbered = sparse.csr_array((places, pattern.indices, pattern.indptr), shape=shape)
-    return pattern, numbered[rows, columns] if len(rows) else places
+    numbered = sparse.csr_array((places, pattern.indices, pattern.indptr), shape=pattern.shape)
+    return numbered[rows, columns] if len(rows) else places[:0]

@@ -35,7 +35,9 @@ class CompiledEquations(StageEquations):
             tested = {fd.TestFunction(unknown.space): self.multipliers[unknown].function}
             for part, value in self._formulas.integrals(terms, tested).items():
                 self._pairing[part] = self._pairing.get(part, 0) + value
-        read = map(workspace.variable_of, self._formulas.sources(ca.vertcat(*self._pairing.values())))
+        read = map(
+            workspace.variable_of, self._formulas.sources(ca.vertcat(*self._pairing.values()))
+        )
         own = {None, *self.parts, *self.multipliers.values()}
         self._inputs = [variable for variable in read if variable and variable not in own]
 
