@@ -41,6 +41,7 @@ validate:
 	$(STACK) pytest -m validation --numprocesses 2 --dist loadgroup -rP --timeout 0
 
 bench:
+	@bash -c 'source scripts/stack.sh && apt_install "$${BENCH_PACKAGES[@]}"'
 	$(STACK) python -m pip install --quiet --constraint scripts/pins.txt --requirement benchmarks/peers.txt
 	$(STACK) python benchmarks/lattice.py
 	$(STACK) python benchmarks/shocks.py
@@ -52,4 +53,5 @@ bench:
 	$(STACK) python benchmarks/pump.py
 	$(STACK) python benchmarks/features.py
 	$(STACK) python benchmarks/cube.py
+	$(STACK) python benchmarks/taylor_green.py
 	$(STACK) python benchmarks/steady.py

@@ -12,6 +12,7 @@ STACK_PACKAGES=(
 )
 
 TEST_PACKAGES=(chromium git slurmctld slurmd slurm-client munge)
+BENCH_PACKAGES=(openfoam)
 
 say() { printf '%s\n' "$*" >&2; }
 

@@ -1,7 +1,7 @@
 """The FDA's nozzle at a throat Reynolds number of 3500, by large-eddy simulation.
 
-It takes one to two hours. The measurements are means of up to five laboratories' data sets, from the
-FDA's public collection (Hariharan et al. 2011; Stewart et al. 2012).
+It takes one to two hours. The measurements are means of up to five laboratories' data sets, from
+the FDA's first round robin (Hariharan and Malinauskas, doi:10.17917/C78G69).
 """
 
 import numpy as np
@@ -57,9 +57,7 @@ def test_the_jet_breaks_down_and_the_flow_before_it_is_as_measured():
     for name, ours, theirs in (("speed", speeds, SPEEDS), ("pressure", pressures, PRESSURES)):
         print(*(f"{name} at {x} mm: {ours[x]:.4g}, measured {theirs[x]}" for x in ours), sep="\n")
     measured = breakdown({x: speed for x, speed in SPEEDS.items() if x >= 0})
-    print(
-        f"half the speed at {place:.1f} mm, measured {measured:.1f}; by sixths {np.round(in_time, 1)}"
-    )
+    print(f"half speed at {place:.1f} mm, measured {measured:.1f}; in time {np.round(in_time, 1)}")
 
     assert means["delivered"] == pytest.approx(3.64437e-5, rel=1e-3)
     for x in (-88, -20, 0):

@@ -70,7 +70,7 @@ class FlowKeys(Section):
     """
     stabilisation: Literal["none", "lps", "supg"] = "none"
     """Damps convection that the mesh does not resolve: LPS for Taylor-Hood elements, SUPG for equal
-    order.
+    order. Under projection, equal order always has a lighter damping of its own.
     """
 
 

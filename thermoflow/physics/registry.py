@@ -24,5 +24,6 @@ _REGISTERED = (
     "boundaries.windkessel:Windkessel",
     "turbulence:Turbulence",
     "turbulence:EddyMixing",
+    "boundaries.opening:OpeningStress",
 )
 FEATURES: list[type[Feature]] = [resolve_name(f"thermoflow.physics.{name}") for name in _REGISTERED]

@@ -18,8 +18,8 @@ from thermoflow.physics.base.feature import CaseTables, Component, Feature, Resi
 from thermoflow.physics.base.step import Step
 from thermoflow.physics.terms import stabilisation
 
-# tau is this share of SUPG's time scale. The whole of it would damp vortices that the mesh can hold,
-# while the pressure is as smooth with far less.
+# tau is this share of SUPG's time scale. All of it would damp vortices that the mesh can hold, and
+# make the pressure no more accurate.
 SHARE = 0.2
 CONVECTION, PRESSURE_SLOPE = "mean_convection", "mean_pressure_slope"
 

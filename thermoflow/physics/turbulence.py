@@ -138,7 +138,9 @@ def _eddy_viscosity_of(case: CaseTables) -> Expression:
 def _as_expression(
     closure: Callable[[Expr, float], Expr], factor: float, rounding: float, axisymmetric: bool
 ) -> Expression:
-    rate = partial(closure, rounding=rounding)
+    def rate(gradient: Expr) -> Expr:
+        return closure(gradient, rounding)
+
     return parse(partial(eddy_viscosity, rate=rate, factor=factor, axisymmetric=axisymmetric))
 
 

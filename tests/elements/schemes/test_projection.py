@@ -97,7 +97,9 @@ def test_an_outlet_holds_its_pressure_at_any_resistance(resistance):
         "boundaries.inlet.velocity.flow_rate='1 + t^2'",
         "quantities.held.value=outlet_pressure",
     )
-    found = series(make_problem(CHANNEL, outlet, *sets, "flow.elements=equal_order", "mesh.cells=8"))
+    found = series(
+        make_problem(CHANNEL, outlet, *sets, "flow.elements=equal_order", "mesh.cells=8")
+    )
     rates = 1 + (0.05 * np.arange(1, 21)) ** 2
     assert found["held"] == pytest.approx(2 + resistance * rates, rel=1e-6)
     assert found["delivered"][2:] == pytest.approx(rates[2:], rel=2e-3)
@@ -231,12 +233,35 @@ def test_a_run_resumes_on_another_number_of_ranks(tmp_path):
         assert results(parts)[name].values == pytest.approx(results(whole)[name].values, abs=1e-9)
 
 
-@pytest.mark.parametrize(("step", "is_long"), [(0.25, True), (0.025, False)])
-def test_steps_that_are_too_long_get_a_warning(step, is_long, tmp_path):
+@pytest.mark.xdist_group("squeezed")
+def test_a_run_goes_on_from_another_as_one_long_run_would():
+    sets = (
+        *("boundaries.outlet.velocity={resistance=1, compliance=0.25, distal_resistance=2}",),
+        *("flow.elements=equal_order", "flow.backflow=1", "boundaries.inlet.velocity.flow_rate=-1"),
+    )
+    whole = last_quantities(CHANNEL, *sets, "time.end=0.4")
+    initial = "['6 * y * (1 - y)', 0]"
+    earlier = f"data.earlier={{field='velocity', at=0.2, changes.flow.initial={initial}}}"
+    rest = last_quantities(CHANNEL, *sets, earlier, "flow.initial=earlier", "time.end=0.2")
+    assert rest == pytest.approx(whole, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("settings", "symptom"),
+    [
+        (["time.step=0.25"], "the new pressure changes"),
+        (["time.step=0.025"], None),
+        # One node of a wall flips at each step.
+        (["time.step=0.025", "parameters.slip=3 * cos(40 * pi * t) * (x == 1) * y"], "somewhere"),
+    ],
+)
+def test_steps_that_are_too_long_get_a_warning(settings, symptom, tmp_path):
     (case := tmp_path / "channel.toml").write_text(CHANNEL)
     sets = ("boundaries.inlet.velocity.flow_rate='cos(pi * t)'", "time.end=4", "mesh.cells=[8, 8]")
-    summary = run("simulate", case, tmp_path / "run", *QUIET, *sets, f"time.step={step}")
-    assert ("long_step" in [warning["kind"] for warning in summary["warnings"]]) == is_long
+    sets += ("parameters.slip=0", "boundaries.walls.velocity=['slip', 0]")
+    warnings = run("simulate", case, tmp_path / "run", *QUIET, *sets, *settings)["warnings"]
+    messages = [warning["message"] for warning in warnings if warning["kind"] == "long_step"]
+    assert [symptom in message for message in messages] == ([True] if symptom else [])
 
 
 @pytest.mark.parametrize(
@@ -249,5 +274,5 @@ def test_steps_that_are_too_long_get_a_warning(step, is_long, tmp_path):
     ],
 )
 def test_what_it_cannot_do_is_refused_with_the_scheme_that_can(setting):
-    with pytest.raises(CaseError, match='time.scheme = "coupled"'):
+    with pytest.raises(CaseError, match='scheme = "coupled"'):
         load_case(CHANNEL, setting)

@@ -125,8 +125,9 @@ class Solver(Section):
     """For integrals that hold an expression of yours."""
     options: dict[str, Any] = {}
     """PETSc options, merged into the preset key by key. Each applies to every stage, unless it is
-    in a table named for one: a scalar's name, `mesh`, `momentum`, `projection`, or `coupled` (also
-    in a steady case). One that PETSc never reads gets a warning.
+    in a table named for one: a scalar's name, `mesh`, `coupled` (also in a steady case),
+    `momentum`, the splitting scheme's `projection`, or the projection scheme's `pressure` and
+    `correction`. One that PETSc never reads gets a warning.
     """
 
 

@@ -21,7 +21,7 @@ from thermoflow.elements.goals.inflow import swept_volumes
 from thermoflow.elements.model.conditions import Conditions
 from thermoflow.elements.model.step import ElementStep
 from thermoflow.geometry.domain import On
-from thermoflow.physics.base.boundary import on_boundaries, openings
+from thermoflow.physics.base.boundary import BoundaryFeature, on_boundaries, openings
 
 SAMPLED_STEPS = 50
 # Up to this number, projection errs by little more than the coupled scheme.
@@ -62,11 +62,11 @@ class ImpliedCourant:
     def _on_boundaries(self, phase: str | None, steps: list[int]) -> Iterator[Courant]:
         features = self._case.features_during(phase)
         for feature, value in self._conditions.values(features, "velocity").items():
-            if feature.moves_mesh:
+            if _moves_as_told(feature):
                 displacement = feature.displacement(ElementStep(self._discretisation))
                 at = self._in_cells(displacement, feature.on)
                 number = max(self._longest(at(step) - at(step - 1)) for step in steps)
-            elif isinstance(value, Zero):
+            elif feature.moves_mesh or isinstance(value, Zero):
                 continue
             else:
                 at = self._in_cells(value, feature.on)
@@ -79,11 +79,11 @@ class ImpliedCourant:
         if not (ports := openings(features)):
             return
         step, workspace = ElementStep(self._discretisation), self._discretisation.workspace
-        walls = [side for side in on_boundaries(features) if side.moves_mesh and side.kind]
+        walls = [side for side in on_boundaries(features) if _moves_as_told(side) and side.kind]
         flows = (
             ufl.dot(value, step.normal) * domain.measure(side.on, 4)
             for side, value in self._conditions.values(features, "velocity").items()
-            if side not in walls and not isinstance(value, Zero)
+            if not (side.moves_mesh or isinstance(value, Zero))
         )
         outflow = Functional(workspace, sum(flows, ufl.Form([])))
         volume, _ = swept_volumes(self._discretisation, walls)
@@ -119,6 +119,11 @@ class ImpliedCourant:
     def _longest(self, vectors: Array) -> float:
         lengths = np.linalg.norm(vectors.reshape(-1, self._domain.dimension), axis=1)
         return self._domain.comm.allreduce(float(lengths.max(initial=0)), op=max)
+
+
+def _moves_as_told(feature: BoundaryFeature) -> bool:
+    """Whether it moves the mesh, and not as the flow pushes it."""
+    return feature.moves_mesh and not feature.sets_pressure
 
 
 def advice(case: ParsedCase, courant: Courant | None) -> str:

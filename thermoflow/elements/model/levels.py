@@ -64,12 +64,6 @@ class History:
         for name in case.renewed:
             self._earlier[name] = self._renewed(name)
 
-    def keep(self, variable: Variable) -> Expr:
-        """The value after the last step of a variable that belongs to the scheme alone."""
-        older = self._discretisation.workspace.variable(variable.space, f"{variable.name}_1")
-        self.shifts[older] = variable
-        return older.function
-
     def kind_of_step(self, step: int) -> StepKind:
         """The kind of a step that is counted over all beats.
 

@@ -32,7 +32,7 @@ class AdjointGrowth:
         self._variables = list(discretisation.unknowns.values())
         self._comm, self._time = discretisation.domain.comm, discretisation.case.time
         self._sums: list[list[float]] = []
-        """For each step so far: the size of each unknown's source, and of the velocity's costate."""
+        """For each step: the size of each unknown's source, and of the velocity's costate."""
         self._extremes = np.zeros((2, len(self._variables)))
 
     def begin(self) -> None:
@@ -40,7 +40,7 @@ class AdjointGrowth:
         self._extremes[:] = -np.inf
 
     def note(self, costate: Array) -> None:
-        """Take the velocity's costate after a step. The adjoints must hold that step's cost alone."""
+        """Take the velocity's costate after a step, while the adjoints hold only its cost's."""
         self._sums.append(
             [*(_total(variable.adjoint) for variable in self._variables), _total(costate)]
         )

@@ -6,17 +6,16 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from thermoflow.case.timing.cycle import phases
 from thermoflow.elements.forms.stage import Componentwise, Prescription, Stage
 from thermoflow.elements.model.conditions import Conditions
 from thermoflow.elements.model.start import Start
 from thermoflow.elements.model.step import ElementStep
 from thermoflow.elements.model.system import System, residual, updates
-from thermoflow.elements.schemes.open_ends import OpenEnds, open_ends
+from thermoflow.elements.schemes import open_ends
 from thermoflow.elements.schemes.scheme import Scheme
 from thermoflow.physics import fluid, subscales
-from thermoflow.physics.base import boundary
 from thermoflow.physics.base.feature import Feature
+from thermoflow.physics.base.unknowns import NORMAL_STRESS
 
 
 class PressureCorrection(Scheme):
@@ -44,17 +43,13 @@ class PressureCorrection(Scheme):
         self._is_equal_order = self.case.flow.elements == "equal_order"
         names = subscales.averaged_names(self.case) if self._is_equal_order else []
         self._means = {name: variable(self._velocity.space, name) for name in names}
-        self._stress, self._ends = None, OpenEnds(ufl.zero())
-        if any(boundary.openings(self.case.features_during(p)) for p in phases(self.case)):
-            self._stress = variable(self._pressure.space, "normal_stress")
-            self._ends = OpenEnds(self.history.keep(self._stress))
 
     def remembered(self) -> list[str]:
-        unknowns = self.case.unknowns
+        unknowns, once = self.case.unknowns, ("pressure", NORMAL_STRESS.name, *self._outer_unknowns)
         return [
             name
             for name in self.discretisation.unknowns
-            if unknowns[name].remembered or name in ("pressure", *self._outer_unknowns)
+            if unknowns[name].remembered or name in once
         ]
 
     def solves(self, step: ElementStep) -> list[Stage]:
@@ -91,7 +86,7 @@ class PressureCorrection(Scheme):
             self._momentum(before),
             self._poisson(step, increment),
             self._correction(step, increment),
-            *([self._ends.update(step, self._stress)] if self._stress else []),
+            *open_ends.updates(step),
         ]
 
     def _averaging(self, step: ElementStep) -> Stage:
@@ -107,15 +102,15 @@ class PressureCorrection(Scheme):
 
     def _momentum(self, step: ElementStep) -> Stage:
         system = System(self.conditions).add(step, "velocity", self.tentative)
-        system.equations[self.tentative] += self._ends.pushes(step)
+        system.equations[self.tentative] += open_ends.pushes(step)
         return system.stage("momentum")
 
     def _poisson(self, step: ElementStep, increment: Expr) -> Stage:
-        """The stabilisation sees the old pressure, so on a mesh at rest the matrix never changes."""
+        """The stabilisation sees the old pressure, so on a mesh at rest the matrix is constant."""
         inertia, slope = _inertia(step), ufl.grad(step.test("pressure"))
         terms = [
             ufl.dot(ufl.grad(increment), slope) * step.dx,
-            *self._ends.poisson_terms(step, increment),
+            *open_ends.poisson_terms(step, increment),
             *(-inertia * continuity for continuity in residual(step, "pressure")),
         ]
         equations = {self._pressure: terms}
@@ -148,7 +143,7 @@ class PressureCorrection(Scheme):
                 self._on_boundary(step, end, increment),
                 step.domain.nodal_measure(end.on, velocity.space),
             )
-            for end in open_ends(step)
+            for end in open_ends.features(step)
         ]
         return Stage(
             "correction",
@@ -160,7 +155,7 @@ class PressureCorrection(Scheme):
 
     def _on_boundary(self, step: ElementStep, feature: Feature, increment: Expr) -> Expr:
         """The corrected velocity on a feature's boundaries, for integrals on the mesh at rest."""
-        change = self._ends.correction(step, feature, increment) / _inertia(step)
+        change = open_ends.correction(step, feature, increment) / _inertia(step)
         return self.tentative.function + step.moved(change)
 
 

@@ -99,7 +99,8 @@ class AssembledJacobian(FieldJacobian):
         if transpose and self._stage.elliptic:
             # Its matrix is symmetric, and PETSc's multigrid may have no transpose.
             with self._low_rank.transposed() if self._low_rank else nullcontext():
-                return self._solve(rhs, solution, tolerance, transpose=False)
+                self._solve(rhs, solution, tolerance, transpose=False)
+            return
         free = self._restricted.free
         if self._stage.floating:  # The guess must have the level that the pinned pressure sets.
             solution[self._pressure] -= self._comm.bcast(solution[-1:].sum(), root=self._holder)

@@ -102,7 +102,8 @@ def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int, ra
     elif stage.elliptic:
         # A correction of low rank need not be symmetric to round-off.
         krylov = _GMRES | _CORRECTED | {"ksp_pc_side": "right"} if rank else _CG
-        guesses = _PROJECTED_GUESS if constant else {}
+        is_ours = not user_options(settings, stage.name).choose_method
+        guesses = _PROJECTED_GUESS if constant and is_ours else {}
         preset = Preset({**krylov, **_POISSON, **guesses}, setup_cost=60)
     elif stage.pressure is not None:
         preset = _schur(stage.steady)

@@ -79,7 +79,7 @@ class StageSolver:
         return self._equations, self._values
 
     def pullback(self, variable: Variable) -> LinearForm:
-        """The derivative of l.F + m.G with respect to a variable, short of what they add at once."""
+        """The derivative of l.F + m.G with respect to a variable, less what is added at once."""
         parts = [part for pairing in self.pairings for part in pairing.pullbacks(variable)]
         return LinearForm.total(self._workspace, parts)
 
@@ -121,7 +121,9 @@ class StageSolver:
             load += self._jacobian.multiply(solution, transpose=True)
         for key, constraint in self._valued.items():
             multiplier = self._values.multipliers[key]
-            (multiplier.tangent if second else multiplier).set(constraint.scale * load[constraint.part])
+            (multiplier.tangent if second else multiplier).set(
+                constraint.scale * load[constraint.part]
+            )
 
     def _solve(
         self, kind: str, step: int, load: Array, prescribed: Array | None, otherwise: Array

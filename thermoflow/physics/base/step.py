@@ -145,7 +145,7 @@ class Step(Protocol):
 
     @property
     def lumped(self) -> Integration:
-        """Over that domain by quadrature at the vertices, which makes their mass matrix diagonal."""
+        """Over that domain by quadrature at the vertices, whose mass matrix is then diagonal."""
 
     def measure(self, on: On = None, degree: int | None = None) -> Integration:
         """Over boundaries or regions as they have moved, for integrands that hold an expression."""

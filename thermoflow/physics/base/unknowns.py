@@ -33,6 +33,8 @@ class Unknown:
 # Every feature that moves the mesh declares these two. Steps compute them from its walls.
 DISPLACEMENT = Unknown("displacement", vector=True, remembered=True)
 MESH_VELOCITY = Unknown("mesh_velocity", vector=True, steady=False)
+# A pressure correction keeps this on open boundaries. The space sets it apart from a case's names.
+NORMAL_STRESS = Unknown("normal stress", public=False, steady=False)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ Fluid that enters through one brings kinetic energy that nothing bounds. `flow.b
 out again, at these openings and at any others.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 from thermoflow.language.scopes import STATE, Shape, Uses
@@ -12,8 +13,9 @@ from thermoflow.language.values import Formula, Share
 from thermoflow.physics import fluid
 from thermoflow.physics.base.algebra import Expr, Form, ufl
 from thermoflow.physics.base.boundary import BoundaryFeature, openings
-from thermoflow.physics.base.feature import Component, Feature, Residuals
+from thermoflow.physics.base.feature import Component, Feature, Need, Residuals
 from thermoflow.physics.base.step import Step
+from thermoflow.physics.base.unknowns import NORMAL_STRESS, Unknown
 from thermoflow.physics.terms.flow import inflow_speed
 from thermoflow.physics.terms.transport import supply_term
 
@@ -79,6 +81,24 @@ class Backflow(Feature):
         outflow = ufl.dot(fluid.wind(step), step.normal)
         drag = backflow_term(velocity.value, velocity.test, outflow, threshold)
         return [self.keys.backflow * density * drag * step.measure(on)]
+
+
+class OpeningStressKeys(Section):
+    """It has none."""
+
+
+class OpeningStress(Feature):
+    """The pressure on open boundaries less the outer one, which a pressure correction remembers."""
+
+    table = "flow"
+    keys: OpeningStressKeys
+
+    def needs(self) -> Iterator[tuple[str, Need]]:
+        yield from ()
+
+    def unknowns(self) -> Sequence[Unknown]:
+        is_kept = self.case.time.scheme == "projection" and openings(self.case.features)
+        return [NORMAL_STRESS] if is_kept else []
 
 
 def backflow_term(velocity: Expr, test: Expr, outflow: Expr, threshold: Expr) -> Expr:

@@ -100,7 +100,7 @@ class Resolution:
     def _cure(self, name: str) -> str:
         flow = self._case.flow
         if name == "velocity" and flow and flow.force and self._case.time.scheme in APART:
-            # Until its pressure has caught up with the force, such a scheme leaves a layer at walls.
+            # Until its pressure has caught up with the force, the scheme leaves a layer at walls.
             return "refine the mesh there and shorten time.step"
         return "refine the mesh there"
 

@@ -147,7 +147,9 @@ class CellFormulas(Leaves):
             meanings = [self._meanings[symbol.element_hash()] for symbol in symbols]
             at_point = ca.Function("integrand", [column(symbols)], [integrand])
             for point, weight in zip(*simplex.points_and_weights(rule, on_facets), strict=True):
-                total += weight * at_point(column(self._known_value(*of, tuple(point)) for of in meanings))
+                total += weight * at_point(
+                    column(self._known_value(*of, tuple(point)) for of in meanings)
+                )
         size = ca.fabs(self._determinant)
         return ca.cse(total * (size * ca.norm_2(self._outward) if on_facets else size))
 

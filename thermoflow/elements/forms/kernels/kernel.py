@@ -35,7 +35,7 @@ class Sum:
 
 @dataclass(frozen=True)
 class _Bound:
-    """An array as one pass reaches it, with the symbols or the formulas for its values in a cell."""
+    """An array as a pass reaches it, with the symbols or formulas for its values in a cell."""
 
     array: Array
     rows: Rows | None
@@ -96,10 +96,10 @@ class _Total:
         if not isinstance(target, CellMatrix):
             yield _Bound(self.array, None if self._dat is None else tiled.rows(target), values)
             return
-        first, second = np.triu_indices(values.size1(), 1)
-        places = (range(values.size1()),) * 2, (first, second), (second, first)
+        diagonal, (first, second) = np.arange(values.size1()), np.triu_indices(values.size1(), 1)
+        places = (diagonal, diagonal), (first, second), (second, first)
         for rows, pairs in zip(tiled.entries(target.sparsity), places, strict=True):
-            entries = (values[int(row), int(column)] for row, column in zip(*pairs, strict=True))
+            entries = (values[row, column] for row, column in np.transpose(pairs).tolist())
             yield _Bound(self.array, rows, ca.vertcat(*entries))
 
     def completed(self) -> Array:
@@ -134,7 +134,6 @@ class _CellPass:
 
         inputs, outputs = ([bound.values for bound in side] for side in (reads, writes))
         function = ca.Function("cell", inputs, outputs, {"cse": True})
-        self.operations = function.n_instructions()
         arities = [tiling.arity for tiling in tilings]
         code = PassSource(function, arities, [*map(access, reads)], [*map(access, writes)])
         self._kernel = backend().library(code.text, FLAGS, ["-lm"], mesh.comm).kernel

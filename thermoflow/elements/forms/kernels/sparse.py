@@ -65,7 +65,7 @@ class Sparsity:
     def _patterns(self, couplings: Pattern, received: NDArray) -> tuple[Pattern, Pattern]:
         """Those of this rank's rows, from its own cells and from the pairs that others sent."""
         if self.comm.size == 1:
-            return couplings, _pattern(*received.T, couplings.shape)
+            return couplings, sparse.csr_array(couplings.shape, dtype=bool)
         rows, columns = received[:, 0] - self._first, received[:, 1]
         is_own, size = self._owns(columns), self.size
         own = _pattern(rows[is_own], columns[is_own] - self._first, (size, size))

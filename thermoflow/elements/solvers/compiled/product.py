@@ -53,13 +53,13 @@ class SharedProduct:
             self._scatter.end(operand, self._halo_vec)
             self._by_node(result.array)[self._rows] += self._border @ self._halo
 
-    def multTranspose(self, _: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:  # noqa: N802
+    def multTranspose(self, _: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:
         self._in_own_columns(self._library.multiply_transposed, operand, result)
         if self._parallel:
             self._halo[:] = self._border.T @ self._by_node(operand.array_r)[self._rows]
             self._scatter.scatter(self._halo_vec, result, addv=True, mode="reverse")
 
-    def getDiagonal(self, _: PETSc.Mat, result: PETSc.Vec) -> None:  # noqa: N802
+    def getDiagonal(self, _: PETSc.Mat, result: PETSc.Vec) -> None:
         diagonal = self._scalar.matrix.getDiagonal()
         result.array_w[:] = np.repeat(diagonal.array_r, self._components)
         diagonal.destroy()
