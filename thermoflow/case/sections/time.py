@@ -1,6 +1,6 @@
 """`[time]` and `[cycle]`."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -43,11 +43,11 @@ class Time(Section):
     damped_steps: CountOrZero = 0
     """Implicit Euler steps before Crank-Nicolson. Rannacher's start has 2."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _with_default_order(cls, table: Any) -> Any:
-        is_projection = isinstance(table, dict) and table.get("scheme") == "projection"
-        return {"order": 2, **table} if is_projection else table
+    @model_validator(mode="after")
+    def _with_default_order(self) -> Self:
+        if self.scheme == "projection" and "order" not in self.model_fields_set:
+            vars(self)["order"] = 2
+        return self
 
     @property
     def steady(self) -> bool:

@@ -99,8 +99,12 @@ class Discretisation:
 
 
 def _workspace(case: ParsedCase, domain: Domain, dx: Measure) -> Workspace:
-    """The projection scheme has our own kernels, which leave no need for matrices of its terms."""
-    if case.time.scheme != "projection" or domain.quadrilateral:
+    """Our own kernels serve projection for their speed, and 3D meshes that move for compiling fast.
+
+    They leave no need for matrices of affine terms.
+    """
+    wanted = case.time.scheme == "projection" or (case.moves and domain.dimension == 3)
+    if not wanted or domain.quadrilateral:
         return Workspace(dx, frugal=domain.dimension == 3)
     from thermoflow.elements.forms.kernels.assemblers import Kernels
 

@@ -9,41 +9,15 @@ from itertools import accumulate, count, product
 
 import casadi as ca
 
+from thermoflow.elements.forms.kernels.arithmetic import arithmetic
+
 FLAGS = (
     # Sums are not reordered, and values that are no numbers stay so.
     *("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden", "-w"),
     *("-O2", "-fopenmp-simd", "-fno-tree-pre", "-fno-gcse"),
 )
-_FUNCTIONS = ("sqrt", "exp", "log", "erf", "fabs", "sin", "cos", "tan", "asin", "acos", "atan")
-_STATEMENTS = {
-    **{
-        getattr(ca, f"OP_{name.upper()}"): f"lanes_{name}({{0}})"
-        for name in (*_FUNCTIONS, "sinh", "cosh", "tanh")
-    },
-    ca.OP_ASSIGN: "{0}",
-    ca.OP_ADD: "{0} + {1}",
-    ca.OP_SUB: "{0} - {1}",
-    ca.OP_MUL: "{0} * {1}",
-    ca.OP_NEG: "-{0}",
-    ca.OP_SQ: "{0} * {0}",
-    ca.OP_TWICE: "{0} + {0}",
-    ca.OP_INV: "1 / {0}",
-    ca.OP_POW: "lanes_pow({0}, {1})",
-    ca.OP_CONSTPOW: "lanes_pow({0}, {1})",
-    ca.OP_ATAN2: "lanes_atan2({0}, {1})",
-    ca.OP_FMIN: "either({0} < {1}, {0}, {1})",
-    ca.OP_FMAX: "either({0} > {1}, {0}, {1})",
-    ca.OP_SIGN: "truth({0} > 0) - truth({0} < 0)",
-    ca.OP_LT: "truth({0} < {1})",
-    ca.OP_LE: "truth({0} <= {1})",
-    ca.OP_EQ: "truth({0} == {1})",
-    ca.OP_NE: "truth({0} != {1})",
-    ca.OP_NOT: "truth({0} == 0)",
-    ca.OP_AND: "truth(({0} != 0) & ({1} != 0))",
-    ca.OP_OR: "truth(({0} != 0) | ({1} != 0))",
-    ca.OP_IF_ELSE_ZERO: "only({0} != 0, {1})",
-}
 _KERNEL = """
+{functions}
 __attribute__((visibility("default")))
 void kernel(long tiles, long batches, void *const *pointers)
 {{
@@ -106,10 +80,11 @@ class PassSource:
         uniform = {
             place for k, read in enumerate(reads) if read.tiling is None for place in inputs[k]
         }
-        for statement, is_uniform in _statements(function, inputs, outputs, uniform):
-            self._lines["before" if is_uniform else "within"].append(statement)
-        self._lines["within"] += adding
-        parts = ("before", "opening", "within", "closing", "after")
+        code = arithmetic(function, inputs, outputs, uniform)
+        self._lines["functions"] += code.functions
+        self._lines["before"] += code.once
+        self._lines["within"] += [*code.in_each_cell, *adding]
+        parts = ("functions", "before", "opening", "within", "closing", "after")
         self.text = _header() + _KERNEL.format(**{p: "\n".join(self._lines[p]) for p in parts})
 
     def _declare(self, kind: str, name: str) -> None:
@@ -203,40 +178,6 @@ class _Table:
         ends = accumulate(self.sizes.values())
         pairs = zip(self.sizes.items(), ends, strict=True)
         return {name: range(end - size, end) for (name, size), end in pairs}
-
-
-def _statements(
-    function: ca.Function, inputs: list[list[str]], outputs: list[list[str]], uniform: set[str]
-) -> Iterator[tuple[str, bool]]:
-    """CasADi's instructions, each with whether it is the same in all cells."""
-    names: dict[int, str] = {}
-    for index in range(function.n_instructions()):
-        operation, name = function.instruction_id(index), f"v{index}"
-        operands, results = function.instruction_input(index), function.instruction_output(index)
-        if operation == ca.OP_OUTPUT:
-            yield f"{outputs[results[0]][results[1]]} = {names[operands[0]]};", False
-            continue
-        if operation == ca.OP_CONST:
-            value, is_uniform = f"all({_literal(function.instruction_constant(index))})", True
-        elif operation == ca.OP_INPUT:
-            value = inputs[operands[0]][operands[1]]
-            is_uniform = value in uniform
-        else:
-            arguments = [names[operand] for operand in operands]
-            is_uniform = uniform.issuperset(arguments)
-            if operation == ca.OP_DIV:  # The compiler then divides once by each denominator.
-                yield f"const Lanes over{index} = 1 / {arguments[1]};", arguments[1] in uniform
-                value = f"{arguments[0]} * over{index}"
-            else:
-                value = _STATEMENTS[operation].format(*arguments)
-        names[results[0]] = name
-        if is_uniform:
-            uniform.add(name)
-        yield f"const Lanes {name} = {value};", is_uniform
-
-
-def _literal(number: float) -> str:
-    return repr(number).replace("inf", "INFINITY").replace("nan", "NAN")
 
 
 @cache
