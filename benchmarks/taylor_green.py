@@ -1,9 +1,9 @@
 """The projection scheme beside OpenFOAM, on the Taylor-Green vortex at Re 1600.
 
-    python taylor_green.py [speed] [compile] [large]
+    python taylor_green.py [speed] [ranks] [gradient] [compile] [large]
 
-`speed` takes 10 minutes, `compile` 2, and `large` 15 and 20 GB. The exit status is 1 if a target is
-missed. Times leave out the set-up and the first steps, and memory what the libraries take.
+All take half an hour, and `large` 20 GB. The exit status is 1 if a target is missed. Times leave
+out the set-up and the first step, and memory what the libraries take.
 """
 
 import json
@@ -27,7 +27,7 @@ STEP, STEPS, SHORT = 0.04, 250, 60
 SPECTRAL_ENERGY = 0.07448
 FORCED = (
     "controls.stir={initial=0.01}",
-    "flow.force=['stir * sin(y)', 0, 0]",
+    "flow.force=['stir * y * (2 * pi - y)', 0, 0]",
     "objective.energy.value=energy",
 )
 DYED = ("controls.lift={initial=1}", "objective.dye.integrand='dye^2'")
@@ -61,7 +61,7 @@ def measure(what: str, case: str, *settings: str) -> None:
         }
     if what == "gradient, timed":
         start = time.perf_counter()
-        for _ in problem.simulate(control):
+        for _ in problem.simulate(0.99 * control):  # At another control, nothing stored serves.
             pass
         middle = time.perf_counter()
         problem.gradient(1.01 * control)
@@ -97,22 +97,25 @@ def speed() -> list[bool]:
     grown = (ours["bytes"] - small["bytes"]) / (ours["unknowns"] - small["unknowns"])
     met.append(compare("memory of each further unknown", grown / 1000, 1, "kB", None, 1.5))
 
-    their_pair = openfoam.taylor_green(64, STEP, SHORT + 2, ranks=2).seconds
-    our_pair = measured("forward", VORTEX, f"time.end={(SHORT + 1) * STEP}", ranks=2)["seconds"]
-    their_gain = round(sum(theirs.seconds[:SHORT]) / sum(their_pair), 2)
-    print(f"OpenFOAM gains {their_gain} on two ranks")
-    sums = (sum(seconds[:SHORT]) for seconds in (ours["seconds"], our_pair))
-    met.append(compare("one rank over two", *sums, "s", round(their_gain - 0.1, 2), None))
-
-    stored = ("checkpointing.schedule=all", f"time.end={40 * STEP}")
-    run = measured("gradient, timed", VORTEX, *FORCED, *stored)
-    met.append(
-        compare(
-            "objective and gradient, over a run", run["gradient"], run["forward"], "s", None, 2.5
-        )
-    )
     costs = map(microseconds, (measured("forward", CHAMBER), ours))
     return [*met, compare("moving wall, WALE and dye, an unknown", *costs, "us", None, 3)]
+
+
+def ranks() -> list[bool]:
+    theirs = [sum(openfoam.taylor_green(64, STEP, SHORT + 2, n).seconds) for n in (1, 2)]
+    short = f"time.end={(SHORT + 1) * STEP}"
+    ours = [sum(measured("forward", VORTEX, short, ranks=n)["seconds"]) for n in (1, 2)]
+    print(f"OpenFOAM takes {theirs[0]:.2f} s on one rank, and {theirs[1]:.2f} on two")
+    least = round(theirs[0] / theirs[1] - 0.1, 2)
+    return [compare("one rank over two", *ours, "s", least, None)]
+
+
+def gradient() -> list[bool]:
+    """The second of a process, as in an optimisation."""
+    stored = ("checkpointing.schedule=all", f"time.end={SHORT * STEP}")
+    run = measured("gradient, timed", VORTEX, *FORCED, *stored)
+    seconds = run["gradient"], run["forward"]
+    return [compare("objective and gradient, over a run", *seconds, "s", None, 2.5)]
 
 
 def compiling() -> list[bool]:
@@ -150,7 +153,8 @@ def large() -> list[bool]:
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         sys.exit(measure(*sys.argv[2:]))
-    parts = {"speed": speed, "compile": compiling, "large": large}
+    parts = {"speed": speed, "ranks": ranks, "gradient": gradient}
+    parts |= {"compile": compiling, "large": large}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     results = [met for name in sys.argv[1:] or parts for met in parts[name]()]

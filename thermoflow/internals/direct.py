@@ -24,6 +24,7 @@ from pyop2.op2 import INC, Dat, DatKernelArg, DatParloopArg, GlobalKernel, Map, 
 
 from thermoflow.core.arrays import Array
 
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 # The private methods that are used below. Naming them here finds a missing one before a run begins.
 _METHODS = (
     ParloopFormAssembler.allocate,
@@ -185,6 +186,9 @@ def slim_down(mesh: fd.MeshGeometry) -> None:
         system.madvise(ctypes.c_void_p(first), ctypes.c_size_t(size), mmap.MADV_DONTNEED)
     if hasattr(system, "malloc_trim"):
         system.malloc_trim(0)
+        # From here on, the C library keeps what a step frees, or the next would wait for new pages.
+        system.mallopt(_M_MMAP_MAX, 0)
+        system.mallopt(_M_TRIM_THRESHOLD, -1)
 
 
 def library(

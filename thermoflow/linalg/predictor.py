@@ -27,12 +27,17 @@ class Predictor:
         if step != self._next or not self._differences:
             self._differences = []
             return otherwise
-        return sum(self._differences[1 : self._order], self._differences[0])
+        guess = self._differences[0].copy()
+        for difference in self._differences[1 : self._order]:
+            guess += difference
+        return guess
 
     def record(self, step: int, solution: Array) -> None:
         differences = [solution]
         for earlier in self._differences:
-            differences.append(differences[-1] - earlier)
+            # All but the first are ours to overwrite.
+            room = earlier if len(differences) > 1 else None
+            differences.append(np.subtract(differences[-1], earlier, out=room))
         # The k-th difference is the error that extrapolating from k solutions would have made.
         errors = [float(difference @ difference) for difference in differences[1:]]
         best = int(np.argmin(errors)) + 1 if errors else 0

@@ -23,6 +23,7 @@ from womersley import womersley_speed
 from thermoflow.adjoint.plan import choose_plan
 from thermoflow.case.sections.settings import Checkpointing
 from thermoflow.core.errors import CaseError
+from thermoflow.elements.forms.kernels import arithmetic
 from thermoflow.elements.forms.kernels.assemblers import Kernels
 from thermoflow.elements.solvers import presets
 from thermoflow.problem.taylor import random_direction
@@ -191,6 +192,7 @@ def assert_alike(problem, model, tolerance):
 @pytest.mark.mpi
 def test_our_kernels_and_solvers_agree_with_firedrakes_and_factors(monkeypatch):
     """The mesh is periodic and has two tiles, and the first problem takes multigrid."""
+    monkeypatch.setattr(arithmetic, "LONGEST_WHOLE", 1500)  # The longest formulas come in pieces.
     with monkeypatch.context() as patch:
         patch.setitem(presets.EARLY_LIMIT, 3, 0)
         ours = make_problem(TAYLOR_GREEN, *STIRRED_BOX)

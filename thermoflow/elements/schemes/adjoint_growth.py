@@ -6,6 +6,7 @@ The gradient is then still exact, but it describes ripples of the objective and 
 import numpy as np
 from mpi4py import MPI
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg.blas import dasum
 
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
@@ -75,4 +76,4 @@ class AdjointGrowth:
 
 
 def _total(values: Array) -> float:
-    return float(np.abs(values).sum())
+    return float(dasum(values)) if values.size else 0.0

@@ -41,8 +41,11 @@ class StageEquations(ABC):
         """The parts of the derivative of l.F with respect to a variable."""
         return []
 
-    def add_adjoints(self) -> None:  # noqa: B027
-        """Add the derivatives of l.F to the adjoints of all variables but the unknowns."""
+    def add_adjoints(self, earlier: "StageEquations | None") -> None:  # noqa: B027
+        """Add the derivatives of l.F to the adjoints of all variables but the unknowns.
+
+        The `earlier` stage is solved next, and its matrix may be assembled in the same pass.
+        """
 
     def add_second_adjoints(self, gauss_newton: bool) -> None:  # noqa: B027
         """Add the tangents of those. With `gauss_newton`, the multipliers alone have tangents."""

@@ -46,13 +46,14 @@ class Program:
 
     def adjoint(self, step: int) -> None:
         """Complete every variable's adjoint, which so far holds what reached it from outside."""
-        for solver in reversed(self._solvers):
+        for index, solver in reversed(list(enumerate(self._solvers))):
             for unknown in solver.parts:
                 self._pullbacks[unknown].add_to(unknown.adjoint)
             with _naming(solver):
                 solver.adjoint(step)
-            for pairing in solver.pairings:
-                pairing.add_adjoints()
+            equations, values = solver.pairings
+            equations.add_adjoints(self._solvers[index - 1].pairings[0] if index else None)
+            values.add_adjoints(None)
         for variable in self._inputs:
             self._pullbacks[variable].add_to(variable.adjoint)
 

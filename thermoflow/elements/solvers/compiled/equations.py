@@ -29,6 +29,7 @@ class CompiledEquations(StageEquations):
         assert workspace.kernels
         self._kernels, self._formulas = workspace.kernels, workspace.kernels.formulas
         self._operator = None if operator is None or operator.constant else operator
+        self._pullbacks: dict[tuple[ScalarOperator | None, bool], Kernel] = {}
         self._pairing: ByPart = {}
         """l.F"""
         for unknown, terms in stage.equations.items():
@@ -53,15 +54,23 @@ class CompiledEquations(StageEquations):
     def tangent(self) -> Array:
         return np.concatenate(self._tangent.run())
 
-    def add_adjoints(self) -> None:
-        _add((variable.adjoint for variable in self._inputs), self._pullback)
+    def add_adjoints(self, earlier: StageEquations | None) -> None:
+        operator = earlier._operator if isinstance(earlier, CompiledEquations) else None
+        transposed = operator is not None and operator.transposes
+        if (key := (operator, transposed)) not in self._pullbacks:
+            more = [operator.transposed_sum if transposed else operator.sum] if operator else []
+            self._pullbacks[key] = self._kernel(self._slopes(self._inputs), more)
+        results = self._pullbacks[key].run()
+        if operator:
+            operator.accept(results.pop(), transposed)
+        _add((variable.adjoint for variable in self._inputs), results)
 
     def add_second_adjoints(self, gauss_newton: bool) -> None:
         kernel = self._pullback_of_tangents if gauss_newton else self._tangent_of_pullback
-        _add((variable.second_adjoint for variable in self._inputs), kernel)
+        _add((variable.second_adjoint for variable in self._inputs), kernel.run())
 
     def add_own_curvature(self) -> None:
-        _add((unknown.second_adjoint for unknown in self.parts), self._own_curvature)
+        _add((unknown.second_adjoint for unknown in self.parts), self._own_curvature.run())
 
     @cached_property
     def _residual(self) -> Kernel:
@@ -76,10 +85,6 @@ class CompiledEquations(StageEquations):
     @cached_property
     def _tangent(self) -> Kernel:
         return self._kernel(self._along(self._slopes(self.multipliers.values()), self._inputs))
-
-    @cached_property
-    def _pullback(self) -> Kernel:
-        return self._kernel(self._slopes(self._inputs))
 
     @cached_property
     def _pullback_of_tangents(self) -> Kernel:
@@ -135,6 +140,6 @@ def _substituted(slopes: Slopes, symbols: Value, values: Value) -> Slopes:
     }
 
 
-def _add(totals: Iterable[Array], kernel: Kernel) -> None:
-    for total, result in zip(totals, kernel.run(), strict=True):
+def _add(totals: Iterable[Array], results: Sequence[Array]) -> None:
+    for total, result in zip(totals, results, strict=True):
         total += result

@@ -42,6 +42,7 @@ class CompiledJacobian(AssembledJacobian):
             matrix = self._in_place.shared.matrix
             system = LinearSystem(matrix, matrix, lambda pc: None, self._blame, matrix.assemble)
             self._together = Krylov(system, preset, count)
+            operator.transposes = True
 
     def update(self, damping: float = 0.0) -> None:
         if not self._together:
@@ -54,12 +55,13 @@ class CompiledJacobian(AssembledJacobian):
         return self._in_place, self._in_place
 
     def _solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
+        transpose ^= self._scalar.is_transposed
         if self._together:
             rhs[self._fixed] = solution[self._fixed] = 0
             try:
                 return self._together.solve(rhs, solution, tolerance, transpose)
             except NotConvergedError:
-                self._together = None
+                self._together, self._scalar.transposes = None, False
                 self._make_solver()
         return super()._solve(rhs, solution, tolerance, transpose)
 
@@ -102,6 +104,7 @@ class InPlace:
 
     def add_product(self, operand: Array, result: Array, transpose: bool = False) -> None:
         self._values[self._removed] = self._originals
+        transpose ^= self._operator.is_transposed
         result += self._channel.multiply(self.shared.matrix, operand, transpose)
         self._values[self._removed] = self._substitutes
 

@@ -36,6 +36,9 @@ class ScalarOperator:
         self._inputs = workspace.versions(formulas.sources(ca.veccat(*by_part.values())))
         self.constant = not self._inputs
         self.assemblies = 0
+        self.transposes = False
+        """Whether adjoints are to assemble the transpose, for solvers that are faster with that."""
+        self.is_transposed = False
         self._assembled: list[int] | None = None
         self._values = np.zeros(0)
 
@@ -45,8 +48,13 @@ class ScalarOperator:
             self.accept(self._kernel.run()[0])
         return self._values
 
-    def accept(self, values: Array) -> None:
-        """Take what a kernel has just found for its `sum`."""
+    @cached_property
+    def transposed_sum(self) -> Sum:
+        return Sum(self.sum.target, each_part(self.sum.formulas, ca.transpose))
+
+    def accept(self, values: Array, transposed: bool = False) -> None:
+        """Take what a kernel has just found for its `sum`, or for the `transposed_sum`."""
+        self.is_transposed = transposed
         self._values = values if self.cell_matrix else values.copy()
         self._assembled = self._version
         self.assemblies += 1
