@@ -13,3 +13,9 @@ def node_degree(space: Any) -> int:
 def holds_one_number(space: Any) -> bool:
     """Whether a space holds one number for the whole mesh."""
     return space.ufl_element().family() == "Real"
+
+
+def scalar_element(space: Any) -> Any:
+    """FIAT's element for one component of a space."""
+    element = space.finat_element
+    return getattr(element, "base_element", element).fiat_equivalent

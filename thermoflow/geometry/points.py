@@ -1,7 +1,7 @@
 """Finite element functions at given points, which every rank knows."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from thermoflow.core.arrays import Array
+from thermoflow.core.spaces import scalar_element
 from thermoflow.geometry.domain import Domain, Site
 from thermoflow.internals.backend import backend
 
@@ -32,7 +33,7 @@ class Points:
         shape = (len(self.own), space.node_count)
         if not len(self.own):
             return sparse.csr_array(shape)
-        (basis,) = _scalar_element(space).tabulate(0, self._reference).values()
+        (basis,) = scalar_element(space).tabulate(0, self._reference).values()
         nodes = space.cell_node_map().values_with_halo[self._cells]
         starts = np.arange(len(nodes) + 1) * nodes.shape[1]
         return sparse.csr_array((basis.T.ravel(), nodes.ravel(), starts), shape=shape)
@@ -61,7 +62,7 @@ class PointStencil:
         nodes = comm.bcast(nodes, root=site.owner)
         indices = (components * nodes[:, None] + np.arange(components)).ravel()
         order = max((len(entry.axes) for entry in entries), default=0)
-        tables = _scalar_element(space).tabulate(order, site.reference[None])
+        tables = scalar_element(space).tabulate(order, site.reference[None])
         weights = np.zeros((len(entries), len(nodes), components))
         for row, (component, axes) in zip(weights, entries, strict=True):
             counts = tuple(axes.count(axis) for axis in range(len(site.reference)))
@@ -78,8 +79,3 @@ class PointStencil:
     def spread(self, slopes: Array, result: Array) -> None:
         """The transpose of `share`, added to a result."""
         result[self._indices] += slopes.dot(self._weights)
-
-
-def _scalar_element(space: fd.FunctionSpace) -> Any:
-    """FIAT's element for one component."""
-    return getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent

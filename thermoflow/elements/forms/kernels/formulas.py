@@ -18,7 +18,7 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from thermoflow.core.arrays import Array
-from thermoflow.core.spaces import holds_one_number
+from thermoflow.core.spaces import holds_one_number, scalar_element
 from thermoflow.elements.forms.kernels import simplex
 from thermoflow.elements.forms.kernels.simplex import Point
 from thermoflow.elements.forms.symbolic import degree_in_space, expanded
@@ -61,7 +61,7 @@ def suits(form: ufl.Form) -> bool:
 def _is_plain(space: fd.FunctionSpace) -> bool:
     if len(space) > 1 or not space.mesh().ufl_cell().is_simplex:
         return False
-    return holds_one_number(space) or not simplex.scalar_element(space).is_macroelement()
+    return holds_one_number(space) or not scalar_element(space).is_macroelement()
 
 
 def _is_known(integral: ufl.Integral) -> bool:

@@ -10,14 +10,9 @@ from finat.quadrature import QuadratureRule, make_quadrature
 from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
+from thermoflow.core.spaces import scalar_element
 
 Point: TypeAlias = tuple[float, ...]
-
-
-def scalar_element(space: fd.FunctionSpace) -> Any:
-    """FIAT's element for one component of a space."""
-    element = space.finat_element
-    return getattr(element, "base_element", element).fiat_equivalent
 
 
 def basis_at(space: fd.FunctionSpace, point: Point, axes: tuple[int, ...]) -> Array:
