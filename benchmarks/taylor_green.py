@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import openfoam
@@ -23,7 +24,7 @@ VORTEX, CHAMBER = (
     HERE.parent / "tests" / "cases" / "taylor_green.toml",
     HERE / "stirred_chamber.toml",
 )
-STEP, STEPS, SHORT = 0.04, 250, 60
+STEP, STEPS, SHORT, ROUNDS = 0.04, 250, 40, 3
 SPECTRAL_ENERGY = 0.07448
 FORCED = (
     "controls.stir={initial=0.01}",
@@ -60,16 +61,22 @@ def measure(what: str, case: str, *settings: str) -> None:
             f"{kind}_pass": seconds for kind, seconds in problem.sweeps.seconds.items() if seconds
         }
     if what == "gradient, timed":
-        start = time.perf_counter()
-        for _ in problem.simulate(0.99 * control):  # At another control, nothing stored serves.
-            pass
-        middle = time.perf_counter()
-        problem.gradient(1.01 * control)
-        found |= {"forward": middle - start, "gradient": time.perf_counter() - middle}
+        rounds = [_timed_pair(problem, (1 + 0.01 * n) * control) for n in range(1, ROUNDS + 1)]
+        found |= dict(zip(("forward", "gradient"), np.median(rounds, axis=0), strict=True))
     # A step holds the state before it and the one after.
     found["bytes"] = problem.comm.allreduce(_peak_bytes() - libraries) - 2 * problem.state_bytes
     if problem.comm.rank == 0:
         print(json.dumps(found))
+
+
+def _timed_pair(problem: Any, control: np.ndarray) -> tuple[float, float]:
+    """The seconds of a run and of a gradient. Their controls differ, so nothing stored serves."""
+    start = time.perf_counter()
+    for _ in problem.simulate(control / 2):
+        pass
+    middle = time.perf_counter()
+    problem.gradient(control)
+    return middle - start, time.perf_counter() - middle
 
 
 def _peak_bytes() -> int:
@@ -111,7 +118,7 @@ def ranks() -> list[bool]:
 
 
 def gradient() -> list[bool]:
-    """The second of a process, as in an optimisation."""
+    """The median of some that follow a first one, as in an optimisation."""
     stored = ("checkpointing.schedule=all", f"time.end={SHORT * STEP}")
     run = measured("gradient, timed", VORTEX, *FORCED, *stored)
     seconds = run["gradient"], run["forward"]
@@ -138,10 +145,10 @@ def compiling() -> list[bool]:
 
 
 def large() -> list[bool]:
-    """A gradient under Revolve on 128^3 nodes, which must agree with that on 32^3."""
+    """A gradient under Revolve on 126^3 nodes, which must agree with that on 32^3."""
     revolve = ("checkpointing={schedule='revolve', snapshots=2}", "time.end=0.16", "time.step=0.02")
     fine, coarse = (
-        measured("gradient", VORTEX, *FORCED, *revolve, f"mesh.cells={n}") for n in (128, 32)
+        measured("gradient", VORTEX, *FORCED, *revolve, f"mesh.cells={n}") for n in (126, 32)
     )
     gap, size = (1e9 * abs(value) for value in (fine["slope"] - coarse["slope"], fine["slope"]))
     return [

@@ -172,8 +172,12 @@ def mark_changed(function: fd.Function) -> None:
 
 def slim_down(mesh: fd.MeshGeometry) -> None:
     _ = mesh.exterior_facets  # It is made from the first of the tables that go.
-    for table in ("cell_closure", "entity_orientations"):
+    for table in ("cell_closure", "entity_orientations", "interior_facets"):
         vars(mesh.topology).pop(table, None)
+    # Once Firedrake has numbered the interior facets, it needs their label no more.
+    _ = mesh.topology._interior_facet_numbers_classes_set
+    if mesh.topology_dm.hasLabel("interior_facets"):
+        mesh.topology_dm.removeLabel("interior_facets")
     for table in ("_rtree", "_rtree_cache", "_bounding_box_coords_cache"):
         vars(mesh).pop(table, None)
     # These two sections are equal, and each has an entry for every cell, facet and edge too.

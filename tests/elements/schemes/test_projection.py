@@ -24,7 +24,7 @@ from thermoflow.adjoint.plan import choose_plan
 from thermoflow.case.sections.settings import Checkpointing
 from thermoflow.core.errors import CaseError
 from thermoflow.elements.forms.kernels import arithmetic
-from thermoflow.elements.forms.kernels.assemblers import Kernels
+from thermoflow.elements.forms.kernels.assemblers import MeshKernels
 from thermoflow.elements.solvers import presets
 from thermoflow.problem.taylor import random_direction
 
@@ -208,7 +208,7 @@ def test_our_kernels_and_solvers_agree_with_firedrakes_and_factors(monkeypatch):
 def test_our_kernels_agree_with_firedrakes_on_all_features_together(elements, monkeypatch):
     ours = make_problem(SQUEEZED, f"flow.elements={elements}")
     derivatives(ours, ours)
-    monkeypatch.setattr(Kernels, "suits", lambda self, form: False)
+    monkeypatch.setattr(MeshKernels, "suits", lambda self, form: False)
     assert_alike(make_problem(SQUEEZED, f"flow.elements={elements}"), ours, 1e-9)
 
 

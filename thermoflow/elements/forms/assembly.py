@@ -19,7 +19,7 @@ from thermoflow.internals.backend import backend
 from thermoflow.linalg.csr import from_rows, own_rows
 
 if TYPE_CHECKING:  # Only cases that use them need to load CasADi.
-    from thermoflow.elements.forms.kernels.assemblers import Kernels
+    from thermoflow.elements.forms.kernels.assemblers import MeshKernels
 
 # An entry below this share of the largest in its row is what round-off has left of a zero.
 ROUND_OFF = 1e-14
@@ -33,7 +33,7 @@ class Workspace:
     are compiled by them, and not by Firedrake.
     """
 
-    def __init__(self, dx: Measure, frugal: bool, kernels: "Kernels | None" = None) -> None:
+    def __init__(self, dx: Measure, frugal: bool, kernels: "MeshKernels | None" = None) -> None:
         self.dx = dx
         self.frugal = frugal
         self.kernels = kernels

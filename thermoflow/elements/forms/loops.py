@@ -14,7 +14,7 @@ from thermoflow.core.spaces import holds_one_number
 from thermoflow.internals.backend import Assembler, Entities, backend
 
 if TYPE_CHECKING:
-    from thermoflow.elements.forms.kernels.assemblers import Kernels
+    from thermoflow.elements.forms.kernels.assemblers import MeshKernels
 
 # Up to so many nodes a rank, the cells' own matrices take a few hundred megabytes at most.
 MOST_NODES = 100_000
@@ -44,14 +44,14 @@ class _Prepared(Generic[T]):
 class Number(_Prepared[float]):
     """A form without arguments. Firedrake compiles it, unless it is given `kernels`."""
 
-    def __init__(self, form: ufl.Form, kernels: "Kernels | None" = None) -> None:
+    def __init__(self, form: ufl.Form, kernels: "MeshKernels | None" = None) -> None:
         super().__init__((kernels or backend()).number(form))
 
 
 class Vector(_Prepared[Array]):
     """A linear form, assembled into the same storage each time."""
 
-    def __init__(self, form: ufl.Form, kernels: "Kernels | None" = None) -> None:
+    def __init__(self, form: ufl.Form, kernels: "MeshKernels | None" = None) -> None:
         space, compiler = form.arguments()[0].function_space(), kernels or backend()
         if holds_one_number(space):
             super().__init__(_OnFirstRank(compiler.number(summed_up(form)), space.mesh().comm.rank))

@@ -106,6 +106,6 @@ def _workspace(case: ParsedCase, domain: Domain, dx: Measure) -> Workspace:
     wanted = case.time.scheme == "projection" or (case.moves and domain.dimension == 3)
     if not wanted or domain.quadrilateral:
         return Workspace(dx, frugal=domain.dimension == 3)
-    from thermoflow.elements.forms.kernels.assemblers import Kernels
+    from thermoflow.elements.forms.kernels.assemblers import MeshKernels
 
-    return Workspace(dx, frugal=True, kernels=Kernels(domain.mesh))
+    return Workspace(dx, frugal=True, kernels=MeshKernels(domain.mesh))

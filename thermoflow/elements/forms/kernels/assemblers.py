@@ -10,7 +10,7 @@ from thermoflow.elements.forms.kernels.mesh import KernelMesh
 from thermoflow.internals.backend import Assembler, Entities, backend
 
 
-class Kernels(KernelMesh):
+class MeshKernels(KernelMesh):
     """It makes assemblers as the backend does, for the forms that it `suits`."""
 
     suits = staticmethod(suits)

@@ -35,14 +35,14 @@ _KNOWN = (*OPERATORS, *_GEOMETRY, fd.Function, fd.Constant, ufl.Argument)
 
 
 @dataclass(frozen=True)
-class Part:
+class MeshPart:
     """The boundary facets or the cells of some patches. Without patches, it is all cells."""
 
     facets: bool
     patches: tuple[int, ...]
 
 
-ByPart: TypeAlias = dict[Part, Value]
+ByPart: TypeAlias = dict[MeshPart, Value]
 """A column of formulas for each part of the mesh."""
 
 
@@ -120,7 +120,7 @@ class CellFormulas(Leaves):
             _, patches = alike.setdefault(key, (value, []))
             patches += [patch] if isinstance(patch, int) else []
         return {
-            Part(on_facets, tuple(sorted(patches))): value
+            MeshPart(on_facets, tuple(sorted(patches))): value
             for (on_facets, _), (value, patches) in alike.items()
         }
 

@@ -15,7 +15,7 @@ import numpy as np
 from thermoflow.core.arrays import Array
 from thermoflow.core.spaces import holds_one_number
 from thermoflow.elements.forms.kernels.codegen import FLAGS, Access, PassSource
-from thermoflow.elements.forms.kernels.formulas import ByPart, Part, is_uniform
+from thermoflow.elements.forms.kernels.formulas import ByPart, MeshPart, is_uniform
 from thermoflow.elements.forms.kernels.mesh import KernelMesh, Rows, TiledPart
 from thermoflow.elements.forms.kernels.sparse import CellMatrix
 from thermoflow.internals.backend import backend
@@ -51,9 +51,9 @@ class Kernel:
 
     def __init__(self, mesh: KernelMesh, sums: Sequence[Sum]) -> None:
         self._mesh, taken = mesh, Counter[object]()
-        self._totals: list[_Total] = []
+        self._totals: list[_Accumulator] = []
         for own in sums:
-            self._totals.append(_Total(mesh, own, taken[own.target]))
+            self._totals.append(_Accumulator(mesh, own, taken[own.target]))
             taken[own.target] += 1
         parts = dict.fromkeys(part for own in sums for part in own.formulas)
         self._passes = [found for part in parts if (found := self._pass_over(part))]
@@ -70,12 +70,12 @@ class Kernel:
             found.run()
         return [total.completed() for total in self._totals]
 
-    def _pass_over(self, part: Part) -> _CellPass | None:
+    def _pass_over(self, part: MeshPart) -> _CellPass | None:
         writes = [write for total in self._totals for write in total.writes(part)]
         return _CellPass(self._mesh, self._mesh.part(part), writes) if writes else None
 
 
-class _Total:
+class _Accumulator:
     """The array in which a sum is formed. It is the `index`-th of its kernel in its space."""
 
     def __init__(self, mesh: KernelMesh, own: Sum, index: int) -> None:
@@ -88,7 +88,7 @@ class _Total:
             self._dat = mesh.room(own.target, index).dat
             self.array = self._dat.data_wo_with_halos
 
-    def writes(self, part: Part) -> Iterator[_Bound]:
+    def writes(self, part: MeshPart) -> Iterator[_Bound]:
         values, target = self._sum.formulas.get(part), self._sum.target
         if values is None or values.is_zero():
             return

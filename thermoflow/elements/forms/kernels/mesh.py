@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.kernels import simplex
-from thermoflow.elements.forms.kernels.formulas import CellFormulas, Part
+from thermoflow.elements.forms.kernels.formulas import CellFormulas, MeshPart
 from thermoflow.elements.forms.kernels.sparse import CellMatrix, Sparsity
 from thermoflow.elements.forms.kernels.tiles import Tiling
 from thermoflow.internals.backend import backend
@@ -47,7 +47,7 @@ class KernelMesh:
 class TiledPart:
     """This rank's cells or facets in a part of the mesh. Making it is collective."""
 
-    def __init__(self, mesh: fd.MeshGeometry, part: Part) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, part: MeshPart) -> None:
         self._mesh, self._cells, self._sides = mesh, None, None
         self._vertices = fd.FunctionSpace(mesh, "CG", 1)
         if part.facets:
