@@ -174,8 +174,10 @@ def slim_down(mesh: fd.MeshGeometry) -> None:
     _ = mesh.exterior_facets  # It is made from the first of the tables that go.
     for table in ("cell_closure", "entity_orientations", "interior_facets"):
         vars(mesh.topology).pop(table, None)
-    # Once Firedrake has numbered the interior facets, it needs their label no more.
+    # Once Firedrake has numbered the facets, it needs none of the means by which it did.
     _ = mesh.topology._interior_facet_numbers_classes_set
+    vars(mesh.topology).pop("_facet_ordering", None)
+    vars(mesh.exterior_facets).pop("point2facetnumber", None)
     if mesh.topology_dm.hasLabel("interior_facets"):
         mesh.topology_dm.removeLabel("interior_facets")
     for table in ("_rtree", "_rtree_cache", "_bounding_box_coords_cache"):
