@@ -174,12 +174,17 @@ def slim_down(mesh: fd.MeshGeometry) -> None:
     _ = mesh.exterior_facets  # It is made from the first of the tables that go.
     for table in ("cell_closure", "entity_orientations", "interior_facets"):
         vars(mesh.topology).pop(table, None)
-    # Once Firedrake has numbered the facets, it needs none of the means by which it did.
+    # Once Firedrake has numbered the facets, it needs these two tables no more.
     _ = mesh.topology._interior_facet_numbers_classes_set
     vars(mesh.topology).pop("_facet_ordering", None)
     vars(mesh.exterior_facets).pop("point2facetnumber", None)
-    if mesh.topology_dm.hasLabel("interior_facets"):
-        mesh.topology_dm.removeLabel("interior_facets")
+    # A label keeps the hash table that it was filled through. One given its points has none.
+    plex, name = mesh.topology_dm, "interior_facets"
+    if plex.getStratumSize(name, 1):
+        points = plex.getStratumIS(name, 1)
+        plex.removeLabel(name)
+        plex.createLabel(name)
+        plex.getLabel(name).setStratumIS(1, points)
     for table in ("_rtree", "_rtree_cache", "_bounding_box_coords_cache"):
         vars(mesh).pop(table, None)
     # These two sections are equal, and each has an entry for every cell, facet and edge too.

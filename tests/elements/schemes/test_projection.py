@@ -204,12 +204,17 @@ def test_our_kernels_and_solvers_agree_with_firedrakes_and_factors(monkeypatch):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("elements", ["equal_order", "taylor_hood"])
-def test_our_kernels_agree_with_firedrakes_on_all_features_together(elements, monkeypatch):
-    ours = make_problem(SQUEEZED, f"flow.elements={elements}")
+@pytest.mark.parametrize(
+    "sets",
+    [(), ("flow.elements=taylor_hood", "flow.turbulence=none", "boundaries.floor.velocity=0")],
+    ids=["equal_order", "taylor_hood"],
+)
+def test_our_kernels_agree_with_firedrakes_on_all_features_together(sets, monkeypatch):
+    """With a closure on a moving mesh, Firedrake takes ten minutes even for linear elements."""
+    ours = make_problem(SQUEEZED, *sets)
     derivatives(ours, ours)
     monkeypatch.setattr(MeshKernels, "suits", lambda self, form: False)
-    assert_alike(make_problem(SQUEEZED, f"flow.elements={elements}"), ours, 1e-9)
+    assert_alike(make_problem(SQUEEZED, *sets), ours, 1e-9)
 
 
 def test_incomplete_factors_take_over_where_jacobi_is_too_slow(monkeypatch):
