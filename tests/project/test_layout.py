@@ -50,7 +50,7 @@ def test_a_generic_layer_does_not_speak_of_tracking(package):
     "words",
     [
         r"membrane|\btension\b|surface_density|deflection",
-        r"windkessel|resistance|compliance|initial_pressure",
+        r"windkessel|distal_resistance|\.resistance\b|compliance|initial_pressure",
     ],
 )
 def test_a_feature_is_known_only_to_its_own_module_and_the_registry(words):

@@ -9,16 +9,19 @@ from thermoflow.language.expression import Expression
 def with_implied(case: ParsedCase) -> ParsedCase:
     """The case as if those entries had been written. Its own parameters take precedence."""
     parameters: dict[str, Expression] = {}
-    scalars, boundaries = {}, {}
+    scalars, states, boundaries = {}, {}, {}
     for implied in (feature.implied() for feature in case.features):
         parameters.update(implied.parameters)
         for name, keys in implied.scalars.items():
             scalars[name] = keys_of("scalars.NAME").model_construct(**keys)
+        for name, keys in implied.states.items():
+            states[name] = keys_of("states.NAME").model_construct(**keys)
         for name, keys in implied.boundaries.items():
             boundaries[name] = Boundary.model_validate(keys)
     changes = {
         "parameters": parameters | case.parameters,
         "scalars": case.scalars | scalars,
+        "states": case.states | states,
         "boundaries": case.boundaries | boundaries,
     }
     return case.model_copy(update=changes) if parameters or scalars or boundaries else case

@@ -7,14 +7,19 @@ from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.goals import Measured
 from thermoflow.language.expression import Expression
 from thermoflow.language.names import CELL_SIZE, TEST
-from thermoflow.language.scopes import STATE, NameKind, Occurrence, Scope, Shape, Sign, Uses
+from thermoflow.language.scopes import (
+    DERIVED,
+    STATE,
+    NameKind,
+    Occurrence,
+    Scope,
+    Shape,
+    Sign,
+    Uses,
+)
 
 _UNIFORM = Scope(NameKind.TIME, "a control without `on` is uniform in space")
 _FIXED = Scope(NameKind.TIME | NameKind.POSITION, "it can use position and time")
-_DERIVED = Scope(
-    NameKind.TIME | NameKind.QUANTITIES | NameKind.UNIFORM_CONTROLS | NameKind.UNIFORM_UNKNOWNS,
-    "a value without `at` can use quantities, time, uniform controls and outlets' pressures",
-)
 _TOTAL = Scope(NameKind.QUANTITIES, "a total can use quantities")
 
 
@@ -39,7 +44,7 @@ def definitions(case: ParsedCase) -> dict[str, Expression]:
 
     A quantity hides none, since an integrand cannot mean a quantity.
     """
-    taken = {*case.scalars, *case.controls, *case.data, *case.signals}
+    taken = case.own_names
     offered = {
         name: expression
         for feature in case.features
@@ -51,13 +56,7 @@ def definitions(case: ParsedCase) -> dict[str, Expression]:
 
 def names_used(case: ParsedCase, expression: Expression) -> set[str]:
     """All names that an expression uses, directly or through others. Data and phases use `t`."""
-    found: set[str] = set()
-    pending, defined = expression.names, definitions(case)
-    while pending:
-        name = pending.pop()
-        if name not in found:
-            found.add(name)
-            pending += defined[name].names if name in defined else []
+    found = expression.reach(definitions(case))
     still = {name for name, data in case.data.items() if data.at is not None or data.along}
     timed = {*case.signals, *case.maps} - still
     return found | {"t"} if found & timed else found
@@ -91,6 +90,27 @@ def uses(case: ParsedCase) -> Iterator[Use]:
         )
 
 
+def felt_states(case: ParsedCase) -> list[str]:
+    """The states that the fields' equations use, or a quantity that some rate uses."""
+    if not (laws := case.evolutions):
+        return []
+    others = (feature for feature in case.features if not feature.evolution)
+    expressions = [entry.expression for feature in others for entry in feature.entries()]
+    for name in quantities_in_equations(case):
+        quantity = case.quantities[name]
+        expressions += filter(None, [quantity.value if quantity.at else quantity.integrand])
+    defined = definitions(case)
+    used = {name for expression in expressions for name in expression.reach(defined)}
+    return [law.name for law in laws if law.name in used]
+
+
+def quantities_in_equations(case: ParsedCase) -> set[str]:
+    """Those that the states' rates use, directly or through others."""
+    formulas = with_derived_quantities(case).parameters
+    used = {name for law in case.evolutions for name in law.rate.reach(formulas)}
+    return used & set(case.quantities)
+
+
 def _entries(case: ParsedCase) -> Iterator[Occurrence]:
     for feature in case.features:
         yield from feature.entries()
@@ -105,7 +125,7 @@ def _entries(case: ParsedCase) -> Iterator[Occurrence]:
             yield Occurrence(f"{key}.integrand", quantity.integrand, Uses(STATE), on)
         if quantity.value:
             yield Occurrence(
-                f"{key}.value", quantity.value, Uses(STATE if quantity.at else _DERIVED)
+                f"{key}.value", quantity.value, Uses(STATE if quantity.at else DERIVED)
             )
     for name, formula in case.totals.items():
         yield Occurrence(f"totals.{name}", formula, Uses(_TOTAL))
@@ -120,7 +140,8 @@ def _symbols(case: ParsedCase) -> dict[NameKind, list[str]]:
         NameKind.CONTROLS: list(case.controls),
         NameKind.UNKNOWNS: case.state_names,
         NameKind.TEST_FUNCTION: [TEST],
-        NameKind.QUANTITIES: list(case.quantities),
+        NameKind.QUANTITIES: case.series,
+        NameKind.STATES: [law.name for law in case.evolutions],
         NameKind.UNIFORM_UNKNOWNS: [
             n for n, u in case.auxiliaries.items() if u.is_number and u.public
         ],

@@ -16,13 +16,15 @@ from thermoflow.case.sections.settings import (
     Optimizer,
     Output,
     Solver,
+    Surrogate,
 )
 from thermoflow.case.sections.time import Cycle, Time
+from thermoflow.language.expression import Expression
 from thermoflow.language.section import Section
 from thermoflow.language.values import Formula
 from thermoflow.physics.base.boundary import on_boundaries
 from thermoflow.physics.base.feature import Balance, Feature
-from thermoflow.physics.base.unknowns import Unknown
+from thermoflow.physics.base.unknowns import Evolution, Unknown
 from thermoflow.physics.conservation_law import ConservationLawKeys
 from thermoflow.physics.fluid import FlowKeys
 from thermoflow.physics.registry import FEATURES
@@ -55,6 +57,9 @@ if TYPE_CHECKING:
         flow: FlowKeys | None = None
         scalars: dict[str, ScalarKeys] = {}
         conservation_law: ConservationLawKeys | None = None
+        blood: Section | None = None
+        states: dict[str, Section] = {}
+        averages: dict[str, Section] = {}
 
 else:
     FeatureTables = with_feature_tables(Setting)
@@ -77,6 +82,7 @@ class ParsedCase(FeatureTables):
     tracking: Tracking | None = None
     optimizer: Optimizer = Optimizer()
     continuation: ContinuationSettings = ContinuationSettings()
+    surrogate: Surrogate | None = None
     checkpointing: Checkpointing = Checkpointing()
     solver: Solver = Solver()
     output: Output = Output()
@@ -141,6 +147,33 @@ class ParsedCase(FeatureTables):
         return [*self.fields, *(name for name, u in self.auxiliaries.items() if u.public)]
 
     @property
+    def evolutions(self) -> list[Evolution]:
+        """Its ordinary differential equations."""
+        return [law for feature in self.features if (law := feature.evolution)]
+
+    @property
+    def series(self) -> list[str]:
+        """The numbers that a run records at each step: the quantities, and some unknowns."""
+        return [*self.quantities, *(name for name, u in self.auxiliaries.items() if u.reported)]
+
+    @property
+    def own_names(self) -> set[str]:
+        """The names that it defines for its fields' expressions. They hide a feature's names."""
+        tables = (self.parameters, self.scalars, self.controls, self.data, self.states)
+        return {*self.signals, *self.averages}.union(*tables)
+
+    def local_expressions(self) -> dict[str, Expression]:
+        """By their keys, all expressions but the parameters and the functions of quantities."""
+        entries = (entry for feature in self.features for entry in feature.entries())
+        found = {e.key: e.expression for e in entries if not e.uses.scope.of_quantities}
+        for table in ("quantities", "objective", "constraints", "controls"):
+            for name, keys in getattr(self, table).items():
+                for key, value in keys:
+                    if isinstance(value, Expression) and (key != "value" or keys.at):
+                        found[f"{table}.{name}.{key}"] = value
+        return found
+
+    @property
     def shown(self) -> list[str]:
         """The fields that a run writes, and that other cases can take as data."""
         return [*self.fields, *(self.law.derived if self.law else ())]
@@ -181,7 +214,7 @@ class ParsedCase(FeatureTables):
     def maps(self) -> list[str]:
         """The names of the data that vary in space."""
         masks = [f"{name}_visible" for name, data in self.data.items() if data.images]
-        spread = (n for n, data in self.data.items() if data.field or data.images or data.along)
+        spread = (n for n, d in self.data.items() if d.field or d.images or d.along or d.shapes)
         return [*spread, *masks]
 
     @property

@@ -87,6 +87,16 @@ class Expression:
     def names(self) -> list[str]:
         return list(dict.fromkeys(n.value for n in self.tree.walk() if n.operation == "name"))
 
+    def reach(self, defined: Mapping[str, "Expression"]) -> set[str]:
+        """All names that it uses, directly or through those that are `defined`."""
+        found: set[str] = set()
+        pending = self.names
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                pending += defined[name].names if name in defined else []
+        return found
+
     def substituted(self, others: Mapping[str, "Expression"]) -> "Expression":
         """With some names written out."""
 
@@ -119,6 +129,11 @@ class Expression:
 def parse(source: object) -> Expression:
     """Parse a number, a string, a Python function, or a list of those, which is a vector."""
     return Expression(_parse_value(source))
+
+
+def named(name: str) -> Expression:
+    """One that is just a name, which may be of a kind that no case can write."""
+    return Expression(Node("name", value=name))
 
 
 def _parse_value(source: object) -> Node:

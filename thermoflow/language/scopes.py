@@ -24,6 +24,8 @@ class NameKind(Flag):
     QUANTITIES = auto()
     UNIFORM_UNKNOWNS = auto()
     """Unknowns that are one number, such as the pressure in an outlet."""
+    STATES = auto()
+    """Those of them that have an ordinary differential equation, and so can be predicted."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,18 @@ class Scope:
 
 _DATA = NameKind.TIME | NameKind.POSITION | NameKind.CONTROLS
 INITIAL = Scope(_DATA, "an initial value can use position and controls")
-PRESCRIBED = Scope(_DATA, "a value cannot depend on fields, but a flux or traction can")
-COEFFICIENT = Scope(_DATA, "it can use position, time and controls")
+PRESCRIBED = Scope(
+    _DATA | NameKind.STATES, "a value cannot depend on fields, but a flux or traction can"
+)
+COEFFICIENT = Scope(_DATA | NameKind.STATES, "it can use position, time, controls and states")
+UNIFORM = Scope(
+    NameKind.TIME | NameKind.UNIFORM_CONTROLS | NameKind.STATES,
+    "it can use time, uniform controls and states",
+)
+DERIVED = Scope(
+    NameKind.TIME | NameKind.QUANTITIES | NameKind.UNIFORM_CONTROLS | NameKind.UNIFORM_UNKNOWNS,
+    "without `at` it can use quantities, time, uniform controls, states and outlets' pressures",
+)
 STATE = Scope(_DATA | NameKind.UNKNOWNS, "it can use position, time, controls and fields")
 
 

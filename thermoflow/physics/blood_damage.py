@@ -4,18 +4,22 @@ Under a constant stress tau, the index of haemolysis after a time t is H = C tau
 So the damage D = H^(1/b) grows at a rate that depends on the stress alone, and the flow carries it:
 
     dD/dt + u.grad D = C^(1/b) tau^(a/b)
+
+A platelet's activation is the stress that it has met, summed over time. Under a closure, both take
+the stress that would dissipate all that the eddies do too:   tau^2 = 2 mu (mu + mu_t) S:S.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from thermoflow.language.expression import ZERO, Expression, parse
 from thermoflow.language.section import Section
 from thermoflow.language.values import Count, Formula, Names, Positive, word_or_numbers
 from thermoflow.physics.base.feature import Feature, Implied
 from thermoflow.physics.fluid import names_of_flow
+from thermoflow.physics.turbulence import eddy_viscosity_of
 
 # C, a and b, for stresses in pascals and times in seconds.
 POWER_LAWS = {
@@ -25,7 +29,14 @@ POWER_LAWS = {
 }
 PowerLaw = Annotated[Any, word_or_numbers(tuple(POWER_LAWS), "C", "a", "b")]
 # Each scalar's source and initial value. Fresh blood has none of any.
-_SCALARS = {"damage": ("damage_rate", 0), "age": (1, 0), "dye": (None, 1)}
+_SCALARS = {
+    "damage": ("damage_rate", 0),
+    "age": (1, 0),
+    "dye": (None, 1),
+    "activation": ("shear_stress", 0),
+}
+# The state that bounds the age where beats repeat, since `t` then begins anew with each.
+ELAPSED = "elapsed_time"
 
 
 class BloodDamageKeys(Section):
@@ -35,8 +46,12 @@ class BloodDamageKeys(Section):
     """Or `"zhang"`, `"song"`, or the power law's `[C, a, b]`."""
     low_shear_rate: Positive = 500.0
     """Below this, `low_shear` is near 1."""
-    track: list[Literal["damage", "age", "dye"]] = []
+    track: list[Literal["damage", "age", "dye", "activation"]] = []
     """Each entry adds that scalar, with SUPG, unless the case has it."""
+    bounded: StrictBool = False
+    """The tracked scalars keep their bounds: none is negative, the dye stays below 1, and the age
+    below the time elapsed.
+    """
     inlets: Names | None = None
     """The boundaries through which fresh blood enters."""
     diffusivity: Formula = ZERO
@@ -63,19 +78,27 @@ class BloodDamage(Feature):
     def problems(self) -> Iterator[str]:
         if self.keys.track and not self.keys.inlets:
             yield "blood.inlets: missing; name the boundaries through which fresh blood enters"
+        if self.keys.bounded and (self.case.time.steady or self.keys.degree == 2):
+            yield "blood.bounded: it needs steps in time and blood.degree = 1; remove it"
         if self.case.time.steady and "dye" in self.keys.track:
             yield "blood.track: a steady flow has washed out all dye; track the age"
 
     def definitions(self) -> Mapping[str, Expression]:
         factor, of_stress, of_time = self._power_law
+        has_closure = self.case.flow and self.case.flow.turbulence != "none"
+        acting = "sqrt(viscosity * (viscosity + eddy_viscosity))" if has_closure else "viscosity"
         formulas = {
-            "shear_stress": "viscosity * shear_rate",
+            "shear_stress": f"{acting} * shear_rate",
             "damage_rate": f"{factor ** (1 / of_time)} * shear_stress^{of_stress / of_time}",
             "low_shear": f"1 / (1 + (shear_strain / {self.keys.low_shear_rate**2})^4)",
         }
         if "damage" in self.case.scalars:
             formulas["haemolysis"] = f"(damage^2 + 1e-60)^{of_time / 2}"
-        return names_of_flow(self.case, tuple(formulas.items()))
+        names = names_of_flow(self.case, tuple(formulas.items()))
+        if not has_closure:
+            return names
+        eddies = {"eddy_viscosity": eddy_viscosity_of(self.case)}
+        return {name: value.substituted(eddies) for name, value in names.items()}
 
     def implied(self) -> Implied:
         """A scalar of the case's own takes precedence over a tracked one of its name."""
@@ -84,9 +107,11 @@ class BloodDamage(Feature):
         if self.keys.inlets and names:
             fresh: dict[str, Any] = {name: {"value": 0, "inflow_only": True} for name in names}
             boundaries["blood.inlets"] = {"on": self.keys.inlets, **fresh}
+        is_timed = self._is_bounded and "age" in names and self.case.repeats
         return Implied(
             parameters={"damage_exponent": parse(self._power_law[2])},
             scalars={name: self._scalar(name) for name in names},
+            states={ELAPSED: {"rate": parse(1), "repeats": False}} if is_timed else {},
             boundaries=boundaries,
         )
 
@@ -95,9 +120,15 @@ class BloodDamage(Feature):
         law = self.keys.haemolysis
         return POWER_LAWS[law] if isinstance(law, str) else law
 
+    @property
+    def _is_bounded(self) -> bool:
+        return self.keys.bounded and self.keys.degree == 1 and not self.case.time.steady
+
     def _scalar(self, name: str) -> dict[str, Any]:
         source, initial = _SCALARS[name]
-        return {
+        uppers = {"dye": parse(1), "age": parse(ELAPSED if self.case.repeats else "t")}
+        bounds = {"lower": ZERO, "upper": uppers.get(name)} if self._is_bounded else {}
+        return bounds | {
             "diffusivity": self.keys.diffusivity,
             "source": None if source is None else parse(source),
             "initial": parse(initial),

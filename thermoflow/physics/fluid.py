@@ -25,7 +25,7 @@ from thermoflow.physics.base.feature import (
     Residuals,
     Trace,
 )
-from thermoflow.physics.base.step import Step, boundaries_of
+from thermoflow.physics.base.step import Integration, Step, boundaries_of
 from thermoflow.physics.base.unknowns import Unknown
 from thermoflow.physics.terms import flow, stabilisation, transport
 
@@ -119,6 +119,8 @@ class Fluid(Balance):
         """Inertia, convection and mu grad u : grad v, and what stabilises the first two."""
         rho, mu, convecting = density(step), viscosity(step), wind(step)
         terms = transport.advection_diffusion(step, velocity, convecting, mu, rho)
+        if (sigma := drag(step)) is not None:
+            terms.append(flow.drag_term(sigma, velocity.value, velocity.test) * drag_measure(step))
         if not convects(self.case) or (self.keys.stabilisation == "none" and not step.segregated):
             return terms
         value, test, domain = velocity.value, velocity.test, step.domain
@@ -160,6 +162,8 @@ class Fluid(Balance):
             pressure = flow.pressure_term(step.field("pressure"), test, step.domain.radius)
             terms.append(pressure * step.dx)
         terms += self._stress_between_components(step)
+        if (sigma := drag(step)) is not None and not is_zero(step.mesh_velocity):
+            terms.append(flow.drag_term(sigma, -step.mesh_velocity, test) * drag_measure(step))
         if self.keys.force:
             force = density(step) * step.value(self.keys.force, vector=True)
             terms.append(transport.supply_term(force, test) * step.measure())
@@ -215,20 +219,24 @@ class Fluid(Balance):
             drive -= ufl.grad(step.field("pressure")) / density(step)
         if self.keys.force:
             drive += step.value(self.keys.force, vector=True)
+        if (sigma := drag(step)) is not None:
+            drive += sigma / density(step) * step.mesh_velocity
         return drive
 
 
 def _acceleration(step: Step, velocity: Component) -> Expr:
-    """du/dt + a.grad u. Less the drive, it is the strong residual for each unit of mass."""
-    convection = ufl.dot(ufl.grad(velocity.value), wind(step))
-    return convection if velocity.rate is None else convection + velocity.rate
+    """du/dt + a.grad u + sigma u / rho. Less the drive, it is the strong residual over rho."""
+    total = ufl.dot(ufl.grad(velocity.value), wind(step))
+    if (sigma := drag(step)) is not None:
+        total += sigma / density(step) * velocity.value
+    return total if velocity.rate is None else total + velocity.rate
 
 
 def _stabilising_term(step: Step, residual: Expr, weight: Expr) -> Form:
     """tau r . weight, for the strong residual r of momentum or a part of it."""
     mesh, degree = step.domain.mesh, step.degree("velocity")
     kinematic = viscosity(step) / density(step)
-    tau = stabilisation.time_scale(mesh, degree, wind(step), kinematic, step.frequency)
+    tau = stabilisation.time_scale(mesh, degree, wind(step), kinematic, frequency(step))
     return tau * ufl.inner(residual, weight) * step.dx
 
 
@@ -246,6 +254,24 @@ def mixing(step: Step, field: str) -> list[Expr]:
     """What the features add to the viscosity, or to a scalar's diffusivity."""
     added = (feature.mixing(step, field) for feature in step.features)
     return [value for value in added if value is not None]
+
+
+def drag(step: Step, before: bool = False) -> Expr | None:
+    """sigma, the sum of the features' drags, if there are any: now, or in the step `before`."""
+    drags = [own for feature in step.features if (own := feature.drag(step, before)) is not None]
+    return sum(drags[1:], drags[0]) if drags else None
+
+
+def drag_measure(step: Step) -> Integration:
+    """A pressure correction for linear elements takes the drag at the nodes, like their mass."""
+    return step.lumped if step.segregated and step.degree("velocity") == 1 else step.dx
+
+
+def frequency(step: Step) -> Expr:
+    """The f of the time scale of stabilisation: 1 / dt, and beside it the rate of any drag."""
+    if (sigma := drag(step)) is None:
+        return step.frequency
+    return ufl.sqrt(step.frequency**2 + (sigma / density(step) / 2) ** 2)
 
 
 def convects(case: CaseTables) -> bool:

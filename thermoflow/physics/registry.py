@@ -25,5 +25,10 @@ _REGISTERED = (
     "turbulence:Turbulence",
     "turbulence:EddyMixing",
     "boundaries.opening:OpeningStress",
+    "scalar_bounds:ScalarBounds",
+    "valve:Valve",
+    "circulation:LumpedState",
+    "averages:Average",
+    "averages:WallIndices",
 )
 FEATURES: list[type[Feature]] = [resolve_name(f"thermoflow.physics.{name}") for name in _REGISTERED]

@@ -23,6 +23,7 @@ from thermoflow.physics.base.feature import Balance, Component, Crossing, Need, 
 from thermoflow.physics.base.step import Step
 from thermoflow.physics.base.unknowns import Unknown
 from thermoflow.physics.fluid import VELOCITY_ELEMENTS, mixing
+from thermoflow.physics.scalar_bounds import ScalarBounds
 from thermoflow.physics.terms import flow, stabilisation, transport
 
 
@@ -42,7 +43,7 @@ class ScalarKeys(Section):
     settling]"`.
     """
     degree: Annotated[Count, Field(le=2)] | None = None
-    """1 or 2. By default the velocity's, or 2."""
+    """1 or 2. By default the velocity's, or 2; with a `lower` or `upper` bound, 1."""
     attraction: Annotated[dict[str, Formula], Uses(STATE, Shape.TENSOR)] = {}
     """Cross-diffusion: for each other scalar, a number or a tensor. A positive one draws it up the
     other's gradient.
@@ -86,7 +87,9 @@ class Scalar(Balance):
         yield from ()  # The lattice solves scalars too.
 
     def unknowns(self) -> Sequence[Unknown]:
-        if self.keys.degree or not self.case.flow:
+        if ScalarBounds.is_in(self.keys):
+            element = "vertex"
+        elif self.keys.degree or not self.case.flow:
             element = "vertex" if self.keys.degree == 1 else "quadratic"
         else:
             element = VELOCITY_ELEMENTS[self.case.flow.elements]

@@ -27,9 +27,16 @@ CONVECTION, PRESSURE_SLOPE = "mean_convection", "mean_pressure_slope"
 class Subscales(Feature):
     """It has no keys. The scheme adds it to a step, with the `means` that it has solved for."""
 
-    def __init__(self, case: CaseTables, means: Mapping[str, Expr]) -> None:
+    def __init__(self, case: CaseTables, means: Mapping[str, Expr], pressure_slope: Expr) -> None:
+        """`pressure_slope` is the gradient of the old pressure, as momentum feels it."""
         super().__init__(case, ("flow",), case.flow)
-        self._means = means
+        self._means, self._pressure_slope = means, pressure_slope
+
+    def averaged(self, step: Step, name: str) -> Expr:
+        """The vector whose mean has this name."""
+        if name == CONVECTION:
+            return _convection(step, step.lagged("velocity"))
+        return self._pressure_slope
 
     def componentwise(self, step: Step, velocity: Component) -> list[Form]:
         if CONVECTION not in self._means:
@@ -45,20 +52,13 @@ class Subscales(Feature):
         return [_streamline_term(step, -self._means[CONVECTION], step.test("velocity"))]
 
     def _rough_pressure(self, step: Step) -> list[Form]:
-        rough = ufl.grad(step.field("pressure")) - self._means[PRESSURE_SLOPE]
+        rough = self._pressure_slope - self._means[PRESSURE_SLOPE]
         weighed = -_time_scale(step) / fluid.density(step) * rough
         return [ufl.dot(weighed, ufl.grad(step.test("pressure"))) * step.lumped]
 
 
 def averaged_names(case: CaseTables) -> list[str]:
     return [CONVECTION, PRESSURE_SLOPE] if fluid.convects(case) else [PRESSURE_SLOPE]
-
-
-def averaged(step: Step, name: str) -> Expr:
-    """The vector whose mean has this name."""
-    if name == CONVECTION:
-        return _convection(step, step.lagged("velocity"))
-    return ufl.grad(step.field("pressure"))
 
 
 def mean_term(step: Step, value: Expr, test: Expr) -> Form:
@@ -82,4 +82,4 @@ def _convection(step: Step, field: Expr) -> Expr:
 def _time_scale(step: Step) -> Expr:
     kinematic = fluid.viscosity(step) / fluid.density(step)
     mesh, wind = step.domain.mesh, fluid.wind(step)
-    return SHARE * stabilisation.time_scale(mesh, 1, wind, kinematic, step.frequency)
+    return SHARE * stabilisation.time_scale(mesh, 1, wind, kinematic, fluid.frequency(step))

@@ -83,7 +83,7 @@ class Turbulence(Feature):
             yield "flow.turbulence", Need.HISTORY
 
     def definitions(self) -> Mapping[str, Expression]:
-        return {"eddy_viscosity": _eddy_viscosity_of(self.case)}
+        return {"eddy_viscosity": eddy_viscosity_of(self.case)}
 
     def mixing(self, step: Step, field: str) -> Expr | None:
         return _of_step(step) if field == "velocity" else None
@@ -121,10 +121,11 @@ def _of_step(step: Step) -> Expr | None:
     if not step.case.flow or step.case.flow.turbulence == "none":
         return None
     seen = step.predicted() if step.case.time.rule == "bdf" else step
-    return seen.coefficient(_eddy_viscosity_of(step.case))
+    return seen.coefficient(eddy_viscosity_of(step.case))
 
 
-def _eddy_viscosity_of(case: CaseTables) -> Expression:
+def eddy_viscosity_of(case: CaseTables) -> Expression:
+    """mu_t, as an expression of the velocity."""
     flow = case.flow
     if flow.turbulence == "none":
         return ZERO

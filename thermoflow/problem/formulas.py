@@ -5,6 +5,9 @@ from collections.abc import Iterable
 from typing import TypeAlias
 
 import casadi as ca
+import numpy as np
+
+from thermoflow.core.arrays import Array
 
 Value: TypeAlias = ca.SX
 
@@ -38,3 +41,18 @@ class Leaves(ABC):
 
 def column(values: Iterable[Value | float]) -> Value:
     return ca.densify(ca.vertcat(ca.SX(0, 1), *values))
+
+
+class Evaluation:
+    """Formulas that are bound to an array of inputs. CasADi's ordinary call takes far longer."""
+
+    def __init__(self, symbols: Value, formulas: Value, inputs: Array) -> None:
+        self._function = ca.Function("formulas", [symbols], [formulas])
+        self._outputs = np.zeros(formulas.numel())
+        self._buffer, self._run = self._function.buffer()
+        self._buffer.set_arg(0, inputs.data)
+        self._buffer.set_res(0, self._outputs.data)
+
+    def __call__(self) -> Array:
+        self._run()
+        return self._outputs.copy()

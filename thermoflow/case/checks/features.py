@@ -91,6 +91,11 @@ def _refusal(case: ParsedCase, feature: Feature, need: Need) -> str | None:
         return (
             'a steady flow cannot have it; set time.scheme = "projection"' if time.steady else None
         )
+    if need is Need.BACKWARD_DIFFERENCES:
+        fits = time.scheme in ("coupled", "projection") and time.rule == "bdf" and not case.tracking
+        return (
+            None if fits else 'it needs time.scheme = "coupled" or "projection", and rule = "bdf"'
+        )
     in_time = ("coupled",) if need is Need.TIME else ("coupled", "projection")
     fits = time.scheme in in_time or (time.steady and need is not Need.TIME)
     if fits and time.rule == "bdf" and case.has_pressure and not case.tracking:

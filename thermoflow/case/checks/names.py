@@ -34,7 +34,12 @@ def clashes(case: ParsedCase) -> Iterator[str]:
         taken = {
             n: what for n, what in taken.items() if n not in ("velocity", "pressure") or n in own
         }
-    taken |= dict.fromkeys(case.auxiliaries, "an unknown of a moving wall or an outlet")
+    sections |= {"states": case.states, "averages": case.averages}
+    for feature in case.features:
+        names = (unknown.name for unknown in feature.unknowns())
+        # A table such as [states.NAME] declares its own name, which is judged with its section's.
+        others = [name for name in names if name not in (*case.fields, *feature.path[1:2])]
+        taken |= dict.fromkeys(others, f"an unknown of [{feature.key}]")
     taken |= {TEST: "the test function of [weak_terms]"} if _has_test_function(case) else {}
     if case.cycle:
         taken["cycle_time"] = "a built-in name"
@@ -46,14 +51,14 @@ def clashes(case: ParsedCase) -> Iterator[str]:
                 yield f"{key}: a name is letters, digits and _, with no digit first; rename it"
             elif name in taken:
                 yield f"{key}: '{name}' is already {taken[name]}; rename it"
-            elif section in ("controls", "quantities") and name in _RESULT_NAMES:
+            elif section in ("controls", "quantities", "states") and name in _RESULT_NAMES:
                 yield f"{key}: results.nc has its own '{name}'; rename it"
             elif section == "scalars" and name in ("on", "during"):
                 yield f"{key}: '{name}' is a key of boundary conditions; rename it"
             taken.setdefault(name, f"in [{section}]")
     for name, control in case.controls.items():
         for suffix in (*"xyz", "time", "node", "component", "cell", "cells", "corner"):
-            if (clash := f"{name}_{suffix}") in (*case.controls, *case.quantities):
+            if (clash := f"{name}_{suffix}") in (*case.controls, *case.series):
                 yield f"controls.{name}: results.nc needs '{clash}' for its coordinates; rename one"
         for kind in control.penalties:
             if f"{name}_{kind}" in case.objective:

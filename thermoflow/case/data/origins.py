@@ -51,8 +51,9 @@ def before(name: str) -> str:
 
 
 def held_auxiliaries(case: ParsedCase) -> list[str]:
-    """The auxiliary unknowns that a state of the case holds."""
-    return [name for name, u in case.auxiliaries.items() if u.steady or not case.time.steady]
+    """The auxiliary unknowns that a state of the case holds, and that another run can take over."""
+    held = (u for u in case.auxiliaries.values() if u.steady or not case.time.steady)
+    return [unknown.name for unknown in held if unknown.carried]
 
 
 def parts_to_carry(

@@ -76,7 +76,7 @@ class Measured(Section):
     """The boundaries or regions of that integral; by default the domain."""
     value: Formula | None = None
     """With `at`, an expression of the fields. Alone, a function of quantities, `t`, uniform
-    controls and outlets' pressures, such as `"0.5 * (flow_rate - 1)^2"`.
+    controls, states and outlets' pressures, such as `"0.5 * (flow_rate - 1)^2"`.
     """
     at: Position | None = None
     """The point of a probe."""

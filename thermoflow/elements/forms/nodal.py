@@ -13,7 +13,7 @@ from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.forms import LinearForm
 from thermoflow.elements.forms.loops import Vector
-from thermoflow.elements.forms.stage import Prescription
+from thermoflow.elements.forms.stage import NumberIntegral, Prescription
 
 
 def nodal_weights(
@@ -35,20 +35,24 @@ class NodalValues:
     the constrained unknown lies among all those of its stage.
     """
 
-    def __init__(self, workspace: Workspace, constraint: Prescription, part: slice) -> None:
-        self.unknown = constraint.unknown
-        self.part = part
+    def __init__(
+        self, workspace: Workspace, constraint: Prescription | NumberIntegral, part: slice
+    ) -> None:
+        self.unknown, self.part, self._workspace = constraint.unknown, part, workspace
         space = self.unknown.space
-        weights = nodal_weights(space, constraint.measure, workspace.vector)
+        self.terms: list[ufl.Form] = []
+        """The integral of value times test function, unless the value is zero."""
+        if isinstance(constraint, NumberIntegral):
+            weights, self.terms = np.ones_like(self.unknown.array), constraint.terms
+        else:
+            weights = nodal_weights(space, constraint.measure, workspace.vector)
+            if not isinstance(constraint.value, Zero):
+                tested = fd.inner(constraint.value, fd.TestFunction(space))
+                self.terms = [tested * constraint.measure]
         if constraint.axis is not None:
             weights[np.arange(weights.size) % space.value_size != constraint.axis] = 0
         self.nodes = weights > 0
         self.scale = np.divide(1, weights, where=self.nodes, out=np.zeros_like(weights))
-        self._workspace = workspace
-        self.terms: list[ufl.Form] = []
-        """The integral of value times test function, unless the value is zero."""
-        if not isinstance(constraint.value, Zero):
-            self.terms = [fd.inner(constraint.value, fd.TestFunction(space)) * constraint.measure]
 
     @cached_property
     def form(self) -> LinearForm:

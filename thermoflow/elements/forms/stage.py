@@ -1,7 +1,7 @@
 """What a scheme hands to the form stepper: equations, with no word on how to solve them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import ufl
 
@@ -18,6 +18,15 @@ class Prescription:
     measure: ufl.Measure
     axis: int | None = None
     """The one component that is prescribed, if the others are free."""
+
+
+@dataclass(frozen=True, eq=False)
+class NumberIntegral:
+    """A number equals the sum of some integrals, each of which holds its test function."""
+
+    unknown: Variable
+    terms: list[ufl.Form]
+    axis: None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +63,7 @@ class Stage:
 
     name: str
     equations: dict[Variable, list[ufl.Form]]
-    constraints: list[Prescription] = field(default_factory=list)
+    constraints: Sequence[Prescription | NumberIntegral] = ()
     pressure: Variable | None = None
     """Beside other fields, it makes this a saddle-point problem."""
     floating: bool = False
@@ -85,3 +94,16 @@ class Stage:
         """The terms of an equation that the componentwise operator does not stand for."""
         covers = self.componentwise.covers if self.componentwise else []
         return [t for t in self.equations[unknown] if not any(t is covered for covered in covers)]
+
+
+@dataclass(frozen=True, eq=False)
+class NumberStage:
+    """Numbers that are solved for together. Their residuals hold nothing that varies in space."""
+
+    name: str
+    equations: dict[Variable, ufl.core.expr.Expr]
+    evolves: bool = False
+    """Whether each residual is a derivative in time, less its rate."""
+
+
+AnyStage = Stage | NumberStage

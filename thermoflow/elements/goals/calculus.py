@@ -13,7 +13,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from thermoflow.core.arrays import Array
-from thermoflow.problem.formulas import Leaves, Value, column
+from thermoflow.problem.formulas import Evaluation, Leaves, Value, column
 from thermoflow.problem.lowering import Component, lower
 from thermoflow.problem.scalar_expression import ScalarExpression
 
@@ -90,16 +90,16 @@ class ScalarFunction:
 
     @cached_property
     def _evaluate_value(self) -> Callable[[], Array]:
-        return _Evaluation(self._symbols, self._value, self._inputs)
+        return Evaluation(self._symbols, self._value, self._inputs)
 
     @cached_property
     def _evaluate_gradient(self) -> Callable[[], Array]:
-        return _Evaluation(self._symbols, self._gradient, self._inputs)
+        return Evaluation(self._symbols, self._gradient, self._inputs)
 
     @cached_property
     def _evaluate_product(self) -> Callable[[], Array]:
         product = ca.densify(ca.jtimes(self._gradient, self._arguments, self._direction))
-        return _Evaluation(self._symbols, product, self._inputs)
+        return Evaluation(self._symbols, product, self._inputs)
 
 
 class SlowScalarFunction:
@@ -146,21 +146,6 @@ def scalar_function(
         return ScalarFunction(expression, arguments)
     except UnknownOperationError:
         return SlowScalarFunction(expression, arguments)
-
-
-class _Evaluation:
-    """Formulas that are bound to an array of inputs. CasADi's ordinary call takes far longer."""
-
-    def __init__(self, symbols: Value, formulas: Value, inputs: Array) -> None:
-        self._function = ca.Function("formulas", [symbols], [formulas])
-        self._outputs = np.zeros(formulas.numel())
-        self._buffer, self._run = self._function.buffer()
-        self._buffer.set_arg(0, inputs.data)
-        self._buffer.set_res(0, self._outputs.data)
-
-    def __call__(self) -> Array:
-        self._run()
-        return self._outputs.copy()
 
 
 class _Literals(Leaves):

@@ -52,7 +52,9 @@ def _imbalance(
     }
     if case.time.steady:
         walls = []
-    if not (ports or walls):
+    entries = (entry for side in (*ports, *walls) for entry in side.entries())
+    stateful = any(names_used(case, e.expression) & set(discretisation.felt) for e in entries)
+    if stateful or not (ports or walls):
         return None
 
     def integral(integrand: Callable, degree: int) -> Functional:

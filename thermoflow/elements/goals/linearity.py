@@ -56,7 +56,7 @@ def is_linear_in_controls(conditions: Conditions, measured: Measured, steps: Seq
 def prescribed_velocities(conditions: Conditions, phase: str | None) -> list[Prescription]:
     """Those that follow from the controls without a solve."""
     discretisation = conditions.discretisation
-    if "velocity" not in discretisation.fields or discretisation.motion:
+    if "velocity" not in discretisation.fields or discretisation.motion or discretisation.felt:
         return []
     return conditions.prescriptions(discretisation.case.features_during(phase), "velocity")
 

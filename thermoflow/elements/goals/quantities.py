@@ -13,6 +13,7 @@ from thermoflow.case.references import names_used, with_derived_quantities
 from thermoflow.case.sections.goals import Measured
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError
+from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.goals.integrals import Integral, Integrals
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.geometry.domain import On
@@ -22,7 +23,26 @@ from thermoflow.problem.translate import Translator
 if TYPE_CHECKING:  # Only probes and formulas need to load CasADi.
     from thermoflow.elements.goals.probes import Probe, Probes
 
-Measurement: TypeAlias = "Integral | Probe"
+Measurement: TypeAlias = "Integral | Probe | NumberReading"
+
+
+class NumberReading:
+    """An unknown that is one number, with the methods of an integral."""
+
+    def __init__(self, variable: Variable) -> None:
+        self._variable, self._everywhere = variable, variable.function.dat.data_ro
+
+    def value(self) -> float:
+        return self._everywhere.item()
+
+    def add_gradient(self, weight: float, second: bool = False) -> None:
+        (self._variable.second_adjoint if second else self._variable.adjoint)[:] += weight
+
+    def add_curvature(self, weight: float) -> None:
+        """It has none."""
+
+    def local_slope(self) -> float:
+        return float(self._variable.tangent.array.sum())
 
 
 class Formula:
@@ -93,6 +113,8 @@ class Quantities:
         self._all = {
             name: self.integrals.get(name) or self.build("", q) for name, q in declared.items()
         }
+        for name in discretisation.case.series[len(declared) :]:
+            self._all[name] = NumberReading(discretisation.unknowns[name])
 
     def values(self) -> dict[str, float]:
         return {name: quantity.value() for name, quantity in self._all.items()}
@@ -119,7 +141,12 @@ class Quantities:
         if name in discretisation.inputs.controls:
             return self._means(discretisation.inputs.controls[name].function, None)
         if (unknown := discretisation.case.auxiliaries.get(name)) and unknown.is_number:
-            return self._means(discretisation.unknowns[name].function, unknown.on)
+            variable = discretisation.unknowns[name]
+            return (
+                self._means(variable.function, unknown.on)
+                if unknown.on
+                else [NumberReading(variable)]
+            )
         return []
 
     def _means(self, field: fd.Function, on: On) -> list[Measurement]:

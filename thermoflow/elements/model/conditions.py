@@ -20,7 +20,8 @@ class Conditions:
 
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation, case = discretisation, discretisation.case
-        step, tables = ElementStep(discretisation), list(case.boundaries)
+        states = {name: variable.function for name, variable in discretisation.predicted.items()}
+        step, tables = ElementStep(discretisation).solving_for(**states), list(case.boundaries)
         features = [f for field in case.fields for f in on_boundaries(case.features, field)]
         self._values = {
             feature: value

@@ -1,6 +1,7 @@
 """A case's names on a mesh: a variable for each unknown, and its expressions in terms of those."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import firedrake as fd
 import ufl
@@ -8,17 +9,19 @@ from ufl.classes import Expr, ScalarValue
 
 from thermoflow.case.data.recording import Recording
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.references import definitions
+from thermoflow.case.references import definitions, felt_states
 from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import CaseError
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.inputs import Inputs
 from thermoflow.elements.model.motion import Motion
+from thermoflow.elements.model.slabs import MeshSlab, SlabFinder
 from thermoflow.elements.model.spaces import Spaces, element_of
 from thermoflow.geometry.domain import Domain, Measure, On
-from thermoflow.language.expression import Expression
+from thermoflow.language.expression import Expression, ExpressionError
 from thermoflow.language.names import CELL_SIZE
+from thermoflow.physics.base.step import SlabPlace
 from thermoflow.physics.base.unknowns import DISPLACEMENT, Unknown
 from thermoflow.problem.translate import Translator, control_shapes, shape_problems
 
@@ -43,8 +46,9 @@ class Discretisation:
 
         pressure_last = sorted(case.fields, key=lambda name: name == "pressure")
         self.fields = {name: self._variable(case.unknowns[name]) for name in pressure_last}
-        auxiliaries = {name: self._variable(unknown) for name, unknown in case.auxiliaries.items()}
-        self.unknowns = self.fields | auxiliaries
+        auxiliaries = case.auxiliaries
+        shaped = {name: self._variable(u) for name, u in auxiliaries.items() if not u.like}
+        self.unknowns = self.fields | shaped
         self.motion = Motion(self.unknowns[DISPLACEMENT.name].function) if case.moves else None
         self.stand_in = self.workspace.variable(self.space(), "component")
         """It stands for any one component of the velocity."""
@@ -52,6 +56,17 @@ class Discretisation:
         self.inputs = Inputs(source, self.workspace, self.space, recordings)
         for name, shape in control_shapes(case, self.translator()).items():
             self.inputs.add_control(name, shape)
+        self.unknowns |= {name: self._variable(u) for name, u in auxiliaries.items() if u.like}
+        self.solved_for = self.unknowns | {
+            u.stands_for: self.unknowns[name] for name, u in auxiliaries.items() if u.stands_for
+        }
+        """The variable that each unknown's equation gives."""
+        self.felt = felt_states(case)
+        self.predicted = {
+            law.name: self._variable(auxiliaries[law.name]) for law in case.evolutions if self.felt
+        }
+        """If the equations feel any state: each one, as it is predicted before they are solved."""
+        self._slabs: dict[SlabPlace, MeshSlab] = {}
         of_quantities = self.translator({name: fd.Constant(1.0) for name in case.quantities})
         if problems := [*shape_problems(case, self.translator(), of_quantities)]:
             raise CaseError(*problems)
@@ -93,17 +108,29 @@ class Discretisation:
         """A value on the mesh as it has moved, written on the mesh at rest."""
         return self.motion.value(value) if self.motion else value
 
+    def slab(self, placement: SlabPlace) -> MeshSlab:
+        """It is found once."""
+        if placement not in self._slabs:
+            finder = SlabFinder(self.domain, self.space, self.workspace, placement)
+            self._slabs[placement] = finder.slab()
+        return self._slabs[placement]
+
     def _variable(self, unknown: Unknown) -> Variable:
-        shape = (self.domain.dimension,) if unknown.vector else ()
+        shape: tuple[int, ...] = (self.domain.dimension,) if unknown.vector else ()
+        if unknown.like:
+            with suppress(ExpressionError):  # The check of all shapes reports it, with its key.
+                shape = self.translator()(unknown.like, None).ufl_shape
         return self.workspace.variable(self.space(shape, unknown.element), unknown.name)
 
 
 def _workspace(case: ParsedCase, domain: Domain, dx: Measure) -> Workspace:
-    """Our own kernels serve projection for their speed, and 3D meshes that move for compiling fast.
+    """Our own kernels serve projection for their speed, and compile large moving forms fast.
 
-    They leave no need for matrices of affine terms.
+    Forms are large in 3D, and where steps have closing stages. The kernels leave no need for
+    matrices of affine terms.
     """
-    wanted = case.time.scheme == "projection" or (case.moves and domain.dimension == 3)
+    is_large = domain.dimension == 3 or any(unknown.late for unknown in case.auxiliaries.values())
+    wanted = case.time.scheme == "projection" or (case.moves and is_large)
     if not wanted or domain.quadrilateral:
         return Workspace(dx, frugal=domain.dimension == 3)
     from thermoflow.elements.forms.kernels.assemblers import MeshKernels

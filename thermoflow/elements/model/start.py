@@ -13,7 +13,8 @@ from thermoflow.case.references import uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.timing.cycle import openings
 from thermoflow.core.doubts import Doubt
-from thermoflow.elements.forms.stage import Prescription, Stage
+from thermoflow.core.spaces import holds_one_number
+from thermoflow.elements.forms.stage import NumberStage, Prescription, Stage
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.model.spaces import function_with
@@ -62,8 +63,10 @@ class Start:
         moved = {} if self.displacement is None else {DISPLACEMENT.name: self.displacement}
         return self.values | moved
 
-    def stage(self, shifts: Mapping[Variable, Variable], correction: Expr | None) -> Stage:
-        """It sets the initial values, and what is carried over from another run.
+    def stages(
+        self, shifts: Mapping[Variable, Variable], correction: Expr | None
+    ) -> tuple[NumberStage, Stage]:
+        """They set the initial values, and what is carried over: the numbers, and then the fields.
 
         `shifts` maps each earlier level to the one after it. A `correction` adds to the velocity.
         """
@@ -72,15 +75,24 @@ class Start:
             named.update(feature.initial_values(step))
         if correction is not None:
             named["velocity"] += correction
-        values = {self._variables[name]: value for name, value in (named | self.values).items()}
+        named |= self.values
+        values = {self._variables[name]: value for name, value in named.items()}
+        values |= {v: named[name] for name, v in self._discretisation.predicted.items()}
         older = {newer: older for older, newer in shifts.items()}
         values |= {older[self._variables[name]]: value for name, value in self.earlier.items()}
+        values = {
+            unknown: value for unknown, value in values.items() if not isinstance(value, Zero)
+        }
+        numbers = {
+            u: u.function - value for u, value in values.items() if holds_one_number(u.space)
+        }
         prescriptions = [
             Prescription(unknown, step.moved(value), step.domain.nodal_measure(None, unknown.space))
             for unknown, value in values.items()
-            if not isinstance(value, Zero)
+            if unknown not in numbers
         ]
-        return Stage("initial", {value.unknown: [] for value in prescriptions}, prescriptions)
+        fields = Stage("initial", {value.unknown: [] for value in prescriptions}, prescriptions)
+        return NumberStage("initial", numbers), fields
 
     def misplaced_walls(self) -> list[Doubt]:
         """A warning if the mesh, which must be shown at t = 0, is not where the other run's was."""

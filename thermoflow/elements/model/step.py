@@ -20,7 +20,7 @@ from thermoflow.geometry.domain import Domain, Measure, On, node_degree
 from thermoflow.language.expression import Expression, ExpressionError
 from thermoflow.language.names import TEST
 from thermoflow.physics.base.feature import Feature
-from thermoflow.physics.base.step import Integration, Rate
+from thermoflow.physics.base.step import Integration, Rate, Slab, SlabPlace
 from thermoflow.physics.base.unknowns import MESH_VELOCITY
 
 
@@ -109,6 +109,9 @@ class ElementStep:
     def value(self, expression: Expression, vector: bool = False) -> Expr:
         return self.discretisation.translator(self._fields, self.midway)(expression, vector)
 
+    def any_value(self, expression: Expression) -> Expr:
+        return self.discretisation.translator(self._fields, self.midway)(expression, None)
+
     def coefficient(self, expression: Expression) -> Expr:
         values = {**self._fields, **self._lagged}
         return self.discretisation.coefficient(expression, values, self.midway)
@@ -160,6 +163,9 @@ class ElementStep:
     def duct(self, on: Sequence[str]) -> Port:
         discretisation = self.discretisation
         return Port(self.domain, on, discretisation.space(), discretisation.workspace.clock)
+
+    def slab(self, placement: SlabPlace) -> Slab:
+        return self.discretisation.slab(placement)
 
     def _following(self, measure: Measure) -> Integration:
         motion = self.discretisation.motion

@@ -24,7 +24,7 @@ class System:
 
     def add(self, step: ElementStep, name: str, unknown: Variable | None = None) -> "System":
         """Add an unknown's equation and conditions. Another variable can take its place."""
-        unknown = unknown or step.discretisation.unknowns[name]
+        unknown = unknown or step.discretisation.solved_for[name]
         terms = self._momentum(step, unknown) if name == "velocity" else residual(step, name)
         if name == "pressure":
             self._pressure = unknown

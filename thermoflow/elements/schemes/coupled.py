@@ -13,7 +13,7 @@ class Coupled(Scheme):
     """One step does this:
 
     1. Move the mesh, if it moves.
-    2. Solve the sum of all features' residuals.
+    2. Solve the sum of all features' residuals, with the quantities that drive any states.
     3. Update the unknowns that follow from the flow without a solve.
     4. Solve for the scalars that no other equation feels.
 
@@ -34,7 +34,9 @@ class Coupled(Scheme):
     def solves(self, step: ElementStep) -> list[Stage]:
         step = self._with_time_levels(step)
         motion = self.mesh.stages(step) if self.mesh else []
-        system = System(self.conditions)
+        step, system = self.states.seen(step, self.states.coupling), System(self.conditions)
+        for quantity in self.states.coupling:
+            system.equations |= self.states.equation(step, quantity)
         for name in self._with_equations(step):
             system.add(self._as_seen_by(name, step), name)
         passive = self._split_off_passive_scalars(system)
@@ -84,7 +86,7 @@ class Coupled(Scheme):
             return []
         later: list[Stage] = []
         for name in reversed(self.case.scalars):
-            scalar = self.discretisation.fields[name]
+            scalar = self.discretisation.solved_for[name]
             if self._is_passive(scalar, system):
                 later.insert(0, system.remove(scalar).stage(name))
         return later

@@ -3,15 +3,19 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from thermoflow.case.sections.settings import Solver
 from thermoflow.core.errors import SolveError
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.forms import LinearForm
-from thermoflow.elements.forms.stage import Stage
+from thermoflow.elements.forms.stage import AnyStage, Stage
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.solvers.stage_solver import StageSolver
 from thermoflow.linalg.krylov import IterationCount
+
+if TYPE_CHECKING:  # Only cases that have such stages need to load CasADi.
+    from thermoflow.elements.solvers.number_solver import NumberSolver
 
 
 class Program:
@@ -23,14 +27,14 @@ class Program:
     def __init__(
         self,
         workspace: Workspace,
-        stages: Sequence[Stage],
+        stages: Sequence[AnyStage],
         inputs: Sequence[Variable],
         settings: Solver,
         count: IterationCount,
     ) -> None:
         self._workspace, self._inputs, self._options = workspace, inputs, count.options
         self._solvers = [
-            StageSolver(workspace, stage, settings, count) for stage in stages if stage.equations
+            _solver(workspace, stage, settings, count) for stage in stages if stage.equations
         ]
 
     def forward(self, step: int) -> None:
@@ -51,9 +55,7 @@ class Program:
                 self._pullbacks[unknown].add_to(unknown.adjoint)
             with _naming(solver):
                 solver.adjoint(step)
-            equations, values = solver.pairings
-            equations.add_adjoints(self._solvers[index - 1].pairings[0] if index else None)
-            values.add_adjoints(None)
+            solver.add_adjoints(self._solvers[index - 1] if index else None)
         for variable in self._inputs:
             self._pullbacks[variable].add_to(variable.adjoint)
 
@@ -70,12 +72,11 @@ class Program:
                 complete(unknown)
                 if not gauss_newton:
                     self._own_curvatures[unknown].add_to(unknown.second_adjoint)
-            for pairing in () if gauss_newton else solver.pairings:
-                pairing.add_own_curvature()
+            if not gauss_newton:
+                solver.add_own_curvature()
             with _naming(solver):
                 solver.adjoint(step, second=True)
-            for pairing in solver.pairings:
-                pairing.add_second_adjoints(gauss_newton)
+            solver.add_second_adjoints(gauss_newton)
         for variable in self._inputs:
             complete(variable)
 
@@ -106,8 +107,18 @@ class Program:
         )
 
 
+def _solver(
+    workspace: Workspace, stage: AnyStage, settings: Solver, count: IterationCount
+) -> "StageSolver | NumberSolver":
+    if isinstance(stage, Stage):
+        return StageSolver(workspace, stage, settings, count)
+    from thermoflow.elements.solvers.number_solver import NumberSolver
+
+    return NumberSolver(workspace, stage)
+
+
 @contextmanager
-def _naming(solver: StageSolver) -> Iterator[None]:
+def _naming(solver: "StageSolver | NumberSolver") -> Iterator[None]:
     """Put the stage's name before the message of a solve that fails."""
     try:
         yield

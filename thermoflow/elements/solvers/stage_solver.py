@@ -16,7 +16,6 @@ from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.symbolic import degrees, expanded
 from thermoflow.elements.forms.variables import Variable, consecutive
 from thermoflow.elements.solvers.choice import equations_and_jacobian, equations_of
-from thermoflow.elements.solvers.equations import StageEquations
 from thermoflow.elements.solvers.root_finder import RootFinder
 from thermoflow.linalg.krylov import IterationCount
 from thermoflow.linalg.nonlinear.field_norms import FieldNorms
@@ -38,7 +37,7 @@ class StageSolver:
         self.parts = consecutive(list(stage.equations))
         self._workspace, self._stage, self._tolerance = workspace, stage, settings.tolerance
         self._settings, self._count = settings, count
-        self._zero = np.zeros(sum(unknown.array.size for unknown in self.parts))
+        self._zero = np.broadcast_to(0.0, sum(unknown.array.size for unknown in self.parts))
         self._constraints = [
             NodalValues(workspace, constraint, self.parts[constraint.unknown])
             for constraint in stage.constraints
@@ -73,14 +72,24 @@ class StageSolver:
     def multipliers(self) -> list[Variable]:
         return [*self._multipliers.values(), *self._values.multipliers.values()]
 
-    @property
-    def pairings(self) -> tuple[StageEquations, StageEquations]:
-        """F and G, each with its multipliers."""
-        return self._equations, self._values
+    def add_adjoints(self, earlier: object) -> None:
+        """Add what `pullback` leaves out. The solver that is `earlier` in the step comes next."""
+        self._equations.add_adjoints(
+            earlier._equations if isinstance(earlier, StageSolver) else None
+        )
+        self._values.add_adjoints(None)
+
+    def add_own_curvature(self) -> None:
+        for pairing in (self._equations, self._values):
+            pairing.add_own_curvature()
+
+    def add_second_adjoints(self, gauss_newton: bool) -> None:
+        for pairing in (self._equations, self._values):
+            pairing.add_second_adjoints(gauss_newton)
 
     def pullback(self, variable: Variable) -> LinearForm:
         """The derivative of l.F + m.G with respect to a variable, less what is added at once."""
-        parts = [part for pairing in self.pairings for part in pairing.pullbacks(variable)]
+        parts = [*self._equations.pullbacks(variable), *self._values.pullbacks(variable)]
         return LinearForm.total(self._workspace, parts)
 
     def forward(self, step: int) -> None:

@@ -10,12 +10,14 @@ from enum import Enum, auto
 from inspect import get_annotations
 from typing import Any, ClassVar, Protocol, Self
 
+from thermoflow.core.arrays import Array
+from thermoflow.core.doubts import Doubt
 from thermoflow.language.expression import Expression
 from thermoflow.language.scopes import Occurrence, Uses
 from thermoflow.language.section import Section
 from thermoflow.physics.base.algebra import Expr, Form
 from thermoflow.physics.base.step import Step
-from thermoflow.physics.base.unknowns import Unknown, Update
+from thermoflow.physics.base.unknowns import Evolution, Round, Unknown, Update
 
 Residuals = Mapping[str, Callable[[Step], list[Form]]]
 
@@ -30,8 +32,12 @@ class CaseTables(Protocol):
     data: Any
     flow: Any
     scalars: Any
+    blood: Any
+    states: Any
+    averages: Any
     boundaries: Any
     controls: Any
+    quantities: Any
 
     @property
     def fields(self) -> list[str]: ...
@@ -41,6 +47,17 @@ class CaseTables(Protocol):
 
     @property
     def maps(self) -> list[str]: ...
+
+    @property
+    def signals(self) -> list[str]: ...
+
+    @property
+    def repeats(self) -> bool: ...
+
+    @property
+    def own_names(self) -> set[str]: ...
+
+    def local_expressions(self) -> dict[str, Expression]: ...
 
     @property
     def features(self) -> Sequence["Feature"]: ...
@@ -57,6 +74,8 @@ class Need(Enum):
     """A pressure that needs no richer elements for the velocity."""
     HISTORY = auto()
     """Steps in time, under any scheme."""
+    BACKWARD_DIFFERENCES = auto()
+    """Such steps, in which numbers can be solved for with the fields."""
     OWN_UNKNOWNS = auto()
     """A flow beside which it can have unknowns, with backward differences as their rates."""
     TIME = auto()
@@ -78,6 +97,7 @@ class Implied:
 
     parameters: Mapping[str, Expression] = field(default_factory=dict)
     scalars: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    states: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     boundaries: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """Each is named after the key that gives its `on`, to which any error in that is put down."""
 
@@ -176,8 +196,28 @@ class Feature:
         """What it adds to the viscosity, if the field is the velocity, or else to a diffusivity."""
         return None
 
+    def drag(self, step: Step, before: bool = False) -> Expr | None:
+        """sigma, if it holds the fluid back with the force sigma (u - u_mesh) on each volume.
+
+        With `before`, it is the one that the step before has had.
+        """
+        return None
+
+    @property
+    def evolution(self) -> Evolution | None:
+        """The ordinary differential equation of one of its numbers, if it has one."""
+        return None
+
     def updates(self, step: Step) -> Sequence[Update]:
         """Those of its unknowns that follow from the flow without a solve."""
+        return ()
+
+    def closing(self, step: Step) -> Sequence[Round]:
+        """What follows once all equations are solved. Each round may use the ones before."""
+        return ()
+
+    def accumulations(self, step: Step) -> Sequence[Update]:
+        """What it sums up over time, from the values with which the step ends."""
         return ()
 
     def take_over(self, step: Step, carried: dict[str, Expr], before: Self | None) -> list[str]:
@@ -186,6 +226,21 @@ class Feature:
         It returns any reasons why the run will not go on smoothly.
         """
         return []
+
+    # Its part in the output.
+
+    def outputs(self) -> Mapping[str, Expression]:
+        """Further fields for ParaView. They hold no derivatives."""
+        return {}
+
+    @property
+    def wall_maps(self) -> Sequence[str]:
+        """Those of its outputs that the report draws on the walls."""
+        return ()
+
+    def doubts(self, series: Mapping[str, Array]) -> Iterator[Doubt]:
+        """Its warnings about a run, from the recorded numbers. Those of steps not taken are NaN."""
+        yield from ()
 
     # Its traits.
 

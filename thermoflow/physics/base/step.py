@@ -62,6 +62,42 @@ class Duct(Protocol):
         """What Womersley's profile adds to the developed one, at a kinematic viscosity."""
 
 
+@dataclass(frozen=True)
+class SlabPlace:
+    """Where a slab is to lie: through a point, clear of the ports, and between walls."""
+
+    point: tuple[float, ...]
+    normal: tuple[float, ...]
+    thickness: float | None
+    ports: tuple[str, ...]
+    walls: tuple[str, ...]
+    """The boundaries to which the fluid clings."""
+
+
+class Slab(Protocol):
+    """A layer across a duct, on the mesh at rest."""
+
+    @property
+    def normal(self) -> Sequence[float]:
+        """Of length 1."""
+
+    @property
+    def area(self) -> float:
+        """That of the duct's section."""
+
+    @property
+    def free_area(self) -> float:
+        """What a flat profile of unit speed carries, as the elements take it to 0 at the walls."""
+
+    @property
+    def weight(self) -> Expr:
+        """A smooth bump, whose integral through the layer is 1."""
+
+    @property
+    def cover(self) -> Expr:
+        """1 in all cells that have any weight. It falls to 0 in those beyond."""
+
+
 class Step(Protocol):
     """One step of a scheme. The scheme has decided which time level stands for each unknown."""
 
@@ -114,6 +150,9 @@ class Step(Protocol):
     def value(self, expression: Expression, vector: bool = False) -> Expr:
         """An expression in which each unknown means its `field`."""
 
+    def any_value(self, expression: Expression) -> Expr:
+        """The same, for a number or a vector of any length."""
+
     def coefficient(self, expression: Expression) -> Expr:
         """A number or a tensor in which each unknown means its `lagged` value."""
 
@@ -155,6 +194,9 @@ class Step(Protocol):
 
     def duct(self, on: Sequence[str]) -> Duct:
         """That behind some boundaries. It raises ValueError if they make no port."""
+
+    def slab(self, placement: SlabPlace) -> Slab:
+        """It raises ValueError, with a key and its problem, if there can be none."""
 
     # The same step, seen otherwise.
 

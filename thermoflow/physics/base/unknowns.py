@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from thermoflow.physics.base.algebra import Expr
+from thermoflow.language.expression import Expression
+from thermoflow.physics.base.algebra import Expr, Form
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,16 @@ class Unknown:
     """Whether a steady solve computes it too."""
     on: tuple[str, ...] = ()
     """For a number, the boundaries to which it belongs, if any."""
+    late: bool = False
+    """Whether a step finds it last of all. Equations then see its value of the step before."""
+    reported: bool = False
+    """For a number, whether a run records it as it does a quantity."""
+    carried: bool = True
+    """Whether a run that goes on from another takes its value over."""
+    like: Expression | None = None
+    """An expression whose shape it has, in place of `vector`."""
+    stands_for: str | None = None
+    """A field whose equation gives this unknown, from which the field then follows."""
 
     @property
     def is_number(self) -> bool:
@@ -45,3 +56,30 @@ class Update:
     value: Expr
     on: Sequence[str] | None = None
     """Some boundaries; by default everywhere."""
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A number that is an integral. The form holds that number's test function."""
+
+    name: str
+    integral: Form
+
+
+Round = Sequence[Update | Tally]
+"""Values of which none depends on another."""
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """The ordinary differential equation of a number:   d(name)/dt = rate."""
+
+    name: str
+    rate: Expression
+    measured: Sequence[str]
+    """The names in the rate that follow from the fields: quantities, and other unknown numbers."""
+
+
+def measurement_of(name: str) -> Unknown:
+    """The number that holds one of those for the rates. The space sets its name apart."""
+    return Unknown(f"{name} measured", element="number", remembered=True, public=False)

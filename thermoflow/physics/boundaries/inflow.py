@@ -5,16 +5,14 @@ from dataclasses import replace
 from typing import Annotated, Literal
 
 from thermoflow.core.errors import CaseError
-from thermoflow.language.scopes import NameKind, Occurrence, Scope, Uses
+from thermoflow.language.scopes import UNIFORM, NameKind, Occurrence, Scope, Uses
 from thermoflow.language.section import Section
 from thermoflow.language.values import Formula, Positive
 from thermoflow.physics.base.algebra import Expr, is_number
 from thermoflow.physics.base.boundary import BoundaryFeature
 from thermoflow.physics.base.step import Step
 
-_RATE = Scope(
-    NameKind.TIME | NameKind.UNIFORM_CONTROLS, "a flow rate can use time and uniform controls"
-)
+_RATE = Scope(UNIFORM.symbols, "a flow rate can use time and uniform controls, and states")
 # Its harmonics are found once, before the run.
 _HARMONIC = Scope(NameKind.TIME, "the flow rate of a Womersley profile can use time only")
 
@@ -23,7 +21,7 @@ class InflowKeys(Section):
     """The keys of a port with a flow rate."""
 
     flow_rate: Annotated[Formula | None, Uses(_RATE)] = None
-    """So much flows in, along the normal. It may use time and uniform controls."""
+    """So much flows in, along the normal. It may use time, uniform controls and states."""
     profile: Literal["developed", "womersley", "flat"] = "developed"
     """Of a flow rate: that of a long duct with the port's section, in steady or in pulsing flow, or
     a flat one.

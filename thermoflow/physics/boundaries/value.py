@@ -20,7 +20,7 @@ class ValueKeys(Section):
     """A field's condition. A plain expression in place of this table is its `value`."""
 
     value: Formula | None = None
-    """It may use position, time, `n` and controls, but no field."""
+    """It may use position, time, `n`, controls and states, but no field."""
 
 
 class Value(BoundaryFeature):

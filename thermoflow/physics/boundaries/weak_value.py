@@ -119,7 +119,8 @@ class WeakValue(BoundaryFeature):
         if self.keys.rounding:
             rounding = crossing.density * step.constant(self.keys.rounding)
         if not is_zero(crossing.diffusivity):
-            diffusive_speed = crossing.diffusivity / step.domain.cell_size
+            # A diffusivity that varies, as an eddy's does, can vanish where nothing flows in.
+            diffusive_speed = crossing.diffusivity / step.domain.cell_size + 1e-30
         inflow = inflow_speed(ufl.dot(crossing.wind, step.normal), rounding)
         return inflow_terms(crossing.field, crossing.test, data, inflow, diffusive_speed)
 

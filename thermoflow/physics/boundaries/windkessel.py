@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Self
 
 from thermoflow.language.expression import ZERO
-from thermoflow.language.scopes import NameKind, Scope, Sign, Uses
+from thermoflow.language.scopes import UNIFORM, Scope, Sign, Uses
 from thermoflow.language.section import Section
 from thermoflow.language.values import Formula
 from thermoflow.physics.base.algebra import Expr, Form, ufl
@@ -23,10 +23,7 @@ from thermoflow.physics.base.feature import Need, Residuals
 from thermoflow.physics.base.step import Rate, Step
 from thermoflow.physics.base.unknowns import Unknown, Update
 
-_LUMPED = Scope(
-    NameKind.TIME | NameKind.UNIFORM_CONTROLS,
-    "an outlet's values can use time and uniform controls",
-)
+_LUMPED = Scope(UNIFORM.symbols, "an outlet's values can use time and uniform controls, and states")
 
 
 class WindkesselKeys(Section):

@@ -58,6 +58,11 @@ def hoop_term(velocity: Expr, test: Expr, viscosity: Expr, radius: Expr) -> Expr
     return viscosity * velocity[1] * test[1] / radius**2
 
 
+def drag_term(drag: Expr, velocity: Expr, test: Expr) -> Expr:
+    """sigma u.v: a force against the velocity, on each unit of volume."""
+    return drag * ufl.inner(velocity, test)
+
+
 def skew_term(field: Expr, test: Expr, velocity: Expr, radius: Expr | None) -> Expr:
     """(div a) u.v / 2. Exact flow has none; with it, convection by a discrete a adds no energy."""
     return divergence(velocity, radius) / 2 * ufl.inner(field, test)

@@ -38,7 +38,7 @@ class CompiledJacobian(AssembledJacobian):
         super().__init__(workspace, stage, fixed, settings, count, rank)
         self._fixed = np.flatnonzero(fixed)
         self._together: Krylov | None = None
-        if preset := jacobi_first(self._preset, stage):
+        if not rank and (preset := jacobi_first(self._preset, stage)):
             matrix = self._in_place.shared.matrix
             system = LinearSystem(matrix, matrix, lambda pc: None, self._blame, matrix.assemble)
             self._together = Krylov(system, preset, count)
