@@ -55,6 +55,11 @@ class Recordings:
             if along := data[name].along:
                 on = partial(_profile, name, profile, "xyz".index(along), domain)
                 found[name] = Recording((), None, lambda _: ((0, 1.0),), on)
+        for name in source.shapes:
+            from thermoflow.builder.wall_motion import wall_motion  # VTK is slow to load.
+
+            assert isinstance(domain, Domain)
+            found[name] = wall_motion(source, name, domain)
         runs = {name: self._ask(source, name) for name in data if data[name].field}
         for name, other in runs.items():
             if other.missing:

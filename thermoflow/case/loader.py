@@ -15,6 +15,7 @@ from pydantic_core import ErrorDetails
 
 from thermoflow.case.checks import problems as checks
 from thermoflow.case.data.frames import Frames, read_frames
+from thermoflow.case.data.shape_series import ShapeSeries, find_shapes
 from thermoflow.case.implied import with_implied, with_written_keys
 from thermoflow.case.schema import FORMAT_VERSION, ParsedCase
 from thermoflow.case.sections.boundaries import Condition
@@ -40,6 +41,7 @@ class CaseFile:
     frames: dict[str, Frames]
     settled: Table = field(default_factory=dict)
     """Changes to the table that were chosen from the data. `case` has them."""
+    shapes: dict[str, ShapeSeries] = field(default_factory=dict)
 
     def resolve(self, name: str) -> Path:
         """Paths in a case file are relative to it."""
@@ -73,7 +75,7 @@ def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
     written, problems, dropped = _validate(table)
     if written is None:
         raise CaseError(*dict.fromkeys(problems))
-    case, waveforms, frames = with_implied(with_step(written)), {}, {}
+    case, waveforms, frames, shapes = with_implied(with_step(written)), {}, {}, {}
     if cross_check:
         found = checks.find_problems(case, path.parent, dropped)
         problems += [with_written_keys(problem, written) for problem in found]
@@ -88,13 +90,17 @@ def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
                 elif data.images:
                     still = case.time.steady or data.at is not None
                     frames[name] = read_frames(data, path.parent, least=1 if still else 2)
+                elif data.shapes:
+                    shapes[name] = find_shapes(data, path.parent, case.time)
             except InputError as error:
-                key = "file: " if data.file else ""  # An error in images begins with its own key.
+                key = "file: " if data.file else ""  # Any other error begins with its own key.
                 problems.append(f"data.{name}.{key}{error}")
         problems = problems or [*misplaced_frames(case, frames)]
     if problems:
         raise CaseError(*dict.fromkeys(problems))
-    return CaseFile(path, {"version": FORMAT_VERSION, **table}, case, waveforms, frames)
+    return CaseFile(
+        path, {"version": FORMAT_VERSION, **table}, case, waveforms, frames, shapes=shapes
+    )
 
 
 def apply_override(table: Table, override: str) -> None:

@@ -76,14 +76,17 @@ class MeshArrays:
         self, tests: Mapping[str, Expression], parameters: Mapping[str, Expression]
     ) -> None:
         """Move facets whose centres pass a test to its name. The first test passed wins."""
+        centres = self.points[self.facets].mean(axis=1)
+        naming = Naming(parameters, self.extent)
+        self.boundaries = naming.boundaries(tests, self.boundaries, centres, self.outward_normals())
+
+    def outward_normals(self) -> Points:
+        """Those of the facets, of length 1."""
         corners = self.points[self.facets]
         inside = self.points[self.cells[self.owners]].mean(axis=1)
         normals = area_vectors(corners)
         normals *= np.sign(((corners[:, 0] - inside) * normals).sum(axis=1))[:, None]
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        self.boundaries = Naming(parameters, self.extent).boundaries(
-            tests, self.boundaries, corners.mean(axis=1), normals
-        )
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
     def name_regions(
         self, tests: Mapping[str, Expression], parameters: Mapping[str, Expression]

@@ -28,6 +28,9 @@ CACHE_BYTES = 10 * 2**30
 LARGE_GRID = 100_000
 # These may draw on other files, whose changes the cache would miss.
 _INDIRECT = (".xdmf", ".xmf", ".node", ".ele")
+_SHAPING_KEYS = (
+    *("spacing", "grading", "scale", "boundaries", "regions", "displacement", "sizes", "layers"),
+)
 PACKAGE = Path(__file__).parents[1]
 # The code that shapes a mesh: it reads keys and files, evaluates conditions, and names parts.
 SHAPING_CODE = (
@@ -63,7 +66,7 @@ def _find(source: CaseFile) -> tuple[Path | None, Facts | None]:
     file = source.resolve(settings.file) if settings.file else None
     if file and is_saved(settings):
         try:
-            for key in ("spacing", "grading", "scale", "boundaries", "regions", "displacement"):
+            for key in _SHAPING_KEYS:
                 if key in settings.model_fields_set:
                     raise ValueError(f"it is a finished mesh; remove mesh.{key}")
             if (facts := read_facts(file)).axisymmetric != settings.axisymmetric:
@@ -138,7 +141,9 @@ def _store(source: CaseFile, arrays: MeshArrays | None, path: Path | None) -> Fa
     """Put a mesh into the cache and give its facts; None if it is not to be kept, or cannot be."""
     assert arrays
     settings = source.case.mesh
-    if path is None or not (settings.file or settings.parts or len(arrays.cells) > LARGE_GRID):
+    if path is None or not (
+        settings.file or settings.parts or settings.layers or len(arrays.cells) > LARGE_GRID
+    ):
         return None
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

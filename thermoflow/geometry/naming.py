@@ -64,10 +64,15 @@ class Naming:
         return found
 
     def masked(self, test: Expression | None, centres: Points) -> Mask:
+        return (
+            self.holds("mesh.mask", test, centres) if test else np.zeros(centres.shape[:-1], bool)
+        )
+
+    def holds(self, key: str, test: Expression, points: Points) -> Mask:
         try:
-            return self._passing(test, centres, {}) if test else np.zeros(centres.shape[:-1], bool)
+            return self._passing(test, points, {})
         except ValueError as error:
-            raise CaseError(f"mesh.mask: {error}") from None
+            raise CaseError(f"{key}: {error}") from None
 
     def _passing(self, test: Expression, centres: Points, others: Mapping[str, Any]) -> Mask:
         known = {**others, **dict(zip("xyz", np.moveaxis(centres, -1, 0), strict=False))}

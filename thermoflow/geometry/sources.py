@@ -4,13 +4,16 @@ import math
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.geometry import Mesh
 from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import MeshArrays
+from thermoflow.geometry.meshing.layers import with_layers
 from thermoflow.geometry.meshing.shapes import build_shape
+from thermoflow.geometry.meshing.sizes import BYTES_A_CELL, SizeField, size_field
 from thermoflow.geometry.naming import UNNAMED
 from thermoflow.geometry.soundness import free_corners, refuse_bad_cells
 from thermoflow.language import numeric
@@ -20,23 +23,19 @@ CAD = (".step", ".stp", ".iges", ".igs", ".brep")
 
 
 def build_arrays(source: CaseFile) -> MeshArrays:
-    """Gmsh, meshio and MeshLab are slow to load, so they are imported where they are needed."""
     case, settings = source.case, source.case.mesh
-    if settings.file is not None:
-        path = source.resolve(settings.file)
-        try:
-            arrays = _read(path, settings)
-        except (ValueError, OSError) as error:
-            raise CaseError(f"mesh.file: cannot use {path}: {error}") from None
-        arrays.points = arrays.points * settings.scale
-    elif settings.shape == "parts":
-        from thermoflow.geometry.meshing.parts import build_parts
-
-        arrays = build_parts(settings)
-    else:
-        arrays = build_shape(settings, case.parameters)
-    arrays.name_by_position(settings.boundaries, case.parameters)
+    arrays = _with_boundaries(source, None)
+    if settings.sizes:
+        sizes = size_field(settings, case.parameters, arrays)
+        if (cells := sizes.cell_count(arrays)) * BYTES_A_CELL > psutil.virtual_memory().total:
+            raise CaseError(
+                f"mesh.sizes: they ask for about {cells:.1e} cells, too many for this machine's "
+                "memory; raise their `spacing`, or check its unit"
+            )
+        arrays = _with_boundaries(source, sizes)
     arrays.name_regions(settings.regions, case.parameters)
+    if settings.layers:
+        arrays = with_layers(arrays, settings.layers, settings.refinement)
     if settings.displacement:
         _displace(arrays, case)
     if settings.file and list(arrays.boundaries) == [UNNAMED]:
@@ -49,6 +48,26 @@ def build_arrays(source: CaseFile) -> MeshArrays:
         arrays = free_corners(arrays, lasting_openings(case))
     if wants_clusters(case):
         arrays.cluster()
+    return arrays
+
+
+def _with_boundaries(source: CaseFile, sizes: SizeField | None) -> MeshArrays:
+    """Gmsh, meshio and MeshLab are slow to load, so they are imported where they are needed."""
+    case, settings = source.case, source.case.mesh
+    if settings.file is not None:
+        path = source.resolve(settings.file)
+        try:
+            arrays = _read(path, settings, sizes and sizes.in_units(settings.scale))
+        except (ValueError, OSError) as error:
+            raise CaseError(f"mesh.file: cannot use {path}: {error}") from None
+        arrays.points = arrays.points * settings.scale
+    elif settings.shape == "parts":
+        from thermoflow.geometry.meshing.parts import build_parts
+
+        arrays = build_parts(settings, case.parameters, sizes)
+    else:
+        arrays = build_shape(settings, case.parameters)
+    arrays.name_by_position(settings.boundaries, case.parameters)
     return arrays
 
 
@@ -69,7 +88,7 @@ def lasting_openings(case: ParsedCase) -> list[str]:
     )
 
 
-def _read(path: Path, settings: Mesh) -> MeshArrays:
+def _read(path: Path, settings: Mesh, sizes: SizeField | None) -> MeshArrays:
     from thermoflow.geometry.files import gmsh_files, surface_files
     from thermoflow.geometry.meshing.surface import clean_surface
 
@@ -77,9 +96,11 @@ def _read(path: Path, settings: Mesh) -> MeshArrays:
         suffix, start = path.suffix.lower(), file.read(1024)
     spacing = settings.spacing and settings.spacing / settings.scale
     if suffix == ".geo":
+        if settings.sizes:
+            raise ValueError("a script sets its own sizes; move mesh.sizes into it, as fields")
         return gmsh_files.mesh_script(path, spacing, settings.grading, settings.refinement)
     if suffix in CAD:
-        return gmsh_files.mesh_cad(path, spacing, settings.grading or 1, settings.refinement)
+        return gmsh_files.mesh_cad(path, spacing, settings.grading or 1, settings.refinement, sizes)
     if suffix == ".stl":
         found: MeshArrays | tuple = surface_files.read_stl(path)
     elif suffix == ".vtp" or (suffix == ".vtk" and b"POLYDATA" in start):
@@ -94,10 +115,11 @@ def _read(path: Path, settings: Mesh) -> MeshArrays:
         from thermoflow.geometry.meshing.surface_mesher import mesh_inside
 
         return mesh_inside(
-            clean_surface(*found), spacing, settings.grading or 1, settings.refinement
+            clean_surface(*found), spacing, settings.grading or 1, settings.refinement, sizes
         )
-    if spacing or settings.grading:
-        raise ValueError(f"it is already meshed; remove mesh.{'spacing' if spacing else 'grading'}")
+    for key in ("spacing", "grading", "sizes"):
+        if getattr(settings, key):
+            raise ValueError(f"it is already meshed; remove mesh.{key}")
     found.halvings = halvings(settings)
     return found
 

@@ -16,15 +16,15 @@ from thermoflow.readers.text import resolve
 MAX_CELLS = 200_000_000
 _SHARED_KEYS = {
     "shape", "boundaries", "regions", "displacement", "axisymmetric", "spacing", "grading",
-    "refinement",
+    "refinement", "layers",
 }  # fmt: skip
 _KEYS = {
     "interval": {"size", "origin", "cells", "periodic"},
     "rectangle": {"size", "origin", "cells", "diagonal", "mask", "periodic"},
     "box": {"size", "origin", "cells", "mask", "periodic"},
     "blocks": {"blocks", "cells", "diagonal", "mask"},
-    "parts": {"parts"},
-    None: {"file", "scale"},
+    "parts": {"parts", "rounded", "sizes"},
+    None: {"file", "scale", "sizes"},
 }
 
 
@@ -37,6 +37,8 @@ def mesh_problems(case: ParsedCase, folder: Path) -> Iterator[str]:
         what = f'shape = "{mesh.shape}"' if mesh.shape else "a mesh from a file"
         yield f"mesh.{key}: has no meaning for {what}; remove it"
     yield from _formulas(case)
+    if mesh.layers and case.on_grid:
+        yield "mesh.layers: a grid's cells are all alike; remove them"
     if mesh.axisymmetric and mesh.dimension == 3:
         yield "mesh.axisymmetric: it turns a 2D mesh about the x axis; give one, or remove it"
     if mesh.file is not None:

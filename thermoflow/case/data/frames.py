@@ -76,12 +76,14 @@ def natural_key(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def find_files(folder: Path, entries: Sequence[str]) -> list[Path]:
-    """Each entry is a file, a folder of images or a pattern."""
+def find_files(folder: Path, entries: Sequence[str], suffixes: Sequence[str] = ()) -> list[Path]:
+    """Each entry is a file, a pattern, or a folder of images or of files with those `suffixes`."""
     files = []
     for entry in entries:
         if (path := resolve(folder, entry)).is_file():
             found = [path]
+        elif path.is_dir() and suffixes:
+            found = [file for file in path.glob("[!.]*") if file.suffix.lower() in suffixes]
         elif path.is_dir():
             # Arrays that lie beside pictures are results or notes, and no frames.
             files_in = [file for file in path.glob("[!.]*") if file.name not in _OUR_FILES]
@@ -91,7 +93,9 @@ def find_files(folder: Path, entries: Sequence[str]) -> list[Path]:
             pattern = str(Path(entry).expanduser())
             found = [folder / match for match in glob.glob(pattern, root_dir=folder)]  # noqa: PTH207
         if not (found := [file for file in found if file.is_file()]):
-            raise InputError(f"there is no image at {path}; check the path")
+            raise InputError(
+                f"there is no {'file' if suffixes else 'image'} at {path}; check the path"
+            )
         files += sorted(found, key=natural_key)
     return files
 

@@ -18,7 +18,7 @@ from thermoflow.language.values import (
 
 
 class Data(Section):
-    """A name for a table (`file`), a field of another run (`field`), or `images`."""
+    """A name for a table (`file`), a field of another run (`field`), `images`, or `shapes`."""
 
     file: str | None = None
     """A table of a waveform or a profile, with straight lines between its samples."""
@@ -34,11 +34,11 @@ class Data(Section):
     """A profile has this in place of `time_column`. By default the axis, `position` or the first.
     """
     scale: Number = 1.0
-    """Multiplies a table's values, or the brightness of images."""
+    """Multiplies a table's values, the brightness of images, or the lengths of shapes."""
     time_scale: Positive = 1.0
     """Multiplies a table's times."""
     period: Positive | None = None
-    """Repeats the table. Without it, the table must cover the run."""
+    """Repeats a table or a series of shapes. Without it, either must cover the run."""
     field: str | None = None
     """`velocity`, `pressure`, a scalar, or a variable of a conservation law."""
     case: str | None = None
@@ -55,10 +55,16 @@ class Data(Section):
     """
     images: Files | None = None
     """A file, a folder or a pattern, or a list of those."""
+    shapes: Files | None = None
+    """A wall's shape at several times: files, a folder or a pattern. The name is the displacement
+    from the first, for `velocity.displacement`.
+    """
     mask: Files | None = None
     """One image, or one a frame, that is white where the frames are hidden."""
     variable: str | None = None
-    """Of a netCDF or `.npz` file that has several."""
+    """Of a netCDF or `.npz` file that has several. For shapes, the vector at their points that
+    holds the displacement, if the points themselves do not move.
+    """
     channel: Literal["grey", "red", "green", "blue"] = "grey"
     """Of colour images."""
     pixel_size: Annotated[Lengths, Field(min_length=1, max_length=2)] | None = None
@@ -68,8 +74,8 @@ class Data(Section):
     largest.
     """
     interval: Positive | None = None
-    """Between frames, from t = 0. By default 1."""
+    """Between frames or shapes, from t = 0. By default 1, or for shapes a share of `period`."""
     times: Numbers | None = None
-    """Each frame's, in place of `interval`."""
+    """Each frame's or shape's, in place of `interval`."""
     blur: NonNegative = 0.0
     """A Gaussian's deviation in pixels. Use about half the nodes' spacing on a coarser mesh."""

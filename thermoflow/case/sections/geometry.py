@@ -7,9 +7,12 @@ from pydantic import Field, StrictBool
 from thermoflow.language.section import Section
 from thermoflow.language.values import (
     Axes,
+    Count,
     Counts,
     Formula,
     Lengths,
+    Names,
+    NonNegative,
     Point,
     Position,
     Positive,
@@ -41,6 +44,41 @@ class Part(Section):
         return [self.ball] if self.ball else [*(self.box or self.polygon or self.cylinder or ())]
 
 
+class Rounding(Section):
+    """Edges of the joined `parts` that are rounded off; in 2D, corners."""
+
+    radius: Positive
+    """It must be well below the width of the faces beside those edges."""
+    where: Formula | None = None
+    """A condition on position. It takes the sharp edges that meet it all along; by default all."""
+
+
+class LocalSize(Section):
+    """Smaller cells near some boundaries or in some regions. Beyond, they grow to the usual."""
+
+    on: Names
+    """Boundaries, or names in `mesh.regions`."""
+    spacing: Positive
+    """The size of a cell there."""
+    distance: NonNegative = 0.0
+    """How far from there the cells keep that size."""
+
+
+class Layers(Section):
+    """Thin layers of cells along walls, which resolve the shear there."""
+
+    on: Names
+    """The walls."""
+    count: Annotated[Count, Field(le=30)] = 3
+    """The number of layers."""
+    first: Positive | None = None
+    """The thickness of the layer at the wall. By default all together are half as thick as the
+    wall's cells are long.
+    """
+    growth: Annotated[Positive, Field(ge=1, le=3)] = 1.3
+    """Each layer is this many times as thick as the one before."""
+
+
 class Mesh(Section):
     """A built-in `shape`, or a `file`."""
 
@@ -53,6 +91,9 @@ class Mesh(Section):
     blocks: Annotated[list[tuple[Point, Point]], Field(min_length=1)] | None = None
     """A list of `[lower corner, upper corner]`. They must form one piece."""
     parts: dict[str, Part] = {}
+    rounded: dict[str, Rounding] = {}
+    sizes: dict[str, LocalSize] = {}
+    layers: Layers | None = None
     cells: Counts | None = None
     """Along each side (of the first block), in place of `spacing`: one number, or one an axis."""
     spacing: Positive | None = None
@@ -92,6 +133,7 @@ class Mesh(Section):
         return {
             **{f"boundaries.{name}": where for name, where in self.boundaries.items()},
             **{f"regions.{name}": where for name, where in self.regions.items()},
+            **{f"rounded.{name}.where": r.where for name, r in self.rounded.items() if r.where},
             **({"displacement": self.displacement} if self.displacement else {}),
             **({"mask": self.mask} if self.mask else {}),
         }

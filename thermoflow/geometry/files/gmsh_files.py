@@ -10,6 +10,7 @@ import gmsh
 from thermoflow.geometry.arrays import MeshArrays
 from thermoflow.geometry.files.text_files import in_utf8
 from thermoflow.geometry.meshing import mesher
+from thermoflow.geometry.meshing.sizes import SizeField
 from thermoflow.language.names import WALL
 from thermoflow.readers.text import read_text
 
@@ -43,7 +44,9 @@ def mesh_script(
         return mesher.extract()
 
 
-def mesh_cad(path: Path, spacing: float | None, grading: float, refinement: float) -> MeshArrays:
+def mesh_cad(
+    path: Path, spacing: float | None, grading: float, refinement: float, sizes: SizeField | None
+) -> MeshArrays:
     """The solid is the fluid. All of its boundary is `wall`, and each face is also `face_N`."""
     with mesher.session(), mesher.silence():
         occ = gmsh.model.occ
@@ -62,7 +65,7 @@ def mesh_cad(path: Path, spacing: float | None, grading: float, refinement: floa
         if len(shapes) > 1:
             occ.fuse(shapes[:1], shapes[1:])
         occ.synchronize()
-        mesher.fill_solid(dimension, spacing, grading, refinement)
+        mesher.fill_solid(dimension, spacing, grading, refinement, sizes)
         faces = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
         mesher.name_boundary(WALL, faces, dimension)
         for number, face in enumerate(faces, start=1):

@@ -1,6 +1,7 @@
 """Running Gmsh: a session, cell sizes, and the mesh that it holds."""
 
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,12 +11,12 @@ import numpy as np
 import psutil
 
 from thermoflow.geometry.arrays import Indices, MeshArrays, halves
+from thermoflow.geometry.meshing.sizes import BYTES_A_CELL, SizeField
 from thermoflow.geometry.soundness import tagged_mesh
 
 # Away from a graded boundary, cells grow by this share of their distance from it.
 GROWTH = 0.5
 CELLS_AROUND_A_CIRCLE = 12
-BYTES_A_CELL = 1500
 
 
 @contextmanager
@@ -68,28 +69,60 @@ def refuse_too_many(
         )
 
 
-def fill(dimension: int, spacing: float, grading: float) -> None:
-    """Mesh the boundary at spacing/grading, and then the inside, where cells grow to `spacing`."""
+def fill(dimension: int, spacing: float, grading: float, sizes: SizeField | None = None) -> None:
+    """Mesh the boundary at spacing/grading, and then the inside, where cells grow to `spacing`.
+
+    No cell is larger than the local `sizes` allow.
+    """
     option, field = gmsh.option.setNumber, gmsh.model.mesh.field
     option("Mesh.Algorithm3D", 10)  # HXT: the fastest, and it leaves the fewest slivers.
     option("Mesh.MeshSizeMax", spacing / grading)
     try:
-        gmsh.model.mesh.generate(dimension - 1)
-        if grading > 1:
-            growth = field.add("Extend")
-            boundary = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
-            field.setNumbers(growth, "SurfacesList" if dimension == 3 else "CurvesList", boundary)
-            field.setNumber(growth, "DistMax", spacing * (1 - 1 / grading) / GROWTH)
-            field.setNumber(growth, "SizeMax", spacing)
-            field.setAsBackgroundMesh(growth)
-            option("Mesh.MeshSizeExtendFromBoundary", 0)
-            option("Mesh.MeshSizeMax", spacing)
-        gmsh.model.mesh.generate(dimension)
+        with _limited_by(sizes) as limits:
+            gmsh.model.mesh.generate(dimension - 1)
+            if grading > 1 or sizes:
+                growth, least = field.add("Extend"), field.add("Min")
+                boundary = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
+                field.setNumbers(
+                    growth, "SurfacesList" if dimension == 3 else "CurvesList", boundary
+                )
+                reach = spacing * (1 if sizes else 1 - 1 / grading) / GROWTH
+                field.setNumber(growth, "DistMax", reach)
+                field.setNumber(growth, "SizeMax", spacing)
+                field.setNumbers(least, "FieldsList", [growth, *limits])
+                field.setAsBackgroundMesh(least if sizes else growth)
+                option("Mesh.MeshSizeExtendFromBoundary", 0)
+                option("Mesh.MeshSizeMax", spacing)
+            gmsh.model.mesh.generate(dimension)
     except Exception as error:
         raise ValueError(f"Gmsh cannot mesh it ({error}); try a smaller mesh.spacing") from None
 
 
-def fill_solid(dimension: int, spacing: float | None, grading: float, refinement: float) -> None:
+@contextmanager
+def _limited_by(sizes: SizeField | None) -> Iterator[list[int]]:
+    """Gmsh's field for some sizes, if there are any. It reads them from a file as it meshes."""
+    if sizes is None:
+        yield []
+        return
+    field = gmsh.model.mesh.field
+    with tempfile.TemporaryDirectory() as folder:
+        sizes.write(path := Path(folder) / "sizes")
+        tag = field.add("Structured")
+        field.setString(tag, "FileName", str(path))
+        field.setAsBackgroundMesh(tag)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        least = min(gmsh.option.getNumber("Mesh.MeshSizeMin"), sizes.values.min())
+        gmsh.option.setNumber("Mesh.MeshSizeMin", least)
+        yield [tag]
+
+
+def fill_solid(
+    dimension: int,
+    spacing: float | None,
+    grading: float,
+    refinement: float,
+    sizes: SizeField | None = None,
+) -> None:
     """Mesh what OpenCASCADE holds, finer where it is tightly curved."""
     volume, area = (
         sum(gmsh.model.occ.getMass(*entity) for entity in gmsh.model.getEntities(d))
@@ -100,7 +133,7 @@ def fill_solid(dimension: int, spacing: float | None, grading: float, refinement
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", round(CELLS_AROUND_A_CIRCLE * refinement))
     gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
     gmsh.option.setNumber("Mesh.MeshSizeMin", spacing / grading / 20)
-    fill(dimension, spacing, grading)
+    fill(dimension, spacing, grading, sizes)
 
 
 def name_boundary(name: str, entities: list[int], dimension: int = 3) -> None:

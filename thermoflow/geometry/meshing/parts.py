@@ -1,5 +1,7 @@
 """A shape made by joining and removing boxes, polygons, cylinders and balls."""
 
+from collections.abc import Mapping
+
 import gmsh
 import numpy as np
 
@@ -7,10 +9,15 @@ from thermoflow.case.sections.geometry import Mesh, Part
 from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import MeshArrays
 from thermoflow.geometry.meshing import mesher
+from thermoflow.geometry.meshing.rounding import round_edges
+from thermoflow.geometry.meshing.sizes import SizeField
+from thermoflow.language.expression import Expression
 from thermoflow.language.names import WALL
 
 
-def build_parts(settings: Mesh) -> MeshArrays:
+def build_parts(
+    settings: Mesh, parameters: Mapping[str, Expression], sizes: SizeField | None
+) -> MeshArrays:
     dimension = settings.dimension
     assert dimension and settings.spacing
     # OpenCASCADE's tolerances are absolute, so it gets a shape whose cells have a size of 1.
@@ -27,8 +34,11 @@ def build_parts(settings: Mesh) -> MeshArrays:
             key = "mesh.parts"
             if len(whole) > 1:
                 raise ValueError("they do not form one piece; make them touch or overlap")
+            if settings.rounded:
+                round_edges(whole[0], settings.rounded, parameters, unit)
             occ.synchronize()
-            mesher.fill_solid(dimension, 1.0, settings.grading or 1, settings.refinement)
+            sizes = sizes and sizes.in_units(unit)
+            mesher.fill_solid(dimension, 1.0, settings.grading or 1, settings.refinement, sizes)
             boundary = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
             mesher.name_boundary(WALL, boundary, dimension)
             arrays = mesher.extract()

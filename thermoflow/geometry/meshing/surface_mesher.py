@@ -8,16 +8,24 @@ import pymeshlab
 
 from thermoflow.geometry.arrays import Indices, MeshArrays, Points, area_vectors
 from thermoflow.geometry.meshing import mesher
+from thermoflow.geometry.meshing.nearest import NearestPlaces
+from thermoflow.geometry.meshing.sizes import SizeField
 from thermoflow.geometry.meshing.surface import Surface, clean_surface, fan, perimeter
 from thermoflow.language.names import WALL
 
 # A fold sharper than so many degrees is kept as it is.
 SHARP = 40
 LOST_VOLUME = 0.05
+# Each local remeshing shortens edges by this factor.
+FINER = 1.4
 
 
 def mesh_inside(
-    surface: Surface, spacing: float | None, grading: float, refinement: float
+    surface: Surface,
+    spacing: float | None,
+    grading: float,
+    refinement: float,
+    sizes: SizeField | None = None,
 ) -> MeshArrays:
     volume, area = surface.volume, surface.area
     usual = mesher.default_spacing(volume, area)
@@ -30,13 +38,15 @@ def mesh_inside(
     ends = sorted((scaled[rim] for rim in surface.rims), key=_area, reverse=True)
     with mesher.silence():
         wall = _remesh(scaled, surface.triangles, ends, 1 / grading, usual / unit)
+        if sizes := sizes and sizes.in_units(unit, centre):
+            wall = _refine(wall, scaled, surface.triangles, 1 / grading, sizes)
         points, patches = wall.points, {WALL: wall.triangles}
         for number, end in enumerate(ends, start=1):
             rim = min(wall.rims, key=lambda loop: _gap(wall.points[loop], end))
-            inner, triangles = _cap(wall.points[rim], 1 / grading)
+            inner, triangles = _cap(wall.points[rim], 1 / grading, sizes)
             numbers = np.append(rim, len(points) + np.arange(len(inner)))
             points, patches[f"opening_{number}"] = np.vstack([points, inner]), numbers[triangles]
-        arrays = _fill(points, patches, grading)
+        arrays = _fill(points, patches, grading, sizes)
     arrays.points = centre + unit * arrays.points
     corners = arrays.points[arrays.cells]
     meshed = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6
@@ -75,6 +85,7 @@ def _remesh(
     meshes.add_mesh(pymeshlab.Mesh(points, triangles.astype(np.int32)))
     meshes.meshing_isotropic_explicit_remeshing(
         iterations=8 + max(0, math.ceil(math.log2(longest / length))),
+        selectedonly=False,  # MeshLab's default is whatever its last call had.
         targetlen=pymeshlab.PureValue(length),
         featuredeg=SHARP,
         maxsurfdist=pymeshlab.PureValue(tolerance),
@@ -89,7 +100,35 @@ def _remesh(
     raise ValueError("it has gaps or branches far thinner than a cell; lower mesh.spacing")
 
 
-def _cap(rim: Points, length: float) -> tuple[Points, Indices]:
+def _refine(
+    wall: Surface, points: Points, triangles: Indices, length: float, sizes: SizeField
+) -> Surface:
+    """Remesh where edges are too long for the sizes, a little finer each time.
+
+    New points go back onto the surface as it was given, which the first remeshing had simplified.
+    """
+    given = NearestPlaces.on_triangles(points, triangles)
+    while (wanted := sizes(wall.points)[wall.triangles].min(axis=1)).min() < 0.95 * length:
+        chosen, length = wanted < 0.95 * length, max(length / FINER, wanted.min())
+        meshes = pymeshlab.MeshSet()
+        faces, marks = wall.triangles.astype(np.int32), chosen.astype(float)
+        meshes.add_mesh(pymeshlab.Mesh(wall.points, faces, f_scalar_array=marks))
+        meshes.compute_selection_by_condition_per_face(condselect="fq > 0")
+        meshes.meshing_isotropic_explicit_remeshing(
+            iterations=5,
+            selectedonly=True,
+            targetlen=pymeshlab.PureValue(length),
+            featuredeg=SHARP,
+            maxsurfdist=pymeshlab.PureValue(0.2 * length),
+        )
+        mesh = meshes.current_mesh()
+        wall = clean_surface(mesh.vertex_matrix(), mesh.face_matrix().astype(np.int64))
+        inner = np.setdiff1d(wall.triangles, np.concatenate([np.zeros(0), *wall.rims]))
+        wall.points[inner] = given(wall.points[inner]) @ points
+    return wall
+
+
+def _cap(rim: Points, length: float, sizes: SizeField | None) -> tuple[Points, Indices]:
     """The inner points of a loop's plane, and triangles on the loop's points followed by those."""
     middle = rim.mean(axis=0)
     axes = np.linalg.svd(rim - middle, full_matrices=False)[2][:2]
@@ -102,7 +141,14 @@ def _cap(rim: Points, length: float) -> tuple[Points, Indices]:
         geo.addPlaneSurface([geo.addCurveLoop(sides)])
         geo.synchronize()
         gmsh.option.setNumber("Mesh.MeshSizeMax", length)
-        gmsh.model.mesh.generate(2)
+        if sizes:
+            gmsh.model.mesh.setSizeCallback(
+                lambda _, __, u, v, ___, size: min(size, *sizes(middle + [[u, v]] @ axes))
+            )
+        try:
+            gmsh.model.mesh.generate(2)
+        finally:
+            gmsh.model.mesh.removeSizeCallback()  # It would outlast the session.
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
         numbers = np.zeros(tags.max() + 1, dtype=np.int64)
         numbers[tags] = np.arange(len(tags))
@@ -110,7 +156,9 @@ def _cap(rim: Points, length: float) -> tuple[Points, Indices]:
     return middle + coordinates.reshape(-1, 3)[len(rim) :, :2] @ axes, triangles
 
 
-def _fill(points: Points, patches: dict[str, Indices], grading: float) -> MeshArrays:
+def _fill(
+    points: Points, patches: dict[str, Indices], grading: float, sizes: SizeField | None
+) -> MeshArrays:
     with mesher.session():
         model = gmsh.model
         entities = [model.addDiscreteEntity(2) for _ in patches]
@@ -121,5 +169,5 @@ def _fill(points: Points, patches: dict[str, Indices], grading: float) -> MeshAr
         model.geo.synchronize()
         for entity, name in zip(entities, patches, strict=True):
             mesher.name_boundary(name, [entity])
-        mesher.fill(3, 1.0, grading)
+        mesher.fill(3, 1.0, grading, sizes)
         return mesher.extract()
