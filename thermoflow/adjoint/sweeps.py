@@ -47,12 +47,19 @@ class Sweeps:
         self._pending = None
         self._trajectory = []
 
-    def states(self, start: int = 0, before: Array | None = None) -> Iterator[tuple[int, Array]]:
-        """Each step from `start` on with the state after it, storing nothing."""
+    def states(
+        self, start: int = 0, before: Array | None = None, whole: Stepper | None = None
+    ) -> Iterator[tuple[int, Array]]:
+        """Each step from `start` on with the state after it, storing nothing.
+
+        If our stepper takes only the end of a run, these are the steps of the `whole` of it.
+        """
         state = self._rest if before is None else before
         with self._sweep("forward"):
-            for step in range(start, self.stepper.steps + 1):
-                state = self._advance(step, state)
+            for step in range(start, (whole or self.stepper).steps + 1):
+                if whole:
+                    self.watch(self._kind, self._done)
+                state = whole.advance(step, state) if whole else self._advance(step, state)
                 self._done = step
                 yield step, state
 

@@ -26,7 +26,7 @@ def replay(
         problem.repeat(known.beats)
         steps = problem.simulate(control, known.step + 1, known.state)
     else:
-        problem.count_beats(control)
+        problem.count_beats(control, settling=False)
         steps = problem.simulate(control)
     for step, state in steps:
         other.take(step, problem)

@@ -1,8 +1,8 @@
-"""The problems of a continuation's stages, which share what they can."""
+"""The problems of a continuation's stages and of a surrogate, which share what they can."""
 
 from thermoflow.builder.build import build_problem
 from thermoflow.builder.domains import domain_of
-from thermoflow.case.data.variants import stage_cases
+from thermoflow.case.data.variants import stage_cases, surrogate_case
 from thermoflow.case.identity import essence, same_mesh
 from thermoflow.core.errors import CaseError
 from thermoflow.problem.problem import DiscreteProblem
@@ -45,3 +45,21 @@ class Stages:
             )
         except CaseError as error:
             raise error.within(f"continuation.stages[{stage}]") from None
+
+
+def surrogate_problem(fine: DiscreteProblem, dry: bool = False) -> DiscreteProblem:
+    """The coarse variant of a case. Its sweeps count with the fine one's."""
+    source = surrogate_case(fine.source)
+    try:
+        coarse = build_problem(
+            source,
+            fine.comm,
+            second_order=source.case.optimizer.method == "newton_cg",
+            dry=dry,
+            domain=domain_of(fine) if same_mesh(fine.source, source) else None,
+            recordings=fine.recordings,
+        )
+    except CaseError as error:
+        raise error.within("surrogate.changes") from None
+    coarse.share_accounts(fine)
+    return coarse

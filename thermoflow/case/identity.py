@@ -7,9 +7,14 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from thermoflow.case.data.variants import earlier_run, stage_cases, twin_case
+from thermoflow.case.data.variants import earlier_run, stage_cases, surrogate_case, twin_case
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.references import names_used, uses, with_derived_quantities
+from thermoflow.case.references import (
+    names_used,
+    quantities_in_equations,
+    uses,
+    with_derived_quantities,
+)
 from thermoflow.case.schema import ParsedCase
 
 _SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver", "output"}
@@ -18,7 +23,7 @@ _SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver
 def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
     """Keys and their values. Defaults are left out, so that keys added later change nothing.
 
-    Quantities that the objective does not use are only output, unless `all_quantities` is set.
+    Without `all_quantities`, those that no term, constraint or state uses are only output.
     """
     case = source.case
     table = case.model_dump(mode="json", exclude=_SETTINGS, exclude_defaults=True)
@@ -27,11 +32,13 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         terms = (*case.objective.values(), *case.constraints.values())
         values = [term.value for term in terms if term.value]
         used = {name for value in values for name in names_used(definitions, value)}
+        used |= quantities_in_equations(case)
         table["quantities"] = {n: q for n, q in table.get("quantities", {}).items() if n in used}
     keys = {
         key: value
         for key, value in _flatten(table, "")
         if not (fnmatch(key, "quantities.*.compare") or fnmatch(key, "scalars.*.signed"))
+        if not fnmatch(key, "surrogate.*")
     }
     keys["scalars"] = list(case.scalars)  # Their order is that of the solves.
     keys["solver.quadrature_degree"] = case.solver.quadrature_degree
@@ -45,6 +52,8 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
     for name, frames in source.frames.items():
         keys[f"data.{name}.images"] = hashlib.sha256(frames.values.tobytes()).hexdigest()
         keys.pop(f"data.{name}.mask", None)
+    for name, series in source.shapes.items():
+        keys[f"data.{name}.shapes"] = _digest(" ".join(map(_file_digest, series.files)))
     for name, data in case.data.items():
         meshed = keys.pop(f"data.{name}.changes.mesh.file", None)
         if data.case or meshed:
@@ -52,6 +61,9 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
     if case.continuation.stages:
         stages = [identity(stage, all_quantities) for stage in stage_cases(source)[:-1]]
         keys["continuation.stages"] = _digest(json.dumps(stages, sort_keys=True))
+    if case.surrogate and not all_quantities:
+        coarse = case.surrogate.changes and identity(surrogate_case(source), all_quantities)
+        keys["surrogate.changes"] = _digest(json.dumps(coarse, sort_keys=True))
     keys.pop("tracking.between", None)
     if case.mesh.file:
         keys["mesh.file"] = _file_digest(source.resolve(case.mesh.file))

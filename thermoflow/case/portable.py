@@ -18,6 +18,8 @@ def portable_text(source: CaseFile) -> str:
         for key, files in (("images", frames.files), ("mask", frames.masks)):
             if files:
                 table["data"][name][key] = [str(file.resolve()) for file in files]
+    for name, series in source.shapes.items():
+        table["data"][name]["shapes"] = [str(file.resolve()) for file in series.listed]
     return tomli_w.dumps(_labelled(table))
 
 
@@ -47,7 +49,9 @@ def _anchored(table: Table, folder: Path) -> Table:
             theirs = resolve(folder, data.get("case", ""))
             theirs = theirs if theirs.is_dir() else theirs.parent
             data["changes"] = _anchored(changed({}, data["changes"]), theirs)
-        anchor(data, "file", "case", "images", "mask")
+        anchor(data, "file", "case", "images", "mask", "shapes")
     if stages := table.get("continuation", {}).get("stages"):
         stages[:] = [_anchored(changed({}, stage), folder) for stage in stages]
+    if "changes" in (surrogate := table.get("surrogate", {})):
+        surrogate["changes"] = _anchored(changed({}, surrogate["changes"]), folder)
     return table

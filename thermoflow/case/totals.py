@@ -1,4 +1,4 @@
-"""`[totals]`: single numbers that sum up the quantities of a whole run."""
+"""What follows from the quantities of a whole run: its totals, and the curves of its plots."""
 
 from collections.abc import Callable, Mapping
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from thermoflow.case.schema import ParsedCase
 from thermoflow.language import numeric
-from thermoflow.language.expression import ExpressionError
+from thermoflow.language.expression import Expression, ExpressionError
 
 
 def total(case: ParsedCase, name: str, series: Mapping[str, NDArray[np.float64]]) -> float:
@@ -27,3 +27,13 @@ def total(case: ParsedCase, name: str, series: Mapping[str, NDArray[np.float64]]
     if isinstance(value, list) or (np.ndim(value) and not case.time.steady):
         raise ExpressionError("expected one number; put quantities in integral() or largest()")
     return float(np.ravel(value)[0])
+
+
+def curve(
+    case: ParsedCase, expression: Expression, series: Mapping[str, NDArray[np.float64]]
+) -> NDArray[np.float64]:
+    """Its value at each step. `series` holds the time too."""
+    value = numeric.evaluate(expression, case.parameters, series)
+    if isinstance(value, list):
+        raise ExpressionError("expected a number, but this is a list")
+    return np.broadcast_to(value, series["t"].shape).astype(float)

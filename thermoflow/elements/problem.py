@@ -30,6 +30,7 @@ from thermoflow.elements.model.start import Start
 from thermoflow.elements.observations.observation import observe
 from thermoflow.elements.schemes.form_stepper import SCHEMES, FormStepper
 from thermoflow.elements.schemes.stored_state import ordering_of, state_of_version_1
+from thermoflow.elements.schemes.window import Window
 from thermoflow.elements.size import mesh_bytes, solver_bytes
 from thermoflow.elements.solvers.presets import is_direct
 from thermoflow.geometry.domain import Domain
@@ -71,7 +72,7 @@ class ElementProblem(DiscreteProblem):
         self.quantities = quantities = Quantities(self.discretisation)
         self.cost = cost = Objective(source, quantities)
         self.constraints = cost.constraints
-        if cost.constraints and self.case.controls:
+        if cost.constraints and self.case.controls and not self.case.surrogate:
             elimination = Elimination(self.conditions, self.controls, cost.constraints)
             if elimination.names:
                 self.eliminated = elimination.names
@@ -85,7 +86,9 @@ class ElementProblem(DiscreteProblem):
         self.state_bytes = 8 * self.comm.allreduce(self.stepper.state_size) * (1 + second_order)
         self.solver_bytes = solver_bytes(self.case, domain.dimension, self.unknowns)
         self.mesh_bytes = mesh_bytes(self.case, domain.dimension, domain.cell_count)
-        self.sweeps = Sweeps(self.stepper, self._plan(self.stepper.steps), self.comm)
+        last_beats = self.case.cycle.gradient_beats if self.case.cycle else None
+        self._window = Window(self.stepper, last_beats)
+        self.sweeps = Sweeps(self._window, self._plan(self.stepper.steps), self.comm)
         self._warm: tuple[Array, Array] | None = None
         """A control, and its state as the last beat begins."""
         if self.case.cycle and self.case.repeats:
@@ -115,11 +118,25 @@ class ElementProblem(DiscreteProblem):
             self._show(0, before)
             yield 0, before
             first = skipped + 1
-        for step, state in self.sweeps.states(first, before):
+        for step, state in self._states(first, before):
             if step >= skipped:
                 shown = self._renewed(state) if step == skipped else state
                 self._show(step - skipped, shown)
                 yield step - skipped, shown
+
+    def all_steps(
+        self, control: Array, start: int = 0, before: Array | None = None
+    ) -> Iterator[tuple[int, Array]]:
+        self._move_to(control)
+        for step, state in self._states(start, before):
+            self.stepper.show(step, state)
+            yield step, state
+
+    def begin_last_beat(self, control: Array, state: Array) -> None:
+        self._warm = (control.copy(), state)
+
+    def _states(self, start: int = 0, before: Array | None = None) -> Iterator[tuple[int, Array]]:
+        return self.sweeps.states(start, before, self.stepper if self._window.first else None)
 
     def _show(self, step: int, state: Array) -> None:
         super()._show(step, state)
@@ -147,9 +164,46 @@ class ElementProblem(DiscreteProblem):
     def repeat(self, beats: int) -> None:
         if beats != self.beats:
             self.beats = self.stepper.beats = beats
-            self.sweeps.plan, self._control, self._warm = self._plan(self.stepper.steps), None, None
+            self.sweeps.plan, self._control, self._warm = self._plan(self._window.steps), None, None
+            self._window.hold(None)
+            self.settled_at = None
 
-    def count_beats(self, control: Array) -> bool:
+    def terms(self, control: Array) -> dict[str, float]:
+        if self.settled_at is None:
+            self.settle(control)
+        return super().terms(control)
+
+    def _prepare(self, control: Array, direction: Array) -> None:
+        if self.settled_at is None:
+            self.settle(control)
+        super()._prepare(control, direction)
+
+    def settle(self, control: Array) -> None:
+        if first := self._window.first:
+            steps = self.all_steps(control)
+            self._window.hold(next(state for step, state in steps if step == first))
+            self.settled_at, self._control = control.copy(), None
+
+    def count_beats(self, control: Array, settling: bool = True) -> bool:
+        return self._add_beats(control) and not (settling and self._moves_on_settling(control))
+
+    def _moves_on_settling(self, control: Array) -> bool:
+        """Settle the flow under a control, and tell if that moves a term or a constraint."""
+        if self.settled_at is None or on_all(self.comm, np.array_equal(control, self.settled_at)):
+            return False
+        assert self.case.cycle
+        terms, values = self.terms(control), [limit.values for limit in self.constraints]
+        self.settle(control)
+        own = terms.keys() - {*self.case.constraints, self.TILT}
+        new = self.terms(control)
+        change = abs(sum(new[name] - terms[name] for name in own))
+        return change > self.case.cycle.tolerance * sum(abs(new[name]) for name in own) or any(
+            limit.violation(limit.values) > max(limit.violation(old), limit.tolerance(old))
+            for limit, old in zip(self.constraints, values, strict=True)
+        )
+
+    def _add_beats(self, control: Array) -> bool:
+        """Take more until the flow repeats, if the case allows. Tells if it took none."""
         cycle, least = self.case.cycle, self.beats
         if not cycle or cycle.beats != "auto":
             return True
@@ -161,7 +215,7 @@ class ElementProblem(DiscreteProblem):
             list[Array](),
         )
         try:
-            for step, state in self.sweeps.states():
+            for step, state in self._states():
                 self.stepper.show(step, state)
                 beats, within = divmod(step, self.case.time.steps)
                 change.record(last=not within)

@@ -78,6 +78,8 @@ class Continuation:
         controls, prior = self.problem.controls, self.problem.controls.prior
         if "prior" in checkpoint.manifest["groups"]:
             (prior,) = checkpoint.vectors("prior", controls.ordering)
+        if "settled_at" in checkpoint.manifest["groups"]:
+            self.problem.settle(*checkpoint.vectors("settled_at", controls.ordering))
         vectors = checkpoint.vectors("optimizer", controls.ordering)
         state = OptimizerState.restore(checkpoint.record, vectors, checkpoint.format_version)
         self._begin(state.control, prior)
@@ -215,6 +217,8 @@ class Continuation:
         groups = {"optimizer": (controls.ordering, self.state.vectors())}
         if self._settings.carry_prior and controls.prior is not None:
             groups["prior"] = (controls.ordering, [controls.prior])
+        if self.problem.settled_at is not None:
+            groups["settled_at"] = (controls.ordering, [self.problem.settled_at])
         record = self.state.record() | {"finished": [solve.record() for solve in self.finished]}
         record["beats"] = self.problem.beats
         if not self._other_rules:

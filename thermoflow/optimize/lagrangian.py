@@ -26,7 +26,8 @@ class Multipliers:
     """
 
     def __init__(self, target: Target, gain: float, span: float | None) -> None:
-        self.target, self._gap = target, math.inf
+        self.target, self.gap = target, math.inf
+        """By how much the latest solve has missed it."""
         scale = target.largest if span is None else max(span, _distance_to_bounds(target))
         if scale <= target.tolerance:  # It may be round-off.
             scale = self._size
@@ -43,8 +44,8 @@ class Multipliers:
         self.target = self.target.having_seen(magnitude)
         pull, found, tolerance = self.pull, np.array(values), self.target.tolerance
         gap = pull.gap(found)
-        slow = gap > tolerance and gap > self._gap / PROGRESS
-        stiffness, self._gap = pull.stiffness * (GROWTH if slow else 1), gap
+        slow = gap > tolerance and gap > self.gap / PROGRESS
+        stiffness, self.gap = pull.stiffness * (GROWTH if slow else 1), gap
         self.pull = replace(pull, multipliers=pull.forces(found).tolist(), stiffness=stiffness)
         # The first stiffness was far too low if the objective has since grown by as much.
         apt = FIRST_STIFFNESS * abs(objective) / self._size**2

@@ -61,6 +61,11 @@ class DiscreteProblem(ABC):
     eliminated: Sequence[str] = ()
     """The constraints that every control meets."""
     beats = 1
+    settled_at: Array | None = None
+    """If derivatives cover only the last beats, the control under which the others were taken."""
+    tilt: tuple[Array, Array] | None = None
+    """A slope and a centre, if the objective has the term `TILT`: slope . (control - centre)."""
+    TILT = "surrogate correction"
 
     def __init__(self, source: CaseFile, domain: Cells, recordings: SpatialData) -> None:
         self.source, self.case, self.comm = source, source.case, domain.comm
@@ -79,6 +84,16 @@ class DiscreteProblem(ABC):
         self, control: Array, start: int = 0, before: Array | None = None
     ) -> Iterator[tuple[int, Array]]:
         """Each step and its state. While the caller has one, that step is being shown."""
+
+    def all_steps(
+        self, control: Array, start: int = 0, before: Array | None = None
+    ) -> Iterator[tuple[int, Array]]:
+        """As `simulate`, but from the first beat on, and with the steps counted over all beats."""
+        return self.simulate(control, start, before)
+
+    def begin_last_beat(self, control: Array, state: Array) -> None:
+        """Let `simulate` go on from this state, which the beats before the last have led to."""
+        raise NotImplementedError
 
     def show(self, control: Array, step: int, state: Array) -> None:
         """Show a step whose state is known, as `simulate` would."""
@@ -135,9 +150,15 @@ class DiscreteProblem(ABC):
         """Let the run be the last of so many."""
         assert beats == 1
 
-    def count_beats(self, control: Array) -> bool:
-        """Take more beats until the flow repeats, if the case allows. Tells if it took none."""
+    def count_beats(self, control: Array, settling: bool = True) -> bool:
+        """Take more beats until the flow repeats, if the case allows.
+
+        With `settling`, it then `settle`s anew. It tells if the objective has stayed as it was.
+        """
         return True
+
+    def settle(self, control: Array) -> None:  # noqa: B027
+        """If derivatives cover only the last beats, take the others under this control."""
 
     def wave_speed(self, step: int) -> float:
         """The fastest wave in the step that is being shown, or 0 if none is sampled there."""
@@ -204,6 +225,8 @@ class DiscreteProblem(ABC):
         for name, value in terms.items():
             if not np.isfinite(value):
                 raise SolveError(f"the objective term '{name}' is {value}; check its expression")
+        if self.tilt:
+            terms[self.TILT] = self.controls.dot(self.tilt[0], control - self.tilt[1])
         return terms
 
     def objective(self, control: Array) -> float:
@@ -215,7 +238,7 @@ class DiscreteProblem(ABC):
         if self._gradient is None:
             self.controls.begin_collecting()
             self._gradient = self._finite("gradient", self.sweeps.adjoint, second=False)
-        return self._gradient
+        return self._gradient + self.tilt[0] if self.tilt else self._gradient
 
     def hessian_product(
         self, control: Array, direction: Array, gauss_newton: bool = False

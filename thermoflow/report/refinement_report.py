@@ -52,6 +52,10 @@ def table(found: Comparison) -> list[list[str]]:
                 figure.settling.verdict,
             ]
         )
+    if any(figure.scatter is not None for figure in found.figures):
+        scatters = ("-" if f.scatter is None else percent(f.scatter) for f in found.figures)
+        for row, entry in zip(rows, ("between beats", *scatters), strict=True):
+            row.insert(-1, entry)
     return rows
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from thermoflow.builder.build import build_domain, build_problem
-from thermoflow.builder.stages import Stages
+from thermoflow.builder.stages import Stages, surrogate_problem
 from thermoflow.case.data.variants import check_variants
 from thermoflow.case.loader import CaseFile
 from thermoflow.core.doubts import Doubt
@@ -31,7 +31,7 @@ def _describe(source: CaseFile, console: Console) -> None:
     domain = build_domain(source, dry=True)
     for note in domain.facts.notes if isinstance(domain, Domain) else ():
         console.warn(Doubt("mesh", f"mesh: {note}"))
-    rows = [*_mesh_rows(domain), *_place_rows(domain)]
+    rows = [*_mesh_rows(domain, bool(source.case.mesh.layers)), *_place_rows(domain)]
     try:
         second_order = source.case.optimizer.method == "newton_cg"
         problem = build_problem(source, second_order=second_order, dry=True, domain=domain)
@@ -39,6 +39,10 @@ def _describe(source: CaseFile, console: Console) -> None:
         stages = Stages(problem, dry=True)
         if sizes := [stages.problem(k).unknowns for k in range(len(stages.sources) - 1)]:
             rows.append(("stages", f"first with {'; '.join(f'{n:,}' for n in sizes)} unknowns"))
+        if source.case.surrogate:
+            coarse = surrogate_problem(problem, dry=True)
+            sizes_text = f"{coarse.unknowns:,} unknowns and {coarse.case.time.steps:,} steps"
+            rows.append(("surrogate", f"gradients come from {sizes_text}"))
         console.say(f"{source.path} is valid.")
     except CaseError:
         # Whoever has a new geometry needs its names to write the conditions that are missing.
@@ -49,7 +53,7 @@ def _describe(source: CaseFile, console: Console) -> None:
             console.say(f"  {name:<11} {text}")
 
 
-def _mesh_rows(domain: Domain | Grid) -> Rows:
+def _mesh_rows(domain: Domain | Grid, has_layers: bool) -> Rows:
     sizes = " x ".join(f"{b - a:.4g}" for a, b in domain.bounds.T)
     if isinstance(domain, Grid):
         counts = " x ".join(map(str, domain.counts))
@@ -59,6 +63,7 @@ def _mesh_rows(domain: Domain | Grid) -> Rows:
     kind = "2D, turned about the x axis" if facts.axisymmetric else f"{domain.dimension}D"
     yield "mesh", f"{facts.cell_count:,} cells in {kind}, within {sizes}"
     advice = "; such slivers slow the solver" if facts.worst_quality < POOR_QUALITY else ""
+    advice = "; the layers' cells are flat by design" if has_layers else advice
     quality = f"{facts.mean_quality:.2f} on average, {facts.worst_quality:.2g} at worst"
     yield "quality", f"{quality} (1 is equilateral){advice}"
 

@@ -2,29 +2,25 @@
 
 import math
 import time
-from collections.abc import Container
 from typing import Any
 
 import numpy as np
 
 from thermoflow.case.sections.settings import ContinuationSettings
-from thermoflow.core.arrays import Array
-from thermoflow.core.doubts import Doubt
-from thermoflow.core.errors import SolveError
-from thermoflow.core.parallel import on_any
 from thermoflow.optimize.continuation import Continuation, Solve
 from thermoflow.optimize.criteria import target_norm
 from thermoflow.optimize.tasks import Task
 from thermoflow.optimize.verdict import judge, missed_constraints
-from thermoflow.record.recorder import Recorder
 from thermoflow.record.transfer import carry_controls, gather_controls
+from thermoflow.runs.corrections import CorrectedOptimisation
+from thermoflow.runs.optimum import record_optimum
 from thermoflow.runs.run import Run
-from thermoflow.runs.simulate import recorded_steps, say_values, write_results
+from thermoflow.runs.simulate import write_results
 from thermoflow.store.results import StoredResults
 
 
 def optimize(run: Run) -> None:
-    Optimisation(run).carry_out()
+    (CorrectedOptimisation if run.problem.case.surrogate else Optimisation)(run).carry_out()
 
 
 class Optimisation:
@@ -52,7 +48,7 @@ class Optimisation:
             else:
                 self._save()
             self._iterate()
-            self._record_optimum()
+            record_optimum(run, self._search.problem, self._search.state.control, self._results())
             self._conclude()
             run.report()
 
@@ -80,43 +76,6 @@ class Optimisation:
         for doubt in verdict.doubts:
             run.console.warn(doubt)
         run.conclude(verdict.status, verdict.message)
-
-    def _record_optimum(self) -> None:
-        run, problem, control = self._run, self._search.problem, self._search.state.control
-        problem.sweeps.watch = lambda kind, done: run.check_stop()
-        if complaint := problem.net_inflow(control):
-            run.console.warn(Doubt("net_inflow", f"at this control, {complaint}"))
-        recorder = self._record(control, Recorder(problem), with_fields=True)
-        pictures = [recorder.pictures("with control")]
-        initial = problem.controls.initial
-        compares = problem.case.output.report and not problem.reconstructs
-        if compares and on_any(run.comm, (control != initial).any()):
-            label = "initial control" if on_any(run.comm, initial.any()) else "without control"
-            try:
-                before = self._record(initial, recorder.anew(), with_fields=False)
-                pictures.insert(0, before.pictures(label))
-            except SolveError as error:
-                message = f"the report has no run to compare with, since it fails {error}"
-                run.console.warn(Doubt("no_comparison", message))
-        write_results(run, self._results(), recorder, pictures)
-        chosen = run.summary.get("chosen", {})
-        say_values(run, run.summary["totals"] | chosen)
-        self._say_constants(skipped=chosen)
-
-    def _say_constants(self, skipped: Container[str]) -> None:
-        """The values of the controls that vary neither in space nor in time."""
-        controls = self._search.problem.controls
-        for control, values in controls.split(self._search.state.control).items():
-            if control.uniform and len(values) == 1 and control.name not in skipped:
-                # Only rank 0 has the values, and only it speaks.
-                numbers = ", ".join(f"{value + 0.0:.7g}" for value in values.ravel())
-                shown = f"[{numbers}]" if control.vector else numbers
-                self._run.console.say(f"{control.name} = {shown}")
-
-    def _record(self, control: Array, recorder: Recorder, with_fields: bool) -> Recorder:
-        for _ in recorded_steps(self._run, control, recorder, with_fields):
-            pass
-        return recorder
 
     def _results(self) -> StoredResults:
         search, history = self._search, self._search.history

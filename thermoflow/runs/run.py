@@ -93,7 +93,8 @@ class Run:
             self.console.say(f"note: {slowdown}")
         for note in problem.notes:
             self.console.warn(note)
-        if self.request.command != "simulate" and problem.sweeps.plan.schedule != "all":
+        is_only_run = self.request.command == "simulate" or problem.case.surrogate
+        if not is_only_run and problem.sweeps.plan.schedule != "all":
             self.console.say(f"Schedule: {problem.sweeps.plan.describe()}")
         try:
             with self._stop.underway():

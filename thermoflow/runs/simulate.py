@@ -15,6 +15,7 @@ from thermoflow.problem.parts import Extra
 from thermoflow.record.fields import FieldWriter
 from thermoflow.record.recorder import Recorder
 from thermoflow.record.transfer import gather_controls
+from thermoflow.runs.earlier_beats import EarlierBeats
 from thermoflow.runs.process.stopping import Interrupted
 from thermoflow.runs.run import Run
 from thermoflow.store.pictures import Pictures, write_pictures
@@ -28,7 +29,7 @@ def simulate(run: Run) -> None:
     control, start, state, arrays = _starting_point(run)
     recorder = Recorder(problem, arrays)
     beat_start = _recall_beat(run, control, recorder) if 0 < start <= steps else None
-    has_begun = start > 0
+    has_begun, earlier = start > 0, EarlierBeats(run, control, recorder.arrays)
 
     @run.unbroken()
     def save(step: int, state: Array) -> None:
@@ -38,7 +39,8 @@ def simulate(run: Run) -> None:
         }
         if beat_start is not None and step < steps:
             groups["beat_start"] = (problem.state_ordering, [beat_start])
-        run.save(step, {"step": step, "beats": problem.beats}, groups, recorder.arrays)
+        progress = (problem.beats - 1) * steps + step
+        run.save(progress, {"step": step, "beats": problem.beats}, groups, recorder.arrays)
 
     def results() -> StoredResults:
         return StoredResults(controls=gather_controls(problem, control))
@@ -52,9 +54,8 @@ def simulate(run: Run) -> None:
         if start:
             run.console.say(f"Resuming after step {start - 1}")
         elif problem.case.repeats:
-            problem.sweeps.watch = lambda kind, done: run.check_stop()
-            problem.count_beats(control)
-            run.console.say(f"The run is the last of {problem.beats} beats")
+            _take_earlier_beats(run, control, state, earlier)
+            state = None
         saved = time.monotonic()
         taken = recorded_steps(run, control, recorder, True, start, state)
         for step, state in _saved_if_stopped(taken, save):
@@ -80,11 +81,27 @@ def simulate(run: Run) -> None:
         terms = recorder.terms
         objective = sum(terms.values())
         run.summary |= {"objective": objective, "initial_objective": objective, "terms": terms}
+        if figures := earlier.figures():
+            run.summary["beat_before"] = figures
         write_results(run, results(), recorder, [recorder.pictures("simulation")])
         say_values(run, run.summary["quantities"])
         say_values(run, run.summary["totals"] | ({"objective": objective} if terms else {}))
         run.conclude("done", "The simulation is complete.")
         run.report()
+
+
+def _take_earlier_beats(run: Run, control: Array, state: Array | None, beats: EarlierBeats) -> None:
+    problem = run.problem
+    if problem.case.cycle and problem.case.cycle.beats == "auto":
+        problem.sweeps.watch = lambda kind, done: run.check_stop()
+        problem.count_beats(control, settling=False)
+        run.console.say(f"The run is the last of {problem.beats} beats")
+        return
+    run.console.say(f"The run is the last of {problem.beats} beats")
+    first = run.checkpoint.record["earlier_step"] + 1 if run.checkpoint else 0
+    if first:
+        run.console.say(f"Resuming after step {first - 1} of all beats")
+    beats.take(first, state)
 
 
 def recorded_steps(
@@ -145,6 +162,8 @@ def write_results(
     on_root(run.comm, lambda: results.write(run.folder.results))
     if pictures:
         on_root(run.comm, lambda: write_pictures(run.folder.pictures, pictures))
+    if recorder and pictures and (film := recorder.film()):
+        on_root(run.comm, lambda: write_pictures(run.folder.film, [film]))
 
 
 def say_values(run: Run, values: dict[str, float]) -> None:

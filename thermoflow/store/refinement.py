@@ -1,7 +1,7 @@
 """A refinement study's folder: a run for each level, and refine.json, which compares them."""
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import InputError
 from thermoflow.store.folder import RunFolder, write_whole
-from thermoflow.store.settling import Settling, settling
+from thermoflow.store.settling import Settling, percent, settling
 from thermoflow.store.summary import finite, outcome_of
 
 FORMAT_VERSION = 1
@@ -52,6 +52,13 @@ class MeshLevel:
             found["sum of terms", "objective"] = self.summary["objective"]
         return found | {("constraint", name): seen["highest"] for name, seen in limits.items()}
 
+    def scatter(self, kind: str, name: str) -> float | None:
+        """By what share a figure differs from that of the beat before, if that is known."""
+        table = {known: key for key, known in _KINDS.items()}.get(kind, "")
+        before = self.summary.get("beat_before", {}).get(table, {}).get(name)
+        value = self.figures().get((kind, name))
+        return abs(before / value - 1) if value and before is not None else None
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -61,6 +68,8 @@ class Figure:
     name: str
     values: list[float | None]
     settling: Settling
+    scatter: float | None = None
+    """By what share it differs between the last two beats on the finest level."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +121,7 @@ class Refinement:
             "figures": [
                 {"kind": figure.kind, "name": figure.name, "values": figure.values}
                 | asdict(figure.settling)
+                | {"scatter": figure.scatter}
                 for figure in found.figures
             ],
         }
@@ -125,7 +135,11 @@ class Refinement:
         figures = []
         for key in done[-1].figures() if done else ():
             values = [table.get(key) for table in tables]
-            figures.append(Figure(*key, values, self._judge(levels, values)))
+            verdict, scatter = self._judge(levels, values), done[-1].scatter(*key)
+            if verdict.settled and scatter and scatter > self.tolerance:
+                reason = f"not settled: it differs by {percent(scatter)} from beat to beat"
+                verdict = replace(verdict, settled=False, verdict=reason)
+            figures.append(Figure(*key, values, verdict, scatter))
 
         unsettled = [figure.name for figure in figures if not figure.settling.settled]
         doubts = []

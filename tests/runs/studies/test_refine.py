@@ -156,3 +156,18 @@ def write_channel(path):
             model.addPhysicalGroup(2, [surface], name=name)
         model.mesh.generate(2)
         gmsh.write(str(path))
+
+
+def test_a_figure_that_differs_from_beat_to_beat_has_not_settled(tmp_path):
+    (case := tmp_path / "filling.toml").write_text("""
+mesh = { shape = "rectangle", cells = 2 }
+time = { end = 1, step = 0.5, scheme = "coupled" }
+cycle = { period = 1, beats = 4 }
+scalars.level = { diffusivity = 1, source = 1, degree = 1 }
+quantities = { held.integrand = "level", area.integrand = 1 }
+""")
+    output = thermoflow("refine", case, "--out", tmp_path / "study", sets=QUIET)
+    held, area = json.loads((tmp_path / "study" / "refine.json").read_text())["figures"]
+    assert (held["scatter"], area["scatter"]) == pytest.approx((1 / 4, 0))
+    assert (held["settled"], area["settled"]) == (False, True)
+    assert "it differs by 25 % from beat to beat" in output

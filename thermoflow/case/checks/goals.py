@@ -7,7 +7,7 @@ import numpy as np
 from thermoflow.case.references import measured
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.timing.moments import misplaced_moments
-from thermoflow.case.totals import total
+from thermoflow.case.totals import curve, total
 from thermoflow.core.errors import suggest
 from thermoflow.language.expression import ExpressionError
 from thermoflow.language.names import DOMAIN
@@ -55,7 +55,7 @@ def controls(case: ParsedCase) -> Iterator[str]:
 
 def quantities(case: ParsedCase) -> Iterator[str]:
     for name, settings in case.quantities.items():
-        other, others = settings.compare, case.quantities.keys() - {name}
+        other, others = settings.compare, set(case.series) - {name}
         if other is not None and other not in others:
             cure = suggest(other, sorted(others))
             yield f"quantities.{name}.compare: there is no other quantity '{other}'; {cure}"
@@ -69,9 +69,21 @@ def quantities(case: ParsedCase) -> Iterator[str]:
 
 
 def totals(case: ParsedCase) -> Iterator[str]:
-    series = {name: np.ones(3) for name in case.quantities}
+    series = {name: np.ones(3) for name in case.series}
     for name in case.totals:
         try:
             total(case, name, series)
         except ExpressionError as error:
             yield f"totals.{name}: {error}"
+
+
+def plots(case: ParsedCase) -> Iterator[str]:
+    series = {name: np.ones(3) for name in ("t", *case.series)}
+    for title, plot in case.output.plots.items():
+        expressions = {f"y.{name}": value for name, value in plot.y.items()} | {"x": plot.x}
+        for key, expression in expressions.items():
+            try:
+                if expression:
+                    curve(case, expression, series)
+            except ExpressionError as error:
+                yield f"output.plots.{title}.{key}: {error}"

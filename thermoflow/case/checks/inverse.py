@@ -14,6 +14,7 @@ _DATA_KEYS = {
     "file": {"column", "time_column", "scale", "time_scale", "period", "along", "position_column"},
     "field": {"case", "changes", "start", "at"},
     "images": {*_IMAGE_KEYS, "scale", "at"},
+    "shapes": {"variable", "interval", "times", "period", "scale"},
 }
 # What tracking adds to results.nc.
 MOTION_NAMES = (
@@ -27,7 +28,8 @@ def data(case: ParsedCase, folder: Path) -> Iterator[str]:
     for name, entry in case.data.items():
         key, written = f"data.{name}", entry.model_fields_set
         if len(kinds := written & set(_DATA_KEYS)) != 1:
-            yield f"{key}: give either `file` for a table, `images`, or `field` for another run's"
+            choices = "`file` for a table, `images`, `shapes`, or `field` for another run's"
+            yield f"{key}: give either {choices}"
             continue
         (kind,) = kinds
         for other in sorted(written - _DATA_KEYS[kind] - kinds):
@@ -43,6 +45,10 @@ def data(case: ParsedCase, folder: Path) -> Iterator[str]:
             yield f"{key}.{other}: a table `along` an axis has no times; remove it"
         if entry.position_column and not entry.along:
             yield f'{key}.position_column: it belongs to a profile; add along = "x"'
+        if entry.shapes and case.on_grid:
+            yield f"{key}.shapes: a grid's walls cannot move; use finite elements"
+        if entry.shapes and entry.scale <= 0:
+            yield f"{key}.scale: it turns the shapes' lengths into the case's; give a positive one"
         if entry.times and entry.interval:
             yield f"{key}.times: give either `times` or `interval`"
         if entry.origin and not entry.pixel_size:
@@ -101,3 +107,21 @@ def continuation(case: ParsedCase) -> Iterator[str]:
             yield f"continuation.weight.controls: there is no penalised control '{name}'; {cure}"
         if (weight.rule == "discrepancy") != bool(weight.noise):
             yield 'continuation.weight.noise: it goes with rule = "discrepancy"; give both'
+
+
+def surrogate(case: ParsedCase) -> Iterator[str]:
+    if not case.surrogate:
+        return
+    settings = case.continuation
+    if settings.stages or settings.weight or settings.fit:
+        yield "surrogate: it does not go with a continuation's stages, weight or fit; remove one"
+    for name, control in case.controls.items():
+        if control.divergence_free:
+            yield f"controls.{name}.divergence_free: a surrogate cannot keep it; remove one"
+    for name, limit in case.constraints.items():
+        has_one_value = limit.when in ("end", "total") or case.time.steady
+        if "start" in (limit.equals, limit.lower, limit.upper) and not has_one_value:
+            yield (
+                f'constraints.{name}: with a surrogate, "start" needs when = "end" or "total"; '
+                "give a number"
+            )

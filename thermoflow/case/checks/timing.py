@@ -57,6 +57,8 @@ def phases(case: ParsedCase) -> Iterator[str]:
 
 
 def beats(case: ParsedCase) -> Iterator[str]:
+    if case.cycle and case.cycle.gradient_beats and not case.cycle.beats:
+        yield "cycle.gradient_beats: they are the last of `beats`; give those, or remove it"
     if not (case.cycle and case.cycle.beats):
         return
     if isinstance(case.cycle.beats, int) and case.cycle.beats > MOST_BEATS:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from thermoflow.case.loader import CaseFile, Table, from_table, read_toml
-from thermoflow.case.references import names_used, uses
+from thermoflow.case.references import names_used, quantities_in_equations, uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.timing.law_step import crossings
 from thermoflow.core.errors import CaseError, InputError, suggest
@@ -28,6 +28,21 @@ def stage_cases(source: CaseFile) -> list[CaseFile]:
         if stages[-1].case.controls.keys() != source.case.controls.keys():
             raise CaseError(f"{key}: it adds a control; give every stage the same ones")
     return [*stages, source]
+
+
+def surrogate_case(source: CaseFile) -> CaseFile:
+    """The coarse variant that gives the gradients. Its own `[surrogate]` has no changes."""
+    assert source.case.surrogate
+    table = changed(source.table, source.case.surrogate.changes)
+    table["surrogate"]["changes"] = {}
+    try:
+        coarse = from_table(table, source.path)
+    except CaseError as error:
+        raise error.within("surrogate.changes") from None
+    for section in ("controls", "constraints"):
+        if getattr(coarse.case, section).keys() != getattr(source.case, section).keys():
+            raise CaseError(f"surrogate.changes: they add to [{section}]; give both cases the same")
+    return coarse
 
 
 def earlier_run(source: CaseFile, name: str) -> Path | None:
@@ -66,8 +81,19 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
 
 def bare_case(table: Table, path: Path) -> CaseFile:
     table = copy.deepcopy(table)
-    for section in ("quantities", "objective", "constraints", "totals", "continuation", "tracking"):
+    for section in ("objective", "constraints", "totals", "continuation", "surrogate", "tracking"):
         table.pop(section, None)
+    table.get("output", {}).pop("plots", None)
+    if table.get("states"):
+        needed = quantities_in_equations(from_table(table, path, cross_check=False).case)
+        table["quantities"] = {
+            name: {
+                key: value for key, value in table["quantities"][name].items() if key != "compare"
+            }
+            for name in sorted(needed)
+        }
+    else:
+        table.pop("quantities", None)
     _drop_unused(table, from_table(table, path, cross_check=False).case)
     return from_table(table, path)
 
@@ -81,7 +107,8 @@ def settle(source: CaseFile, changes: Table) -> CaseFile:
 
 
 def check_variants(source: CaseFile) -> None:
-    for stage in stage_cases(source):
+    coarse = [surrogate_case(source)] if source.case.surrogate else []
+    for stage in (*stage_cases(source), *coarse):
         for name, data in stage.case.data.items():
             if data.field:
                 twin_case(stage, name)
@@ -124,7 +151,7 @@ def _drop_unused(table: Table, case: ParsedCase) -> None:
         if use.key.startswith("controls.") and use.key.split(".")[1] in used:
             used |= use.names
     used |= {name for name in case.data if f"{name}_visible" in used}
-    dropped = {*case.controls, *case.data, *case.quantities} - used
+    dropped = {*case.controls, *case.data} - used
     used |= {name for value in case.mesh.formulas.values() for name in names_used(case, value)}
     for name, parameter in case.parameters.items():
         if name not in used and not names_used(case, parameter) <= {*case.parameters, "pi"}:

@@ -9,6 +9,7 @@ from thermoflow.language.values import (
     Bytes,
     Count,
     CountOrZero,
+    Formula,
     Names,
     NonNegative,
     Number,
@@ -56,6 +57,24 @@ class ContinuationSettings(Section):
     """The relative change at which the weight and that number have settled."""
     max_solves: Count = 50
     """In their search, or in that of the constraints' multipliers."""
+
+
+class Surrogate(Section):
+    """`optimize` takes its gradients from a coarse variant of the case.
+
+    Each run of the case itself corrects the variant's objective and constraints.
+    """
+
+    changes: dict[str, Any]
+    """The keys in which the variant differs, as in `{ mesh.spacing = 0.1, time.step = 0.02 }`."""
+    radius: Positive = 1.0
+    """How far any value of a control may move at first, as a multiple of its `scale`. It grows and
+    shrinks as the variant's predictions come true or fail.
+    """
+    max_corrections: CountOrZero = 10
+    """The runs of the case itself, besides that of the first control."""
+    tolerance: Tolerance = 0.001
+    """It stops once the variant expects to gain less than this share of the objective."""
 
 
 class Optimizer(Section):
@@ -131,6 +150,19 @@ class Solver(Section):
     """
 
 
+class PlotSettings(Section):
+    """A plot in the report, whose title is the table's name. Its expressions use quantities."""
+
+    y: dict[str, Formula]
+    """Each entry is a curve, as in `{ aorta = "aortic_pressure / 133.322" }`."""
+    x: Formula | None = None
+    """By default the time. Another quantity makes a loop."""
+    x_label: str = ""
+    """By default "time", if that is shown."""
+    y_label: str = ""
+    """Such as "pressure (mmHg)"."""
+
+
 class Output(Section):
     """What a run writes besides its summary and results.nc."""
 
@@ -146,5 +178,8 @@ class Output(Section):
     """The planes in which the report shows a 3D mesh, as in `{ z = 0.2 }`. By default the widest
     cuts.
     """
+    film: Annotated[CountOrZero, Field(le=100)] = 0
+    """The number of frames of a film in the report. In 3D it shows the planes in `slices`."""
+    plots: dict[str, PlotSettings] = {}
     checkpoint_seconds: NonNegative = 300.0
-    """Between the checkpoints of `simulate`."""
+    """Between the checkpoints of `simulate`, and within the runs that correct a surrogate."""

@@ -86,6 +86,10 @@ class Cycle(Section):
     optimisation counts them before and after each solve, and solves again if it needs more. One
     beat is a plain run of one period.
     """
+    gradient_beats: Count | None = None
+    """Derivatives cover only so many beats, the last ones. Those before are taken once for each
+    solve, under its first control, and their state is then held. By default they cover all.
+    """
     tolerance: Tolerance = 0.01
     """The change over a beat at which it repeats: of the velocity and of what walls and outlets
     remember, each over its largest size. Scalars count only where there is no flow.

@@ -8,7 +8,7 @@ from thermoflow.adjoint.stepper import Pair
 from thermoflow.case.timing.cycle import step_in_beat
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import SolveError
-from thermoflow.elements.forms.stage import Stage
+from thermoflow.elements.forms.stage import AnyStage
 from thermoflow.elements.forms.variables import consecutive
 from thermoflow.elements.model.moving_mesh import InvertedError
 from thermoflow.elements.schemes.adjoint_growth import AdjointGrowth
@@ -67,6 +67,8 @@ class FormStepper:
         self.scheme, self._controls, self._cost = scheme, controls, cost
         self._discretisation, self._shifts = scheme.discretisation, scheme.history.shifts
         self.beats, self._beat = 1, scheme.case.time.steps
+        self.held = 0
+        """The step at which derivatives begin. The state after any but step 0 counts as given."""
         self.iterations = iterations
         self._solved = scheme.unknowns
         self.layout = consecutive(list(dict.fromkeys([*self._solved, *self._shifts.values()])))
@@ -75,7 +77,7 @@ class FormStepper:
         self._variables = list(dict.fromkeys([*self._solved, *self._inputs]))
         may_be_chaotic = scheme.case.flow and convects(scheme.case) and not scheme.case.time.steady
         self._growth = AdjointGrowth(self._discretisation) if may_be_chaotic else None
-        self._programs: dict[tuple[Stage, ...], Program] = {}
+        self._programs: dict[tuple[AnyStage, ...], Program] = {}
 
     @property
     def steps(self) -> int:
@@ -102,7 +104,7 @@ class FormStepper:
     def tangent(self, step: int, before: Pair, after: Array) -> Array:
         self._load(step, before[0], after)
         self._load_tangents(step, before[1], before[1])
-        self._program(step).tangent(step)
+        self._differentiated(step).tangent(step)
         self._cost.note_tangent(self.in_last_beat(step))
         return np.concatenate([variable.tangent.array for variable in self.layout])
 
@@ -125,7 +127,7 @@ class FormStepper:
         self._watch_growth(step, costate)
         for variable in self._shifts.values():
             variable.adjoint += costate[self.layout[variable]]
-        self._program(step).adjoint(step)
+        self._differentiated(step).adjoint(step)
         self._controls.collect(self._in_beat(step))
         return self._end_reverse("adjoint")
 
@@ -140,7 +142,7 @@ class FormStepper:
                 costate[1][self.layout[variable]] if variable in self.layout else 0
             )
         self._cost.add_curvature(self.in_last_beat(step))
-        self._program(step).second_adjoint(step, gauss_newton)
+        self._differentiated(step).second_adjoint(step, gauss_newton)
         self._controls.collect(self._in_beat(step), second=True)
         return first, self._end_reverse("second_adjoint")
 
@@ -175,7 +177,7 @@ class FormStepper:
         if step == self.steps:
             self._growth.begin()
         self._growth.note(costate[self.layout[self._discretisation.fields["velocity"]]])
-        if step == 0 and (found := self._growth.conclude()):
+        if step == self.held and (found := self._growth.conclude()):
             self.iterations.doubts.add(found[0], "adjoint", found[1])
 
     def _end_reverse(self, kind: str) -> Array:
@@ -184,8 +186,13 @@ class FormStepper:
             costate[self.layout[newer]] = getattr(older, kind)
         return costate
 
+    def _differentiated(self, step: int) -> Program:
+        return self._running(()) if step and step == self.held else self._program(step)
+
     def _program(self, step: int) -> Program:
-        stages = self.scheme.stages(step)
+        return self._running(self.scheme.stages(step))
+
+    def _running(self, stages: tuple[AnyStage, ...]) -> Program:
         if stages not in self._programs:
             discretisation = self._discretisation
             self._programs[stages] = Program(

@@ -52,7 +52,7 @@ class Refine:
         runs = [_level(request, 1, [])]
         source, descriptions = runs[0][1], ["the case as it stands"]
         case = source.case
-        if not (case.quantities or case.has_objective or case.constraints):
+        if not (case.series or case.has_objective or case.constraints):
             raise CaseError("quantities: refine has no figure to follow; add [quantities.NAME]")
         for number in range(2, count + 1):
             changes = finer(source, ratio ** (number - 1))

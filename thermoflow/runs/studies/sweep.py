@@ -55,7 +55,7 @@ class Sweep:
         runs = [_run_of(request, n, design) for n, design in enumerate(listed, 1)]
         case = runs[0][1].case
         for flag, name in (("--rank", rank), *(("--against", measure) for measure in against)):
-            if name.lstrip("-") not in (known := [*_measures(case), *case.quantities]):
+            if name.lstrip("-") not in (known := [*_measures(case), *case.series]):
                 raise InputError(f"{flag} {name}: the case has no such; {suggest(name, known)}")
         others = [n for n in _measures(case) if n not in ("objective", rank.lstrip("-"))]
         title = case.title or path.resolve().name

@@ -1,0 +1,1 @@
+"""Optimising a case with the gradients of a coarse variant of it."""
