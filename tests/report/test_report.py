@@ -1,13 +1,16 @@
 """report.html, in a real browser."""
 
+import base64
 import io
+import re
 import shutil
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from PIL import Image
 from playwright.sync_api import sync_playwright
-from support import CASES, HEATED_CAVITY, PINWHEEL, SMALL, summary, thermoflow
+from support import CASES, HEATED_CAVITY, PINWHEEL, SMALL, run, summary, thermoflow
 
 from thermoflow.report.figures import field_plots
 from thermoflow.report.figures.control_plots import control_figures
@@ -135,3 +138,27 @@ def test_a_3d_report_has_slices_the_wall_shear_and_a_comparison(show, tmp_path):
 def test_other_kinds_of_run(show, tmp_path, case, sets, images):
     thermoflow("simulate", case, "--out", tmp_path, sets=sets)
     assert show(tmp_path).locator("img").count() == images
+
+
+def test_a_pumps_report_has_its_own_plots_a_film_and_maps_of_the_walls(tmp_path):
+    sets = (
+        "mesh={shape='box', size=[2, 1, 1], cells=[4, 2, 2]}",
+        "time={end=1, step=0.25, scheme='projection'}",
+        "flow={viscosity=1, elements='equal_order', wall_indices=true}",
+        "boundaries.walls={on=['top', 'bottom', 'front', 'back'], velocity=0}",
+        "boundaries.ends={on=['left', 'right'], velocity.traction='-x * sin(6 * t) * n'}",
+        "quantities.flow={integrand='outflow', on='right'}",
+        "output.plots.'<b> $5 & $_'={x='flow', y.'$_twice$'='2 * t', y_label='$_$'}",
+        "output.film=3",
+    )
+    (case := tmp_path / "duct.toml").write_text("")
+    run("simulate", case, tmp_path / "run", *sets, ranks=2)
+    (pictures,) = read_pictures(tmp_path / "run" / "pictures.nc")
+    plot = pictures.plots["<b> $5 & $_"]
+    assert plot.curves["$_twice$"].tolist() == [0, 0.5, 1, 1.5, 2]
+    assert plot.x.tolist() == pictures.quantities["flow"].tolist()
+    assert list(pictures.wall.maps) == ["tawss", "osi", "rrt", "ecap"]
+    assert 0.05 < np.nanmax(pictures.wall.maps["osi"]) <= 0.5
+    page = (tmp_path / "run" / "report.html").read_text()
+    (film,) = re.findall(r'data:image/webp;base64,([^"]+)', page)
+    assert Image.open(io.BytesIO(base64.b64decode(film))).n_frames == 3

@@ -11,6 +11,7 @@ from thermoflow.core.spaces import node_degree
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.grid_fields import GridFile
+from thermoflow.record.outputs import Outputs
 
 MOST_FRAMES = 50
 
@@ -31,7 +32,8 @@ class FieldWriter:
             degree = 1 if linear and self._time.scheme == "projection" else 2
             file = fd.VTKFile(str(index), comm=problem.comm, mode="a", target_degree=degree)
             fields = [variable.function for variable in problem.variables.values()]
-            self._write = lambda step: file.write(*fields, time=self._time.at(step))
+            outputs = Outputs(problem.discretisation)
+            self._write = lambda step: file.write(*fields, *outputs(), time=self._time.at(step))
         else:
             self._write = GridFile(problem, index).write
 

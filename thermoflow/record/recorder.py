@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from thermoflow.builder.domains import domain_of
+from thermoflow.case.totals import curve
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.elements.goals.beats import BeatChange
@@ -17,9 +18,10 @@ from thermoflow.record.checks.bounds import Bounds
 from thermoflow.record.checks.long_steps import LongSteps
 from thermoflow.record.checks.resolution import Resolution
 from thermoflow.record.checks.signs import Signs
+from thermoflow.record.reel import Reel
 from thermoflow.record.sampler import GridSampler, Sampler, widest_cut
 from thermoflow.record.wall_camera import WallCamera
-from thermoflow.store.pictures import Pictures, Slice, Wall
+from thermoflow.store.pictures import Pictures, Plot, Slice, Wall
 
 # Shares of the run. Flows change fastest early on.
 FRAMES = (0.1, 0.3, 0.6, 1.0)
@@ -59,6 +61,7 @@ class Recorder:
             self._resolution = None if problem.reconstructs else Resolution(problem)
             self._long_steps = LongSteps(problem)
             problem.slim_down()  # The samplers have found their points.
+        self._reel = Reel(problem, self._samplers, self._shown, kept)
         self.extras = problem.extras()
         self._whole = False
         self.signs = Signs(problem)
@@ -89,6 +92,9 @@ class Recorder:
         self._record_cycle(step)
         for extra in self.extras:
             extra.record(step, self.arrays[extra.name])
+        self._reel.record(step, self._field, self.arrays)
+        if self._camera and step == self._time.steps:
+            self.arrays["wall_maps"] = self._camera.maps()
         if step in self._frames:
             frame = self._frames.index(step)
             for name in self._shown:
@@ -110,7 +116,7 @@ class Recorder:
 
     @property
     def quantities(self) -> dict[str, Array]:
-        return {name: self.arrays[f"quantity_{name}"] for name in self._problem.case.quantities}
+        return {name: self.arrays[f"quantity_{name}"] for name in self._problem.case.series}
 
     @property
     def roughness(self) -> dict[str, float]:
@@ -126,6 +132,8 @@ class Recorder:
             found += self._resolution.doubts(self.arrays["resolution"])
         if self._long_steps:
             found += self._long_steps.doubts(self.arrays["long_steps"])
+        for feature in self._problem.case.features:
+            found += feature.doubts(self.quantities)
         cycle, change = self._problem.case.cycle, self.arrays["beat_change"].item()
         if cycle and change > cycle.tolerance:
             key = "max_beats" if cycle.beats == "auto" else "beats"
@@ -157,9 +165,27 @@ class Recorder:
             )
             for normal, grid in self._samplers.items()
         ]
-        wall = Wall(self._camera.light, self.arrays["wall_shear"]) if self._camera else None
+        wall = None
+        if self._camera:
+            maps = dict(zip(self._camera.mapped, self.arrays.get("wall_maps", ()), strict=False))
+            wall = Wall(self._camera.light, self.arrays["wall_shear"], maps)
         times = np.array([self._time.at(step) for step in self._frames])
-        return Pictures(label, times, slices, wall, self.quantities)
+        return Pictures(label, times, slices, wall, self.quantities, self._plots())
+
+    def film(self) -> Pictures | None:
+        return self._reel.pictures(self.arrays, self._planes)
+
+    def _plots(self) -> dict[str, Plot]:
+        case, series = self._problem.case, self.quantities | {"t": self.times}
+        return {
+            title: Plot(
+                curve(case, plot.x, series) if plot.x else self.times,
+                {name: curve(case, value, series) for name, value in plot.y.items()},
+                plot.x_label or ("" if plot.x else "time"),
+                plot.y_label,
+            )
+            for title, plot in case.output.plots.items()
+        }
 
     def _record_cycle(self, step: int) -> None:
         for constraint in self._problem.constraints:
@@ -206,6 +232,7 @@ class Recorder:
                 f"constraint_{c.name}": np.full(len(c.steps), np.nan)
                 for c in self._problem.constraints
             },
+            **self._reel.blank(),
             "signs": self.signs.blank(),
             "bounds": self._bounds.blank(),
             **({"resolution": self._resolution.blank()} if self._resolution else {}),
@@ -213,8 +240,7 @@ class Recorder:
             **{extra.name: extra.blank() for extra in self.extras},
             "terms": np.zeros(len(self._problem.cost.names)),
             **{
-                f"quantity_{n}": np.full(len(self.times), np.nan)
-                for n in self._problem.case.quantities
+                f"quantity_{n}": np.full(len(self.times), np.nan) for n in self._problem.case.series
             },
             **{k: np.full((len(self._frames), *v), np.nan, np.float32) for k, v in shapes.items()},
         }

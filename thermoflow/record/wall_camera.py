@@ -12,6 +12,7 @@ from thermoflow.geometry.arrays import area_vectors
 from thermoflow.physics.base.boundary import on_boundaries
 from thermoflow.physics.base.step import boundaries_of
 from thermoflow.physics.fluid import stress_and_shear
+from thermoflow.record.outputs import Outputs
 from thermoflow.store.wall_views import EYES, view_axes
 
 PIXELS = 320
@@ -41,6 +42,8 @@ class WallCamera:
 
         corner_values = domain.mesh.coordinates.ufl_element().sub_elements[0]
         self._shear = fd.Function(fd.FunctionSpace(domain.mesh, corner_values))
+        self.mapped = [name for feature in case.features for name in feature.wall_maps]
+        self._maps = Outputs(discretisation, self.mapped)
         self._integrals: list[Vector] = []
         if walls:
             shear = discretisation.translator()(
@@ -59,7 +62,15 @@ class WallCamera:
         if self._integrals:
             total, area = (integral.assemble() for integral in self._integrals)
             self._shear.dat.data_wo[:] = total / np.where(area > 0, area, 1)
-        values = self._shear.dat.data_ro_with_halos[self._facets]
+        return self._painted(self._shear)
+
+    def maps(self) -> Array:
+        """The images of the fields that are `mapped`, one after another."""
+        painted = [self._painted(self._shear.interpolate(field)) for field in self._maps()]
+        return np.array(painted, dtype=np.float32)
+
+    def _painted(self, field: fd.Function) -> Array:
+        values = field.dat.data_ro_with_halos[self._facets]
         return self._images([values] * len(EYES), self._first_wall)
 
     def _images(self, corner_values: list[Array], first_facet: int) -> Array:

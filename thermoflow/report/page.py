@@ -14,10 +14,15 @@ from thermoflow.store.folder import write_whole
 
 @dataclass(frozen=True)
 class Image:
-    """A figure as a PNG that a page can hold, with its caption."""
+    """A figure as text that a page can hold, with its caption."""
 
     caption: str
-    png: str
+    encoded: str
+    kind: str = "png"
+
+    @classmethod
+    def of_film(cls, caption: str, webp: bytes) -> "Image":
+        return cls(caption, base64.b64encode(webp).decode(), "webp")
 
     @classmethod
     def of(cls, caption: str, figure: Figure) -> "Image":

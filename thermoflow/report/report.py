@@ -6,8 +6,10 @@ import numpy as np
 
 from thermoflow.readers.text import read_text
 from thermoflow.report.figures import field_plots, plots
+from thermoflow.report.figures.case_plots import case_plots
 from thermoflow.report.figures.control_plots import control_figures
 from thermoflow.report.figures.crowded_plots import series_figure, series_of_names
+from thermoflow.report.figures.film import film
 from thermoflow.report.figures.motion_plots import motion_figures
 from thermoflow.report.figures.moved_slices import moved
 from thermoflow.report.figures.profile_plots import profile_figures
@@ -26,7 +28,7 @@ def write_report(folder: RunFolder) -> None:
         "report.html",
         summary=summary,
         title=summary["title"] or folder.path.resolve().name,
-        images=_images(results, runs),
+        images=_images(results, runs) | _case_images(folder, runs),
         constants=_constants(results),
         case=read_text(folder.case).removeprefix(CASE_HEADER),
     )
@@ -51,6 +53,18 @@ def _images(results: StoredResults, runs: list[Pictures]) -> dict[str, list[Imag
     ]
     images["fields"] = list(_field_images(runs, steady=len(results.times) == 1)) if runs else []
     return images
+
+
+def _case_images(folder: RunFolder, runs: list[Pictures]) -> dict[str, list[Image]]:
+    """Those that the case has asked for: its plots and its film."""
+    images = []
+    if runs and runs[-1].plots:
+        caption = f"Dashed: {runs[0].label}." if len(runs) > 1 else ""
+        images.append(Image.of(caption, case_plots(runs)))
+    if folder.film.exists():
+        (frames,) = moved(read_pictures(folder.film))
+        images.append(Image.of_film("The run as a film.", film(frames)))
+    return {"overview": images}
 
 
 def _field_images(runs: list[Pictures], steady: bool) -> Iterator[Image]:
@@ -78,6 +92,9 @@ def _field_images(runs: list[Pictures], steady: bool) -> Iterator[Image]:
     if runs[0].wall:
         caption = "The shear stress on the walls, from two opposite sides. Openings are grey."
         yield Image.of(caption, field_plots.wall_shear(runs, steady))
+    if runs[0].wall and runs[0].wall.maps:
+        caption = "The means of the shear on the walls, from the same two sides."
+        yield Image.of(caption, field_plots.wall_maps(runs))
 
 
 def _quantity_images(results: StoredResults, runs: list[Pictures]) -> Iterator[Image]:

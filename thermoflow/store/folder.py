@@ -26,6 +26,7 @@ class RunFolder:
         self.summary = path / "summary.json"
         self.results = path / "results.nc"
         self.pictures = path / "pictures.nc"
+        self.film = path / "film.nc"
         self.case = path / "case.toml"
         self.fields = path / "fields"
         self.checkpoint = path / "checkpoint"
@@ -34,7 +35,7 @@ class RunFolder:
         self.submitted = path / "submitted.toml"
         self.job = path / "job.sh"
         self.job_number = path / "job.id"
-        self._products = (self.summary, self.results, self.pictures, self.report)
+        self._products = (self.summary, self.results, self.pictures, self.film, self.report)
         self._lock: IO[str] | None = None
 
     def check(self, resume: bool | None, overwrite: bool) -> None:

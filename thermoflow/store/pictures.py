@@ -1,5 +1,6 @@
 """pictures.nc: what the report shows besides results.nc, so that it needs no mesh."""
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -37,17 +38,31 @@ class Wall:
 
     light: Array
     shear: Array
+    maps: dict[str, Array] = field(default_factory=dict)
+    """Other fields on it at the end of the run, over (view, row, column)."""
+
+
+@dataclass
+class Plot:
+    """Curves that a case has asked for, by their names."""
+
+    x: Array
+    curves: dict[str, Array]
+    x_label: str
+    y_label: str
 
 
 @dataclass
 class Pictures:
-    """The pictures of one forward run. The first slice is across z."""
+    """The pictures of one forward run. A slice across z comes first."""
 
     label: str
     times: Array
     slices: list[Slice]
     wall: Wall | None
     quantities: dict[str, Array]
+    plots: dict[str, Plot] = field(default_factory=dict)
+    """By their titles."""
 
 
 def write_pictures(path: Path, runs: list[Pictures]) -> None:
@@ -65,6 +80,12 @@ def write_pictures(path: Path, runs: list[Pictures]) -> None:
                 image = ("view", "row", "column")
                 put(group, "wall_light", image, run.wall.light.astype(np.float32))
                 put(group, "wall_shear", ("frame", *image), run.wall.shear.astype(np.float32))
+                for name, values in run.wall.maps.items():
+                    put(group, f"map_{name}", image, values.astype(np.float32))
+            for number, (title, plot) in enumerate(run.plots.items()):
+                name, rows = f"plot_{number}", np.array([plot.x, *plot.curves.values()])
+                put(group, name, (f"{name}_row", "time"), rows)
+                group[name].texts = json.dumps([title, plot.x_label, plot.y_label, *plot.curves])
             for name, values in run.quantities.items():
                 put(group, f"quantity_{name}", ("time",), values)
 
@@ -73,11 +94,21 @@ def read_pictures(path: Path) -> list[Pictures]:
     runs = []
     with reading(path) as dataset:
         for group in dataset.groups.values():
-            slices = [_read_slice(subgroup) for subgroup in (group, *group.groups.values())]
-            wall = Wall(**images) if (images := _named(group, "wall_")) else None
-            quantities = _named(group, "quantity_")
-            runs.append(Pictures(group.label, group["frame"][:], slices, wall, quantities))
+            planes = (own for own in (group, *group.groups.values()) if "x" in own.variables)
+            images, maps = _named(group, "wall_"), _named(group, "map_")
+            wall = Wall(images["light"], images["shear"], maps) if images else None
+            quantities, plots = _named(group, "quantity_"), _read_plots(group)
+            slices = [*map(_read_slice, planes)]
+            runs.append(Pictures(group.label, group["frame"][:], slices, wall, quantities, plots))
     return runs
+
+
+def _read_plots(group: netCDF4.Group) -> dict[str, Plot]:
+    plots = {}
+    for number, (x, *curves) in _named(group, "plot_").items():
+        title, x_label, y_label, *names = json.loads(group[f"plot_{number}"].texts)
+        plots[title] = Plot(x, dict(zip(names, curves, strict=True)), x_label, y_label)
+    return plots
 
 
 def _write_slice(group: netCDF4.Group, plane: Slice) -> None:

@@ -76,12 +76,8 @@ def wall_shear(runs: list[Pictures], steady: bool) -> Figure:
     """Each run from two sides at each time, on one logarithmic scale. Openings are grey."""
     walls = [run.wall for run in runs if run.wall]
     shear = np.array([wall.shear for wall in walls])
-    known = shear[shear > 0]
-    low, high = np.percentile(known, [1, 99.9]) if known.size else (0.1, 1.0)
-    scale = ScalarMappable(LogNorm(np.clip(low, high / SHEAR_RANGE, high / 2), high), "plasma")
-    light = walls[0].light
-    shown = np.isfinite(light)
-    crop = np.ix_(*(shown.any(axis=(0, other)) for other in (2, 1)))
+    scale, light = _logarithmic(shear), walls[0].light
+    crop = _crop(light)
     aspect = crop[0].size / crop[1].size
     cases = list(np.ndindex(len(runs), len(EYES), shear.shape[1]))
     columns = shear.shape[1] if shear.shape[1] > 1 else len(EYES)
@@ -89,18 +85,53 @@ def wall_shear(runs: list[Pictures], steady: bool) -> Figure:
     height = rows * (min(aspect * (WIDTH - 1.5) / columns, 4.2) + 0.35) + 0.2
     figure, grid = panels(rows, columns, height)
     for axes, (index, view, frame) in zip(grid.flat, cases, strict=True):
-        values = shear[index, frame, view]
-        image = scale.to_rgba(np.nan_to_num(values).clip(min=1e-30))
-        image[np.isnan(values), :3] = 0.8
-        image[..., :3] *= 0.55 + 0.45 * np.nan_to_num(light[view])[..., None]
-        image[..., 3] = shown[view]
-        axes.imshow(image[crop].clip(0, 1), origin="lower", interpolation="antialiased")
+        _paint(axes, shear[index, frame, view], light[view], scale, crop)
         axes.set_title(_title(runs, index, frame, steady), fontsize=10)
-        axes.set_axis_off()
         if frame == 0:
             _compass(axes, EYES[view])
     colour_bar(figure, grid, scale, shear, "wall shear stress")
     return figure
+
+
+def wall_maps(runs: list[Pictures]) -> Figure:
+    """A row for each field on the walls, with each run from two sides."""
+    walls = [run.wall for run in runs if run.wall]
+    names, light = list(walls[-1].maps), walls[0].light
+    crop, views = _crop(light), list(np.ndindex(len(runs), len(EYES)))
+    height = min(crop[0].size / crop[1].size * (WIDTH - 1.5) / len(views), 3.2) + 0.2
+    figure, grid = panels(len(names), len(views), len(names) * height + 0.3)
+    for name, row in zip(names, grid, strict=True):
+        values = np.array([wall.maps[name] for wall in walls])
+        scale = colours(values, "plasma") if name == "osi" else _logarithmic(values)
+        for axes, (index, view) in zip(row, views, strict=True):
+            _paint(axes, values[index, view], light[view], scale, crop)
+            if name == names[0]:
+                axes.set_title(_title(runs, index, 0, steady=True), fontsize=10)
+                _compass(axes, EYES[view])
+        colour_bar(figure, row[None], scale, values, name)
+    return figure
+
+
+def _logarithmic(values: Array) -> ScalarMappable:
+    known = values[values > 0]
+    low, high = np.percentile(known, [1, 99.9]) if known.size else (0.1, 1.0)
+    return ScalarMappable(LogNorm(np.clip(low, high / SHEAR_RANGE, high / 2), high), "plasma")
+
+
+def _crop(light: Array) -> tuple[Array, ...]:
+    """The rows and columns in which any view shows something."""
+    return np.ix_(*(np.isfinite(light).any(axis=(0, other)) for other in (2, 1)))
+
+
+def _paint(
+    axes: Axes, values: Array, light: Array, scale: ScalarMappable, crop: tuple[Array, ...]
+) -> None:
+    image = scale.to_rgba(np.nan_to_num(values).clip(min=1e-30))
+    image[np.isnan(values), :3] = 0.8
+    image[..., :3] *= 0.55 + 0.45 * np.nan_to_num(light)[..., None]
+    image[..., 3] = np.isfinite(light)
+    axes.imshow(image[crop].clip(0, 1), origin="lower", interpolation="antialiased")
+    axes.set_axis_off()
 
 
 def _title(runs: list[Pictures], index: int, frame: int, steady: bool) -> str:
