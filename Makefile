@@ -4,7 +4,7 @@ STACK := scripts/with-stack
 DEMO_RANKS ?= $(shell n=$$(env -u OMP_NUM_THREADS nproc); echo $$((n < 8 ? n : 8)))
 DEMO_FOLDER ?= runs/demo
 
-.PHONY: demo check test lint bytecode test-packages validate bench docs
+.PHONY: demo check test lint bytecode test-packages validate validate-heart bench docs
 
 demo:
 	@$(STACK) mpiexec -n $(DEMO_RANKS) thermoflow optimize cases/boussinesq/pinwheel.toml \
@@ -38,7 +38,11 @@ docs:
 	$(STACK) python scripts/references.py
 
 validate:
-	$(STACK) pytest -m validation --numprocesses 2 --dist loadgroup -rP --timeout 0
+	$(STACK) pytest -m 'validation and not heart' --numprocesses 2 --dist loadgroup -rP --timeout 0
+
+# It takes hours. Its runs are kept in runs/heart, and after a stop they go on from there.
+validate-heart:
+	$(STACK) pytest -m heart --capture no --timeout 0
 
 bench:
 	@bash -c 'source scripts/stack.sh && apt_install "$${BENCH_PACKAGES[@]}"'

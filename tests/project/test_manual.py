@@ -23,6 +23,13 @@ RUN_ELSEWHERE = ("make test", "pip install", "scripts/with-stack bash")
 BRIEF = (*QUIET, "optimizer.max_iterations=0")
 SHORTENED = {
     "blood_pump_2d.toml": (*BRIEF, "parameters.steps=5", "mesh.spacing=0.01", "cycle.beats=2"),
+    "assist_pump.toml": (
+        *QUIET,
+        "time.end=0.008",
+        "output.times-",
+        "surrogate-",
+        "cycle={period=0.8, phases={systole=0.4, diastole=0.6}}",
+    ),
     "pump_3d.toml": (*BRIEF, "parameters.steps=4"),
     "mesh.spacing=0.0": ("mesh.spacing=0.3",),
     "--control runs/coarse": (*BRIEF, "time.step=1/8"),
@@ -42,6 +49,10 @@ scalars.c = { diffusivity = 1, source = "-c" }
 HOSTS = {
     "[mesh.": PARTS,
     "[scalars.cells]": SQUARE + "scalars.signal.diffusivity = 1\ncontrols.food = {}",
+    "[states.": SQUARE
+    + "flow.viscosity = 1\nboundaries.a = {on=['left', 'top', 'bottom'], velocity=0}",
+    "[valves.": SQUARE
+    + "flow.viscosity = 1\nboundaries.a = {on=['left', 'right', 'top', 'bottom'], velocity=0}",
     "[data.frames]": SQUARE + "flow.viscosity = 1",
     "[conservation_law]\nflux": 'mesh = { shape = "interval", cells = 9 }\ntime.end = 1',
     "mesh = {": "",
@@ -97,7 +108,9 @@ def supply_files(folder):
     for number, frame in enumerate(known_flows.frames("shear layer", 1, shape=(32, 32))[0]):
         Image.fromarray(np.uint8(255 * frame.clip(0, 1))).save(folder / f"frames/{number}.png")
     (folder / "pulse.csv").write_text("0, 1\n0.8, 1\n")
-    (folder / "artery.stl").write_text("solid\n")
+    (folder / "scans").mkdir()
+    for name in ("artery.stl", "scans/0.stl", "scans/1.stl"):
+        (folder / name).write_text("solid\n")
 
 
 def run_line(line, folder):
