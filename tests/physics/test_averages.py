@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import jv
 from support import last_quantities, load_case, run
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
@@ -19,6 +20,16 @@ parameters.lid = "1 + 2 * cos(2 * pi * t)"
 [boundaries]
 floor = { on = "bottom", velocity = 0 }
 lid = { on = "top", velocity = ["lid", 0] }
+"""
+# A pipe of radius 1 at a Womersley number of 5, under a force of amplitude 1.
+WOMERSLEY = """
+time = { end = "4 * 2 * pi", step = "2 * pi / 50", scheme = "coupled", order = 2 }
+cycle.period = "2 * pi"
+flow = { viscosity = "1 / 25", model = "stokes", force = ["cos(t)", 0] }
+boundaries.wall = { on = "top", velocity = 0 }
+quantities.washed = { integrand = "tawss / (2 * pi)", on = "top" }
+quantities.reversing = { integrand = "osi / (2 * pi)", on = "top" }
+mesh = { shape = "rectangle", cells = [3, 16], grading = 3, periodic = "x", axisymmetric = true }
 """
 INDICES = [
     f"quantities.{n}={{integrand='{n}', on='bottom'}}" for n in ("tawss", "osi", "rrt", "ecap")
@@ -48,6 +59,15 @@ def test_a_mean_covers_the_last_beat_or_the_run_or_what_follows_its_start(sets, 
     mean = ("averages.mean.value=['t^2 * y', 1, 2]", "quantities.mean_x.integrand=2 * mean[0]")
     expected = np.mean((0.01 * np.arange(first, 201)) ** 2)
     assert last_quantities(COUETTE, *mean, *sets)["mean_x"] == pytest.approx(expected, rel=1e-10)
+
+
+def test_womersley_flow_has_the_indices_of_its_closed_form():
+    root = 1j**1.5 * 5
+    amplitude = abs(jv(1, root) / (root * jv(0, root)))
+    assert 2 * amplitude == pytest.approx(0.37290, abs=1e-5)
+    found = last_quantities(WOMERSLEY)
+    assert found["washed"] == pytest.approx(2 / np.pi * amplitude, rel=0.01)
+    assert found["reversing"] == pytest.approx(0.5, abs=0.002)
 
 
 def test_means_and_indices_are_among_the_fields(tmp_path):
