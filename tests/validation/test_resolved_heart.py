@@ -8,7 +8,7 @@ from support import PUMP_3D, ROOT, command_line, start, summary
 pytestmark = [pytest.mark.validation, pytest.mark.heart]
 
 PUMP, FOLDER = PUMP_3D.with_name("assist_pump.toml"), ROOT / "runs" / "heart"
-RATIO = 1.6
+RATIO = 1.65
 # Each fine run begins with the flow that has settled on the coarse variant.
 SETTLED = (
     "data.settled={field='velocity', at='period', changes={parameters.detail=0, flow.initial=0}}",
