@@ -69,6 +69,13 @@ def test_it_resumes_on_other_ranks_and_after_its_limit(rod, tmp_path):
     assert objectives[0] == pytest.approx(objectives[1], rel=1e-5)
 
 
+def test_a_variant_that_is_cut_short_is_not_taken_for_converged(rod, tmp_path):
+    brief = ("optimizer.max_iterations=1", "continuation.max_solves=1", "surrogate.tolerance=0.99")
+    found = run("optimize", rod, tmp_path / "run", *QUIET, *brief)
+    assert found["status"] == "iteration_limit"
+    assert "raise optimizer.max_iterations" in found["message"]
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

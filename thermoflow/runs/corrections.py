@@ -21,7 +21,14 @@ from thermoflow.store.results import StoredResults
 
 _ENDINGS = {
     "converged": "Converged in {}: the surrogate expects no further gain.",
-    "scatter": "Converged in {}: a further gain would be lost in the scatter between beats.",
+    "scatter": (
+        "Converged in {}: a further gain would be lost in the scatter between beats. If that comes "
+        "from the start of the run, raise cycle.beats."
+    ),
+    "unfinished": (
+        "Stopped after {}: the surrogate has too little gain to be worth a run, but was still "
+        "gaining; raise optimizer.max_iterations or continuation.max_solves."
+    ),
     "stuck": "Stopped after {}: the surrogate finds no control that comes closer.",
     "limit": "Stopped at the limit of {}.",
 }

@@ -18,7 +18,7 @@ import numpy as np
 
 from thermoflow.case.sections.goals import Limit
 from thermoflow.core.arrays import Array
-from thermoflow.optimize.criteria import target_norm
+from thermoflow.optimize.criteria import has_converged, target_norm
 from thermoflow.optimize.lagrangian import Multipliers
 from thermoflow.optimize.minimize import StalledError, minimize
 from thermoflow.optimize.scales import gauge
@@ -47,6 +47,8 @@ class CoarseModel:
         self.problem, self.centre = problem, control
         self.state = OptimizerState(control, np.zeros_like(control))
         self.ratio, self.solves = 1.0, 0
+        self.is_cut_short = False
+        """Whether the latest solve was still gaining when it met its limit of iterations."""
         self.gaps: Figures = {}
         self.slopes: dict[str, Array] = {}
         self._tried: list[Array] = []
@@ -126,6 +128,7 @@ class CoarseModel:
         pulls = {name: asdict(found.pull) for name, found in self._multipliers.items()}
         misses = {name: found.gap for name, found in self._multipliers.items()}
         own |= {"pulls": pulls, "misses": misses, "least_norm": self._least_norm}
+        own["cut_short"] = self.is_cut_short
         return own | {"beats": self.problem.beats, "state": self.state.record()}
 
     def vectors(self) -> list[Array]:
@@ -137,6 +140,7 @@ class CoarseModel:
     ) -> None:
         self.solves, self._seen = record["solves"], record["seen"]
         self._gauge, self._least_norm = record["gauge"], record["least_norm"]
+        self.is_cut_short = record["cut_short"]
         self.centre, settled, *rest = vectors
         self._tried = rest[: len(self._seen)]
         self.state = OptimizerState.restore(record["state"], rest[len(self._seen) :], 2)
@@ -209,9 +213,12 @@ class CoarseModel:
         problem.restate(source, problem.cost.factors, problem.controls.prior)
 
     def _conclude_solve(self) -> bool:
-        """Update the multipliers and settle the flow anew. Tells if neither needs another solve."""
+        """Update the multipliers and settle the flow anew. Tells if no further solve is needed."""
         problem, control = self.problem, self.state.control
         self._least_norm = self._least_norm or target_norm(self._optimizer, self.state.history)
+        history, settings = self.state.history, problem.case.optimizer
+        at_limit = len(history) > settings.max_iterations
+        self.is_cut_short = at_limit and not has_converged(settings, history)
         objective = self.figures(control)[OBJECTIVE]
         met = [
             self._multipliers[c.name].update(c.values.tolist(), c.magnitude, objective)
@@ -219,7 +226,8 @@ class CoarseModel:
         ]
         repeats = problem.count_beats(control)
         self.state = OptimizerState(control, self.state.gradient, earlier=self.state.earlier)
-        return (all(met) and repeats) or any(m.hopeless for m in self._multipliers.values())
+        is_done = all(met) and repeats and not self.is_cut_short
+        return is_done or any(m.hopeless for m in self._multipliers.values())
 
 
 def _likeness(fine: float, coarse: float) -> float:

@@ -52,7 +52,7 @@ class TrustRegion:
         self.corrections: list[Correction] = []
         self.targets: dict[str, Target] = {}
         self.ending: str | None = None
-        """Why it has ended: `"converged"`, `"scatter"`, `"stuck"` or `"limit"`."""
+        """Why it has ended: `"converged"`, `"scatter"`, `"unfinished"`, `"stuck"` or `"limit"`."""
         self._run, self._saves = FineRun(), 0
         self._state: Array | None = None
         self._starts: dict[str, list[float]] = {}
@@ -91,7 +91,7 @@ class TrustRegion:
             "corrections": [asdict(found) for found in self.corrections],
             "starts": self._starts,
             "radius": self.radius,
-            "ending": None if self.ending == "limit" else self.ending,
+            "ending": None if self.ending in ("limit", "unfinished") else self.ending,
             "model": self.model.record(),
             "run": self._run.record(),
             "beats": self.fine.beats,
@@ -139,10 +139,12 @@ class TrustRegion:
         expected, length = model.predicted(trial), self._length(trial - model.centre)
         hoped = self._merit(best.figures) - self._merit(expected)
         is_feasible = not any(self.excesses(best.figures).values())
-        if is_feasible and hoped <= self._settings.tolerance * abs(best.figures[OBJECTIVE]):
-            return "converged"
-        if is_feasible and hoped <= SIGNIFICANCE * best.scatter:
-            return "scatter"
+        least = self._settings.tolerance * abs(best.figures[OBJECTIVE])
+        if is_feasible and hoped <= max(least, SIGNIFICANCE * best.scatter):
+            if model.is_cut_short:
+                model.solves = 0  # So a run that is resumed goes on with them.
+                return "unfinished"
+            return "converged" if hoped <= least else "scatter"
         if hoped <= 0 or not length:
             return "stuck"
         try:
