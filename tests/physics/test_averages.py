@@ -45,7 +45,6 @@ def test_a_shear_that_reverses_has_the_indices_of_its_closed_form(scheme):
     assert list(found.values()) == pytest.approx([tawss, osi, 1, osi / tawss], rel=1e-3)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("sets", "first"),
     [

@@ -79,7 +79,6 @@ def test_a_smooth_wave_that_touches_both_bounds_keeps_second_order():
     assert orders(errors) == pytest.approx(2, abs=0.2)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("beats", [1, 2])
 def test_tracked_blood_keeps_its_bounds(beats):
     ranges, _ = history(CHANNEL, f"cycle={{period=1, beats={beats}}}")

@@ -59,7 +59,6 @@ def test_a_spring_swings_at_second_order():
     assert orders(np.abs(np.array(found) - np.cos(2))) == pytest.approx(2, abs=0.15)
 
 
-@pytest.mark.mpi
 @BOTH
 def test_a_plug_and_its_vessel_follow_their_closed_form_at_second_order(scheme):
     frequency = np.sqrt(15) / 4  # p'' + p' / 2 + p = 1

@@ -59,7 +59,6 @@ SCHEMES = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.mpi
 @SCHEMES
 def test_an_open_valve_costs_its_resistance_times_the_flow(scheme, elements):
     found = last_quantities(DUCT, f"time.scheme={scheme}", f"flow.elements={elements}")
