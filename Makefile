@@ -59,3 +59,4 @@ bench:
 	$(STACK) python benchmarks/cube.py
 	$(STACK) python benchmarks/taylor_green.py
 	$(STACK) python benchmarks/steady.py
+	$(STACK) python benchmarks/reading.py

@@ -16,6 +16,7 @@ from thermoflow.case.references import (
     with_derived_quantities,
 )
 from thermoflow.case.schema import ParsedCase
+from thermoflow.readers.mesh_folders import core_files
 
 _SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver", "output"}
 
@@ -53,7 +54,7 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         keys[f"data.{name}.images"] = hashlib.sha256(frames.values.tobytes()).hexdigest()
         keys.pop(f"data.{name}.mask", None)
     for name, series in source.shapes.items():
-        keys[f"data.{name}.shapes"] = _digest(" ".join(map(_file_digest, series.files)))
+        keys[f"data.{name}.shapes"] = _digest(_files_digest(list(series.files)))
     for name, data in case.data.items():
         meshed = keys.pop(f"data.{name}.changes.mesh.file", None)
         if data.case or meshed:
@@ -66,7 +67,9 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         keys["surrogate.changes"] = _digest(json.dumps(coarse, sort_keys=True))
     keys.pop("tracking.between", None)
     if case.mesh.file:
-        keys["mesh.file"] = _file_digest(source.resolve(case.mesh.file))
+        keys["mesh.file"] = _files_digest(core_files(source.resolve(case.mesh.file)))
+    if case.mesh.tags:
+        keys["mesh.tags"] = _files_digest([source.resolve(name) for name in case.mesh.tags])
     return keys
 
 
@@ -117,6 +120,10 @@ def _digest(text: str) -> str:
 def _file_digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _files_digest(paths: list[Path]) -> str:
+    return " ".join(map(_file_digest, paths))
 
 
 def _flatten(table: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

@@ -22,6 +22,7 @@ from thermoflow.case.sections.boundaries import Condition
 from thermoflow.case.timing.law_step import with_step
 from thermoflow.case.timing.moments import misplaced_frames
 from thermoflow.case.timing.signals import Waveform, read_waveform
+from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import CaseError, InputError, nearest, suggest
 from thermoflow.language.expression import Expression, ExpressionError, parse
 from thermoflow.readers.text import read_text, resolve
@@ -42,6 +43,15 @@ class CaseFile:
     settled: Table = field(default_factory=dict)
     """Changes to the table that were chosen from the data. `case` has them."""
     shapes: dict[str, ShapeSeries] = field(default_factory=dict)
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """What was assumed in reading its tables."""
+        return [
+            Doubt("table", f"data.{name}.file: {note}")
+            for name, waveform in self.waveforms.items()
+            for note in waveform.notes
+        ]
 
     def resolve(self, name: str) -> Path:
         """Paths in a case file are relative to it."""

@@ -42,7 +42,7 @@ def _anchored(table: Table, folder: Path) -> Table:
             section[key] = paths if isinstance(section[key], list) else paths[0]
 
     table = changed(table, {})
-    anchor(table.get("mesh", {}), "file")
+    anchor(table.get("mesh", {}), "file", "tags")
     anchor(table.get("checkpointing", {}), "directory")
     for data in table.get("data", {}).values():
         if "changes" in data:

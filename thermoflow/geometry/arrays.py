@@ -39,10 +39,12 @@ class MeshArrays:
     halvings: int = 0
     """How often PETSc is still to halve every edge."""
     clustered: bool = False
+    heeds_names: bool = False
+    """Whether it would differ for a case that used other names of boundaries and regions."""
 
     def __post_init__(self) -> None:
         corners, sides = self.cells.shape[1], sides_of(self.cells)
-        _, first, counts = np.unique(as_keys(sides), return_index=True, return_counts=True)
+        _, first, counts = np.unique(row_keys(sides), return_index=True, return_counts=True)
         if counts.max() > 2:
             centre = describe(self.points[sides[first[counts.argmax()]]])
             raise CaseError(f"mesh: cells overlap near {centre}; mesh each part once")
@@ -142,9 +144,10 @@ def point_tree(points: Points) -> KDTree:
 
 def merge_coincident(points: Points, tolerance: float) -> Indices:
     """For each point, the first of those that lie at the same place."""
-    _, first, distinct = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    ranks = np.column_stack([np.unique(axis, return_inverse=True)[1] for axis in points.T])
+    _, first, distinct = np.unique(row_keys(ranks), return_index=True, return_inverse=True)
     pairs = point_tree(points[first]).query_pairs(tolerance, output_type="ndarray")
-    groups = connected(pairs, len(first))[distinct.ravel()]
+    groups = connected(pairs, len(first))[distinct]
     return np.unique(groups, return_index=True)[1][groups]
 
 
@@ -160,12 +163,36 @@ def as_keys(rows: Indices) -> NDArray[np.void]:
     return rows.view(f"V{8 * rows.shape[1]}").ravel()
 
 
+def row_keys(rows: Indices) -> Indices:
+    """A number for each row, in the order of a dictionary. Those of two calls do not compare.
+
+    No entry may be negative. They sort several times faster than `as_keys`.
+    """
+    keys = np.zeros(len(rows), dtype=np.int64)
+    for column in rows.T:
+        base = int(column.max(initial=0)) + 1
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
+
+
+def find_rows(rows: Indices, among: Indices) -> Indices:
+    """The place of each row among some others, or -1."""
+    if not len(among):
+        return np.full(len(rows), -1)
+    known, sought = np.split(row_keys(np.concatenate([among, rows])), [len(among)])
+    order = np.argsort(known)
+    places = order[np.searchsorted(known[order], sought).clip(max=len(known) - 1)]
+    return np.where(known[places] == sought, places, -1)
+
+
 def number_patches(
     masks: Mapping[str, Mask], first: int
 ) -> tuple[Indices, dict[str, frozenset[int]]]:
     """A number for each item, shared by items with the same names, and each name's numbers."""
     if not masks:
         return np.zeros(0, dtype=np.int64), {}
-    _, numbers = np.unique(as_keys(np.column_stack(list(masks.values()))), return_inverse=True)
-    numbers += first
-    return numbers, {name: frozenset(numbers[mask].tolist()) for name, mask in masks.items()}
+    bits = np.packbits(list(masks.values()), axis=0).T
+    numbers = first + np.unique(row_keys(bits.astype(np.int64)), return_inverse=True)[1]
+    return numbers, {n: frozenset(np.unique(numbers[mask]).tolist()) for n, mask in masks.items()}

@@ -1,6 +1,5 @@
 """Where a case's mesh comes from: a saved file, the cache of those, or its source."""
 
-import glob
 import hashlib
 import json
 import os
@@ -13,23 +12,29 @@ from pathlib import Path
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from thermoflow.case.checks.places import named_places
 from thermoflow.case.identity import shaping_parameters
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.sections.geometry import Mesh
 from thermoflow.core.errors import CaseError
 from thermoflow.core.parallel import from_root, on_all, on_root
 from thermoflow.geometry.arrays import MeshArrays
+from thermoflow.geometry.files.text_files import file_bytes, suffix_of
+from thermoflow.geometry.importing.halving import halvings
+from thermoflow.geometry.importing.names import places_used
 from thermoflow.geometry.plex import Facts, halved, load_plex, make_plex, read_facts, save_plex
-from thermoflow.geometry.sources import build_arrays, halvings, lasting_openings, wants_clusters
+from thermoflow.geometry.sources import build_arrays, lasting_openings, wants_clusters
+from thermoflow.readers.mesh_folders import core_files, side_files
 
 SAVED_SUFFIX = ".h5"
 CACHE_BYTES = 10 * 2**30
 # A smaller grid is made faster than it is read.
 LARGE_GRID = 100_000
 # These may draw on other files, whose changes the cache would miss.
-_INDIRECT = (".xdmf", ".xmf", ".node", ".ele")
+_INDIRECT = (".xdmf", ".xmf", ".node", ".ele", ".vtm", ".pvtu", ".pvtp", ".pvts", ".pvtr")
 _SHAPING_KEYS = (
     *("spacing", "grading", "scale", "boundaries", "regions", "displacement", "sizes", "layers"),
+    *("unit", "tags", "tag_array", "periodic"),
 )
 PACKAGE = Path(__file__).parents[1]
 # The code that shapes a mesh: it reads keys and files, evaluates conditions, and names parts.
@@ -37,6 +42,8 @@ SHAPING_CODE = (
     "geometry/**/*.py",
     "language/**/*.py",
     "readers/text.py",
+    "readers/cad_units.py",
+    "readers/mesh_folders.py",
     "case/sections/geometry.py",
 )
 SHAPING_LIBRARIES = ("gmsh", "meshio", "pymeshlab", "vtk", "numpy", "scipy", "petsc4py")
@@ -47,11 +54,12 @@ def obtain_plex(source: CaseFile, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Facts]:
     arrays = None
     if facts is None:
         arrays = on_root(comm, lambda: build_arrays(source))
-        facts = from_root(comm, lambda: _store(source, arrays, path))
+        path, facts = from_root(comm, lambda: _store(source, arrays, path))
     # A cache on a node's own disk is of no use to the other nodes.
     if path and facts and on_all(comm, path.is_file()):
-        saved = is_saved(source.case.mesh)
-        return halved(load_plex(path, comm), facts, halvings(source.case.mesh) if saved else 0)
+        settings = source.case.mesh
+        times = halvings(settings.refinement) if is_saved(settings) else 0
+        return halved(load_plex(path, comm), facts, times)
     return make_plex(on_root(comm, lambda: arrays or build_arrays(source)), comm)
 
 
@@ -71,21 +79,28 @@ def _find(source: CaseFile) -> tuple[Path | None, Facts | None]:
                     raise ValueError(f"it is a finished mesh; remove mesh.{key}")
             if (facts := read_facts(file)).axisymmetric != settings.axisymmetric:
                 raise ValueError("it was saved with another mesh.axisymmetric; set that alike")
-            if halvings(settings) and facts.seams:
+            if halvings(settings.refinement) and facts.seams:
                 raise ValueError("it is periodic; refine the shape that it was saved from instead")
             return file, facts
         except ValueError as error:
             raise CaseError(f"mesh.file: cannot use {file}: {error}") from None
-    if file and _draws_on_others(file):
+    tag_files = [source.resolve(name) for name in settings.tags or ()]
+    if file and any(map(_draws_on_others, [file, *tag_files])):
         return None, None
-    path = cache_folder() / f"{_digest(source, file)}{SAVED_SUFFIX}"
-    try:
-        facts = read_facts(path)
-    except ValueError:
-        return path, None
-    with suppress(OSError):
-        os.utime(path)
-    return path, facts
+    path = cache_folder() / f"{_digest(source, file, tag_files)}{SAVED_SUFFIX}"
+    for place in (path, _for_these_names(source, path)):
+        with suppress(ValueError):
+            facts = read_facts(place)
+            with suppress(OSError):
+                os.utime(place)
+            return place, facts
+    return path, None
+
+
+def _for_these_names(source: CaseFile, path: Path) -> Path:
+    """The place of a mesh that `heeds_names`. Any other serves a case whatever names it uses."""
+    key = json.dumps([path.stem, sorted(places_used(source.case)), named_places(source.case)])
+    return path.with_stem(hashlib.sha256(key.encode()).hexdigest()[:32])
 
 
 def is_saved(settings: Mesh) -> bool:
@@ -93,36 +108,31 @@ def is_saved(settings: Mesh) -> bool:
 
 
 def _draws_on_others(file: Path) -> bool:
-    suffix = file.suffix.lower()
-    if suffix in (".geo", ".inp"):
-        return bool(re.search(rb"(?i)include|merge|fromfile|getenv", file.read_bytes()))
-    return suffix in _INDIRECT
+    if suffix_of(file) in (".geo", ".inp") and file.is_file():
+        with suppress(ValueError):
+            text = file_bytes(file).replace(b"\0", b"")
+            return bool(re.search(rb"(?i)include|merge|fromfile|getenv|input\s*=", text))
+    return suffix_of(file) in _INDIRECT
 
 
-def _side_files(file: Path) -> list[Path]:
-    """The files that are read along with a mesh unasked: Gmsh's options, and DOLFIN's groups."""
-    patterns = {".geo": f"{glob.escape(file.name)}.opt", ".xml": f"{glob.escape(file.stem)}_*.xml"}
-    pattern = patterns.get(file.suffix.lower())
-    return sorted(file.parent.glob(pattern)) if pattern else []
-
-
-def _digest(source: CaseFile, file: Path | None) -> str:
+def _digest(source: CaseFile, file: Path | None, tag_files: list[Path]) -> str:
     """A mesh's key in the cache: a hash of all that decides it, code and libraries included."""
     case = source.case
-    side_files = _side_files(file) if file else []
+    others = [*side_files(file), *tag_files] if file else []
     settings = [
-        case.mesh.model_dump(mode="json", exclude={"file"}),
+        case.mesh.model_dump(mode="json", exclude={"file", "tags"}),
+        "periodic" in case.mesh.model_fields_set,
         shaping_parameters(case),
         lasting_openings(case) if case.flow else None,
         wants_clusters(case),
-        file and file.suffix.lower(),
-        [side_file.name for side_file in side_files],
+        file and suffix_of(file),
+        [other.name for other in others],
         [_version(library) for library in SHAPING_LIBRARIES],
     ]
     digest = hashlib.sha256(json.dumps(settings).encode())
     paths = [path for pattern in SHAPING_CODE for path in sorted(PACKAGE.glob(pattern))]
     if file:
-        paths += [file, *side_files]
+        paths += [*core_files(file), *others]
     for path in paths:
         with path.open("rb") as stream:
             digest.update(hashlib.file_digest(stream, "sha256").digest())
@@ -137,23 +147,27 @@ def _version(library: str) -> str | None:
         return None
 
 
-def _store(source: CaseFile, arrays: MeshArrays | None, path: Path | None) -> Facts | None:
-    """Put a mesh into the cache and give its facts; None if it is not to be kept, or cannot be."""
+def _store(
+    source: CaseFile, arrays: MeshArrays | None, path: Path | None
+) -> tuple[Path | None, Facts | None]:
+    """Put a mesh into the cache, if it is to be kept and can be. Gives its place and its facts."""
     assert arrays
     settings = source.case.mesh
     if path is None or not (
         settings.file or settings.parts or settings.layers or len(arrays.cells) > LARGE_GRID
     ):
-        return None
+        return None, None
+    if arrays.heeds_names:
+        path = _for_these_names(source, path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             save_plex(arrays, partial := Path(folder) / path.name)
             _make_room(path.parent)
             partial.replace(path)
-        return read_facts(path)
+        return path, read_facts(path)
     except (OSError, ValueError):
-        return None
+        return None, None
 
 
 def _make_room(folder: Path) -> None:

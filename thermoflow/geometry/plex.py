@@ -13,9 +13,7 @@ from mpi4py import MPI
 
 from thermoflow.case.checks.places import Places
 from thermoflow.geometry.arrays import Indices, MeshArrays, number_patches
-from thermoflow.geometry.meshing.shapes import refuse_too_many
-from thermoflow.geometry.soundness import quality
-from thermoflow.language.names import DOMAIN
+from thermoflow.geometry.soundness import quality, refuse_too_many
 from thermoflow.linalg.petsc_options import global_option
 
 FORMAT_VERSION = 1
@@ -101,6 +99,11 @@ def read_facts(path: Path) -> Facts:
     """The facts of a saved mesh. Raises ValueError unless `save_plex` wrote the file."""
     try:
         with h5py.File(path, "r") as file:
+            if _NAME not in file and "format_version" not in file.attrs:
+                raise ValueError(
+                    "it is an HDF5 file, but not from `thermoflow mesh`; give the .xdmf file that "
+                    "describes it, or from Fluent, write a .msh or .cas in the legacy format"
+                )
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise ValueError("it was written by a newer thermoflow; upgrade to read it")
             return Facts(**json.loads(file[_NAME][()]))
@@ -143,11 +146,10 @@ def _label(plex: PETSc.DMPlex, arrays: MeshArrays, numbers: Indices) -> Facts:
         patches, regions = number_patches(arrays.regions, first=patches.max(initial=0) + 1)
         for cell, patch in enumerate(patches[:count]):
             plex.setLabelValue(CELL_SETS_LABEL, cell, patch)
-    taken = (DOMAIN, *boundaries)
     ratios = quality(arrays)
     return Facts(
         {name: sorted(labels) for name, labels in boundaries.items()},
-        {name: sorted(labels) for name, labels in regions.items() if name not in taken},
+        {name: sorted(labels) for name, labels in regions.items()},
         np.array([arrays.points.min(axis=0), arrays.points.max(axis=0)]).tolist(),
         count,
         float(ratios.min()),

@@ -1,16 +1,20 @@
 """A case's mesh as arrays, from whichever source it names."""
 
-import math
-from pathlib import Path
-
 import numpy as np
 import psutil
 
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.schema import ParsedCase
-from thermoflow.case.sections.geometry import Mesh
 from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import MeshArrays
+from thermoflow.geometry.files.loading import load_file
+from thermoflow.geometry.importing.assembly import ImportedMesh
+from thermoflow.geometry.importing.names import (
+    name_boundaries,
+    part_regions_from_boundaries,
+    places_used,
+)
+from thermoflow.geometry.importing.periodic import with_joined_sides
 from thermoflow.geometry.meshing.layers import with_layers
 from thermoflow.geometry.meshing.shapes import build_shape
 from thermoflow.geometry.meshing.sizes import BYTES_A_CELL, SizeField, size_field
@@ -19,26 +23,27 @@ from thermoflow.geometry.soundness import free_corners, refuse_bad_cells
 from thermoflow.language import numeric
 from thermoflow.language.names import AXIS
 
-CAD = (".step", ".stp", ".iges", ".igs", ".brep")
-
 
 def build_arrays(source: CaseFile) -> MeshArrays:
     case, settings = source.case, source.case.mesh
-    arrays = _with_boundaries(source, None)
+    made = _with_boundaries(source, None)
     if settings.sizes:
-        sizes = size_field(settings, case.parameters, arrays)
-        if (cells := sizes.cell_count(arrays)) * BYTES_A_CELL > psutil.virtual_memory().total:
+        sizes = size_field(settings, case.parameters, made.arrays)
+        if (cells := sizes.cell_count(made.arrays)) * BYTES_A_CELL > psutil.virtual_memory().total:
             raise CaseError(
                 f"mesh.sizes: they ask for about {cells:.1e} cells, too many for this machine's "
                 "memory; raise their `spacing`, or check its unit"
             )
-        arrays = _with_boundaries(source, sizes)
+        made = _with_boundaries(source, sizes)
+    arrays = made.arrays
     arrays.name_regions(settings.regions, case.parameters)
+    if settings.file:
+        arrays = with_joined_sides(arrays, made.periods, settings, places_used(case))
     if settings.layers:
         arrays = with_layers(arrays, settings.layers, settings.refinement)
     if settings.displacement:
         _displace(arrays, case)
-    if settings.file and list(arrays.boundaries) == [UNNAMED]:
+    if settings.file and list(arrays.boundaries) == [UNNAMED] and not arrays.seams:
         arrays.notes.append(
             f"it has no groups, so all its boundary is '{UNNAMED}'; name parts in [mesh.boundaries]"
         )
@@ -48,27 +53,23 @@ def build_arrays(source: CaseFile) -> MeshArrays:
         arrays = free_corners(arrays, lasting_openings(case))
     if wants_clusters(case):
         arrays.cluster()
+    clashed = part_regions_from_boundaries(arrays, case)
+    arrays.heeds_names = clashed or made.former is not None or bool(made.periods or made.hidden)
     return arrays
 
 
-def _with_boundaries(source: CaseFile, sizes: SizeField | None) -> MeshArrays:
-    """Gmsh, meshio and MeshLab are slow to load, so they are imported where they are needed."""
+def _with_boundaries(source: CaseFile, sizes: SizeField | None) -> ImportedMesh:
     case, settings = source.case, source.case.mesh
     if settings.file is not None:
-        path = source.resolve(settings.file)
-        try:
-            arrays = _read(path, settings, sizes and sizes.in_units(settings.scale))
-        except (ValueError, OSError) as error:
-            raise CaseError(f"mesh.file: cannot use {path}: {error}") from None
-        arrays.points = arrays.points * settings.scale
+        made = load_file(source, sizes)
     elif settings.shape == "parts":
-        from thermoflow.geometry.meshing.parts import build_parts
+        from thermoflow.geometry.meshing.parts import build_parts  # Gmsh is slow to load.
 
-        arrays = build_parts(settings, case.parameters, sizes)
+        made = ImportedMesh(build_parts(settings, case.parameters, sizes))
     else:
-        arrays = build_shape(settings, case.parameters)
-    arrays.name_by_position(settings.boundaries, case.parameters)
-    return arrays
+        made = ImportedMesh(build_shape(settings, case.parameters))
+    name_boundaries(made, case)
+    return made
 
 
 def wants_clusters(case: ParsedCase) -> bool:
@@ -86,52 +87,6 @@ def lasting_openings(case: ParsedCase) -> list[str]:
         and boundary.conditions["velocity"].traction
         for name in boundary.on
     )
-
-
-def _read(path: Path, settings: Mesh, sizes: SizeField | None) -> MeshArrays:
-    from thermoflow.geometry.files import gmsh_files, surface_files
-    from thermoflow.geometry.meshing.surface import clean_surface
-
-    with path.open("rb") as file:
-        suffix, start = path.suffix.lower(), file.read(1024)
-    spacing = settings.spacing and settings.spacing / settings.scale
-    if suffix == ".geo":
-        if settings.sizes:
-            raise ValueError("a script sets its own sizes; move mesh.sizes into it, as fields")
-        return gmsh_files.mesh_script(path, spacing, settings.grading, settings.refinement)
-    if suffix in CAD:
-        return gmsh_files.mesh_cad(path, spacing, settings.grading or 1, settings.refinement, sizes)
-    if suffix == ".stl":
-        found: MeshArrays | tuple = surface_files.read_stl(path)
-    elif suffix == ".vtp" or (suffix == ".vtk" and b"POLYDATA" in start):
-        found = surface_files.read_polygons(path)
-    elif b"$MeshFormat" in start or (suffix == ".msh" and not start.lstrip().startswith(b"(")):
-        found = gmsh_files.read_msh(path)
-    else:
-        from thermoflow.geometry.files.meshio_files import read_meshio
-
-        found = read_meshio(path)
-    if isinstance(found, tuple):
-        from thermoflow.geometry.meshing.surface_mesher import mesh_inside
-
-        return mesh_inside(
-            clean_surface(*found), spacing, settings.grading or 1, settings.refinement, sizes
-        )
-    for key in ("spacing", "grading", "sizes"):
-        if getattr(settings, key):
-            raise ValueError(f"it is already meshed; remove mesh.{key}")
-    found.halvings = halvings(settings)
-    return found
-
-
-def halvings(settings: Mesh) -> int:
-    """How often the cells of a finished mesh are to be split. Raises ValueError if none will do."""
-    count = math.log2(settings.refinement)
-    if not count.is_integer():
-        raise ValueError(
-            "it is already meshed, so cells can only be halved; refine it by 2, 4 or 8"
-        )
-    return int(count)
 
 
 def _displace(arrays: MeshArrays, case: ParsedCase) -> None:

@@ -3,8 +3,10 @@
 import csv
 import io
 import itertools
+import math
 import warnings
 import zipfile
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +44,7 @@ def read_workbook(path: Path) -> str:
 def _text(sheet: Any) -> str:
     sheet.reset_dimensions()  # Some programs state them wrongly.
     rows = [
-        ["" if cell is None else " ".join(str(cell).split()) for cell in row[:MOST_COLUMNS]]
+        [_written(cell) for cell in row[:MOST_COLUMNS]]
         for row in itertools.islice(sheet.iter_rows(values_only=True), MOST_ROWS)
     ]
     margin = min((next(i for i, c in enumerate(row) if c) for row in rows if any(row)), default=0)
@@ -50,3 +52,12 @@ def _text(sheet: Any) -> str:
         row[margin:] if any(row) else [] for row in rows
     )
     return text.getvalue()
+
+
+def _written(cell: object) -> str:
+    """A number has no decimal mark, so it tells nothing of those in cells that hold text."""
+    if isinstance(cell, float) and math.isfinite(cell):
+        number = Decimal(repr(cell))
+        exponent = int(number.as_tuple().exponent)
+        return f"{number.scaleb(-exponent):f}e{exponent}"
+    return "" if cell is None else " ".join(str(cell).split())

@@ -14,6 +14,7 @@ from thermoflow.grids.mesh.grid import Grid
 from thermoflow.problem import memory
 from thermoflow.problem.memory import in_units
 from thermoflow.problem.problem import DiscreteProblem
+from thermoflow.readers.cad_units import stated_unit, states_unit
 from thermoflow.runs.process.console import Console
 from thermoflow.runs.process.kernels import following_kernels
 
@@ -28,10 +29,13 @@ def check(source: CaseFile, console: Console) -> None:
 
 def _describe(source: CaseFile, console: Console) -> None:
     check_variants(source)
+    for doubt in source.doubts:
+        console.warn(doubt)
     domain = build_domain(source, dry=True)
     for note in domain.facts.notes if isinstance(domain, Domain) else ():
         console.warn(Doubt("mesh", f"mesh: {note}"))
-    rows = [*_mesh_rows(domain, bool(source.case.mesh.layers)), *_place_rows(domain)]
+    rows = [*_mesh_rows(domain, bool(source.case.mesh.layers)), *_unit_rows(source)]
+    rows += _place_rows(domain)
     try:
         second_order = source.case.optimizer.method == "newton_cg"
         problem = build_problem(source, second_order=second_order, dry=True, domain=domain)
@@ -66,6 +70,14 @@ def _mesh_rows(domain: Domain | Grid, has_layers: bool) -> Rows:
     advice = "; the layers' cells are flat by design" if has_layers else advice
     quality = f"{facts.mean_quality:.2f} on average, {facts.worst_quality:.2g} at worst"
     yield "quality", f"{quality} (1 is equilateral){advice}"
+
+
+def _unit_rows(source: CaseFile) -> Rows:
+    settings = source.case.mesh
+    if settings.file and states_unit(path := source.resolve(settings.file)):
+        stated = stated_unit(path) or "no stated unit"
+        scaled = f", and multiplied by {settings.scale:g}" if settings.scale != 1 else ""
+        yield "unit", f"the file is in {stated}; it is read in {settings.unit or 'mm'}{scaled}"
 
 
 def _place_rows(domain: Domain | Grid) -> Rows:

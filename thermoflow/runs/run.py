@@ -91,7 +91,7 @@ class Run:
         problem.iterations.progress.say = self.console.say
         if slowdown := plain_note():
             self.console.say(f"note: {slowdown}")
-        for note in problem.notes:
+        for note in (*problem.source.doubts, *problem.notes):
             self.console.warn(note)
         is_only_run = self.request.command == "simulate" or problem.case.surrogate
         if not is_only_run and problem.sweeps.plan.schedule != "all":

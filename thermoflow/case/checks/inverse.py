@@ -11,7 +11,16 @@ from thermoflow.readers.text import resolve
 
 _IMAGE_KEYS = {"mask", "variable", "channel", "pixel_size", "origin", "interval", "times", "blur"}
 _DATA_KEYS = {
-    "file": {"column", "time_column", "scale", "time_scale", "period", "along", "position_column"},
+    "file": {
+        "column",
+        "decimal",
+        "time_column",
+        "scale",
+        "time_scale",
+        "period",
+        "along",
+        "position_column",
+    },
     "field": {"case", "changes", "start", "at"},
     "images": {*_IMAGE_KEYS, "scale", "at"},
     "shapes": {"variable", "interval", "times", "period", "scale"},

@@ -11,6 +11,7 @@ from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.geometry import Mesh, Part
 from thermoflow.core.errors import suggest
 from thermoflow.language.names import AXIS, DOMAIN, SIDES, WALL
+from thermoflow.readers.cad_units import states_unit
 from thermoflow.readers.text import resolve
 
 MAX_CELLS = 200_000_000
@@ -24,7 +25,7 @@ _KEYS = {
     "box": {"size", "origin", "cells", "mask", "periodic"},
     "blocks": {"blocks", "cells", "diagonal", "mask"},
     "parts": {"parts", "rounded", "sizes"},
-    None: {"file", "scale", "sizes"},
+    None: {"file", "scale", "sizes", "unit", "tags", "tag_array", "periodic"},
 }
 
 
@@ -41,13 +42,26 @@ def mesh_problems(case: ParsedCase, folder: Path) -> Iterator[str]:
         yield "mesh.layers: a grid's cells are all alike; remove them"
     if mesh.axisymmetric and mesh.dimension == 3:
         yield "mesh.axisymmetric: it turns a 2D mesh about the x axis; give one, or remove it"
+    if mesh.periodic and mesh.displacement:
+        yield "mesh.displacement: it cannot move a periodic mesh; remove one of the two"
+    if "y" in mesh.periodic and mesh.axisymmetric:
+        yield 'mesh.periodic: y is the radius of an axisymmetric mesh; give "x" alone'
     if mesh.file is not None:
-        if not (path := resolve(folder, mesh.file)).is_file():
-            yield f"mesh.file: there is no file {path}; paths are relative to the case file"
+        yield from _files(mesh, resolve(folder, mesh.file), folder)
     elif mesh.shape == "parts":
         yield from _parts(mesh)
     else:
         yield from _grid(mesh)
+
+
+def _files(mesh: Mesh, path: Path, folder: Path) -> Iterator[str]:
+    if not (path.is_file() or path.is_dir()):
+        yield f"mesh.file: there is no file {path}; paths are relative to the case file"
+    for name in mesh.tags or ():
+        if not (tags := resolve(folder, name)).is_file():
+            yield f"mesh.tags: there is no file {tags}; paths are relative to the case file"
+    if mesh.unit and not states_unit(path):
+        yield "mesh.unit: only STEP and IGES files state a unit to convert from; use mesh.scale"
 
 
 def _formulas(case: ParsedCase) -> Iterator[str]:
@@ -95,10 +109,6 @@ def _grid(mesh: Mesh) -> Iterator[str]:
         yield "mesh.diagonal: applies to 2D shapes only; remove it"
     for axis in sorted(set(mesh.periodic) - set("xyz"[:dimension])):
         yield f"mesh.periodic: a {dimension}D mesh has no {axis}; remove it"
-    if mesh.periodic and mesh.displacement:
-        yield "mesh.displacement: it cannot move a periodic mesh; remove one of the two"
-    if "y" in mesh.periodic and mesh.axisymmetric:
-        yield 'mesh.periodic: y is the radius of an axisymmetric mesh; give "x" alone'
     if mesh.cells and math.prod((mesh.cells * dimension)[:dimension]) > MAX_CELLS:
         yield f"mesh.cells: that is more than {MAX_CELLS:,} cells; use fewer"
 

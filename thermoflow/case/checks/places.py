@@ -51,10 +51,8 @@ def _axis(mesh: Mesh) -> list[str]:
     return [AXIS] if mesh.axisymmetric else []
 
 
-def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
-    """Names that are not on the mesh, or not of the kind that their key needs."""
-    regions = [DOMAIN, *places.regions]
-    joined = [side for k, side in enumerate(SIDES) if k // 2 in case.mesh.periodic_axes]
+def named_places(case: ParsedCase) -> dict[str, list[str]]:
+    """The lists of boundaries or regions outside `[mesh]`, by their keys."""
     lists = {f"boundaries.{name}.on": table.on for name, table in case.boundaries.items()}
     for name, control in case.controls.items():
         lists[f"controls.{name}.on"] = control.on or []
@@ -63,7 +61,14 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
     for feature in case.features:
         if feature.on and not isinstance(feature, BoundaryFeature):
             lists[f"{feature.key}.on"] = list(feature.on)
-    for key, on in lists.items():
+    return lists
+
+
+def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
+    """Names that are not on the mesh, or not of the kind that their key needs."""
+    regions = [DOMAIN, *places.regions]
+    joined = [side for k, side in enumerate(SIDES) if k // 2 in case.mesh.periodic_axes]
+    for key, on in named_places(case).items():
         known = [*places.boundaries, *(() if key.startswith("boundaries.") else regions)]
         for name in on:
             if name not in known and name in joined:

@@ -25,7 +25,11 @@ class Data(Section):
     column: Column | None = None
     """The table's values: a heading, or a number from 1. By default the only other one, or NAME."""
     time_column: Column | None = None
-    """The table's times: a heading, or a number from 1. By default `time`, `t` or the first."""
+    """The table's times: a heading, or a number from 1. By default `time`, `t`, Fluent's
+    `flow-time`, or the first.
+    """
+    decimal: Literal[".", ","] | None = None
+    """The table's decimal mark, for numbers such as 1,050 that do not show it."""
     along: Literal["x", "y", "z"] | None = None
     """Makes the table a profile along that axis, constant in time. Two lines at one position are a
     jump.

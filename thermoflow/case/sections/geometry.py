@@ -9,6 +9,7 @@ from thermoflow.language.values import (
     Axes,
     Count,
     Counts,
+    Files,
     Formula,
     Lengths,
     Names,
@@ -109,7 +110,17 @@ class Mesh(Section):
     grading: Annotated[Positive, Field(ge=1)] | None = None
     """Cells shrink by this factor toward the boundary, or the sides of the blocks."""
     file: str | None = None
-    """A mesh, a Gmsh script, a solid or a surface."""
+    """A mesh, a Gmsh script, a solid or a surface; or the folder of a mesh from OpenFOAM or
+    SimVascular.
+    """
+    tags: Files | None = None
+    """Files that hold the numbers of the mesh's facets or cells, as FEniCS writes them. One with no
+    numbers gives its own name to its cells. By default, those that lie beside the mesh and fit it.
+    """
+    tag_array: str | None = None
+    """The array over a file's cells whose values are its groups, if it has several."""
+    unit: Literal["m", "cm", "mm", "um", "inch"] | None = None
+    """The unit that a STEP or IGES file's lengths are turned into before `scale`; by default mm."""
     scale: Positive = 1.0
     """Multiplies a file's coordinates: 0.001 turns millimetres into metres."""
     axisymmetric: StrictBool = False
@@ -125,7 +136,9 @@ class Mesh(Section):
     this bares are `wall`.
     """
     periodic: Axes = []
-    """The axes of an interval, a rectangle or a box whose two sides are joined."""
+    """The axes along which the two sides of an interval, a rectangle, a box or a file's mesh are
+    joined. By default, those that a file calls periodic, unless the case uses those sides.
+    """
 
     @property
     def formulas(self) -> dict[str, Formula]:

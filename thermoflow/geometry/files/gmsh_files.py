@@ -1,115 +1,65 @@
-"""Files that Gmsh reads: its own meshes and scripts, and solids from CAD."""
+"""Meshes that Gmsh reads best: its own, and those of CGNS, I-DEAS and Nastran."""
 
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
 import gmsh
 
-from thermoflow.geometry.arrays import MeshArrays
-from thermoflow.geometry.files.text_files import in_utf8
+from thermoflow.geometry.files.faults import FileFault, damaged, unread
+from thermoflow.geometry.files.text_files import file_bytes, narrow_bytes, suffix_of
+from thermoflow.geometry.importing.contents import MeshContents
 from thermoflow.geometry.meshing import mesher
-from thermoflow.geometry.meshing.sizes import SizeField
-from thermoflow.language.names import WALL
-from thermoflow.readers.text import read_text
+from thermoflow.geometry.meshing.extraction import model_contents
 
 
-def read_msh(path: Path) -> MeshArrays:
-    with mesher.session():
-        _open_mesh(path)
-        return mesher.extract()
-
-
-def mesh_script(
-    path: Path, spacing: float | None, grading: float | None, refinement: float
-) -> MeshArrays:
-    code = re.sub(r"//.*|/\*[\s\S]*?\*/", "", read_text(path))
-    if found := re.search(r"\b(\w*SystemCall|System|OnelabRun|Exit)\b", code):
-        raise ValueError(f"it uses {found[1]}; remove that, or run it in Gmsh and give the .msh")
-    if grading and spacing is None:
-        raise ValueError("mesh.grading needs mesh.spacing; give both")
-    with mesher.session():
-        with in_utf8(path) as legible:
-            _run_script(legible, path)
-        dimension = max(gmsh.model.getDimension(), 1)
-        if refinement > 1:
-            _shrink_cells(refinement)
-        if grading and spacing:
-            mesher.fill(dimension, spacing, grading)
-        else:
-            if spacing is not None:
-                gmsh.option.setNumber("Mesh.MeshSizeMax", spacing)
-            gmsh.model.mesh.generate(dimension)
-        return mesher.extract()
-
-
-def mesh_cad(
-    path: Path, spacing: float | None, grading: float, refinement: float, sizes: SizeField | None
-) -> MeshArrays:
-    """The solid is the fluid. All of its boundary is `wall`, and each face is also `face_N`."""
-    with mesher.session(), mesher.silence():
-        occ = gmsh.model.occ
-        try:
-            shapes = occ.importShapes(str(path))
-        except Exception:
-            raise ValueError("it is damaged, or not what its name says; export it again") from None
-        dimension = max((shape_dimension for shape_dimension, _ in shapes), default=0)
-        if dimension < 2:
-            raise ValueError("it holds no solid; export the fluid's volume as one")
-        if dimension == 2:
-            occ.synchronize()
-            lower, upper = (gmsh.model.getBoundingBox(-1, -1)[k::3] for k in (0, 2))
-            if upper[1] - upper[0] > 1e-5 * (lower[1] - lower[0]):
-                raise ValueError("it holds surfaces but no solid; export a solid, or an STL file")
-        if len(shapes) > 1:
-            occ.fuse(shapes[:1], shapes[1:])
-        occ.synchronize()
-        mesher.fill_solid(dimension, spacing, grading, refinement, sizes)
-        faces = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
-        mesher.name_boundary(WALL, faces, dimension)
-        for number, face in enumerate(faces, start=1):
-            mesher.name_boundary(f"face_{number}", [face], dimension)
-        return mesher.extract()
-
-
-def _shrink_cells(refinement: float) -> None:
-    """Divide every size that a script sets: at points, by fields, and along structured curves."""
-    option = gmsh.option
-    gmsh.model.mesh.clear()  # The script may have meshed already.
-    option.setNumber("Mesh.MeshSizeFactor", option.getNumber("Mesh.MeshSizeFactor") / refinement)
-    option.setNumber("Mesh.FlexibleTransfinite", 1)
-
-
-def _run_script(path: Path, original: Path) -> None:
-    # If it stopped at a mistake, Gmsh would keep the rest, and run that before the next script.
-    usual = gmsh.option.getNumber("General.AbortOnError")
-    gmsh.option.setNumber("General.AbortOnError", 0)
-    gmsh.logger.start()
+def read_msh(path: Path) -> MeshContents:
+    # Gmsh runs whatever it does not recognise as a script, so it gets the file from its header on.
+    data = narrow_bytes(path).lstrip()
+    if not data.startswith((b"$MeshFormat", b"$NOD", b"$Comments", b"$PhysicalNames")):
+        raise FileFault(
+            "it is neither Gmsh's nor Fluent's mesh, nor named as a .geo script; export it again"
+        )
+    is_text = not re.match(rb"\$MeshFormat\s+\S+\s+1", data)
+    if is_text:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not re.search(rb"\$End\w+\s*$|\$ENDELM\s*$", data[-100:].rstrip(b"\x1a")):
+        raise damaged("its last section has no end")
     try:
-        gmsh.open(str(path))
-        errors = [line for line in gmsh.logger.get() if line.startswith("Error: ")]
-    finally:
-        gmsh.logger.stop()
-        gmsh.option.setNumber("General.AbortOnError", usual)
-    if errors:
-        raise ValueError(errors[0].removeprefix("Error: ").replace(str(path), original.name))
+        return _opened(data, ".msh", path.name, by_entity=False)
+    except ValueError as error:
+        if isinstance(error, FileFault):
+            raise
+        if "version" in str(error):
+            cure = "save it in version 4.1 or 2.2"
+            raise FileFault(f"Gmsh does not read its own format ({error}); {cure}") from None
+        raise damaged(f"Gmsh says: {error}") from None
 
 
-def _open_mesh(path: Path) -> None:
-    # Gmsh runs whatever it does not recognise as a script, and also FILE.opt if there is one.
-    # So it gets a lone copy, from the header on.
-    with path.open("rb") as source, tempfile.TemporaryDirectory() as folder:
-        header = re.match(rb"(\xef\xbb\xbf)?\s*(?=\$MeshFormat)", source.read(256))
-        if not header:
-            raise ValueError(
-                "it is neither a Gmsh mesh nor named as a .geo script; export it again"
-            )
-        source.seek(header.end())
-        with (copy := Path(folder) / "mesh.msh").open("wb") as target:
-            shutil.copyfileobj(source, target)
+def read_with_gmsh(path: Path, kind: str, data: bytes | None = None) -> MeshContents:
+    """A file whose suffix Gmsh knows. If it has no groups, its numbered parts serve as those."""
+    suffix = {".nas": ".bdf", ".fem": ".bdf"}.get(suffix_of(path), suffix_of(path))
+    try:
+        return _opened(data or file_bytes(path), suffix, path.name, by_entity=True)
+    except ValueError as error:
+        raise unread("Gmsh", kind, str(error)) from None
+
+
+def _opened(data: bytes, suffix: str, name: str, by_entity: bool) -> MeshContents:
+    """Gmsh gets a lone copy, since it would also run a FILE.opt that lay beside the original."""
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder) / f"mesh{suffix}").write_bytes(data)
         try:
-            gmsh.open(str(copy))
-        except Exception as error:
-            reason = str(error).replace(str(copy), path.name)
-            raise ValueError(f"it is damaged or cut short ({reason}); export it again") from None
+            with mesher.session(), mesher.silence():
+                gmsh.open(str(copy))
+                contents = model_contents(by_entity=by_entity)
+                warnings = [text.replace(str(copy), name) for text in mesher.complaints()]
+        except ValueError as error:
+            raise ValueError(str(error).replace(str(copy), name)) from None
+    if contents.dimension < 2:
+        raise FileFault(
+            "it has no triangles or tetrahedra; Gmsh saves only physical groups, "
+            "so add a Physical Surface or Volume"
+        )
+    contents.notes += [f"Gmsh warns: {text}" for text in warnings]
+    return contents

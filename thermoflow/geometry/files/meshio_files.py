@@ -1,125 +1,107 @@
-"""Meshes in the formats of meshio, with whatever groups they carry."""
+"""The formats that only meshio reads, with whatever groups they carry."""
 
 import io
 import re
-from collections import defaultdict
-from collections.abc import Iterator
+import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import meshio
 import numpy as np
 
-from thermoflow.geometry.arrays import (
-    Indices,
-    MeshArrays,
-    Points,
-    as_keys,
-    halves,
-    merge_coincident,
-)
-from thermoflow.geometry.files.text_files import in_utf8
-from thermoflow.geometry.soundness import tagged_mesh
+from thermoflow.geometry.files.faults import unread, unsupported
+from thermoflow.geometry.files.tag_arrays import name_by_tags
+from thermoflow.geometry.files.text_files import file_bytes, in_utf8, suffix_of
+from thermoflow.geometry.importing import contents as kinds
+from thermoflow.geometry.importing.contents import CellKind, MeshContents
 
-_CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
-# Arrays over the cells that formats and programs keep their groups in, the most telling first.
-_TAGS = ("gmsh:physical", "cell_tags", r".*(:ref|:tag|:index|EntityIds|FaceID)", "(?!gmsh:|vtk).*")
-MOST_GROUPS = 1000
-
-
-def read_meshio(path: Path) -> MeshArrays | tuple[Points, Indices]:
-    """A mesh, or the points and triangles of a surface in space."""
-    mesh = _read(path)
-    points = np.pad(np.asarray(mesh.points, dtype=float), ((0, 0), (0, 3 - mesh.points.shape[1])))
-    dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
-    if dimension < 2:
-        raise ValueError("it has no triangles or tetrahedra; export the cells too")
-    numbers = [b.data for b in mesh.cells if len(b) and not b.type.startswith("polyhedron")]
-    if any(block.min() < 0 or block.max() >= len(points) for block in numbers):
-        raise ValueError("its cells refer to points that it lacks; export it again")
-    if not np.isfinite(points).all():
-        raise ValueError("some coordinates are not numbers; export it again")
-    spans = np.ptp(points, axis=0)
-    if dimension == 2 and spans[2] > 1e-9 * spans.max():
-        corners = {"triangle6": 3, "quad8": 4, "quad9": 4}
-        polygons = [b.data[:, : corners.get(b.type)] for b in mesh.cells if b.dim == 2]
-        fans = [block[:, [0, k, k + 1]] for block in polygons for k in range(1, block.shape[1] - 1)]
-        return points, np.concatenate(fans).astype(np.int64)
-    # Pieces that a parallel program wrote each have their own copy of the points they share.
-    same = merge_coincident(points, 1e-10 * spans.max())
-    blocks = {k: same[_corners(b)] for k, b in enumerate(mesh.cells) if b.dim >= dimension - 1}
-
-    def simplices(k: int, members: Indices) -> Indices:
-        return halves(members) if mesh.cells[k].type.startswith("quad") else members
-
-    groups: dict[int, dict[str, list[Indices]]] = defaultdict(lambda: defaultdict(list))
-    for name, k, chosen in _groups(mesh):
-        if k in blocks and len(members := blocks[k][chosen]):
-            groups[mesh.cells[k].dim][name].append(simplices(k, members))
-    blocks = {k: block for k, block in blocks.items() if mesh.cells[k].dim == dimension}
-    cells = np.concatenate([simplices(k, block) for k, block in blocks.items()])
-    quadrilaterals = [block for block in blocks.values() if dimension == 2 and block.shape[1] == 4]
-    boundaries, regions = (
-        {name: np.concatenate(parts) for name, parts in groups[d].items()}
-        for d in (dimension - 1, dimension)
-    )
-    if mesh.point_sets and not boundaries:
-        facets = MeshArrays(
-            points, cells[np.unique(as_keys(np.sort(cells)), return_index=True)[1]]
-        ).facets
-        for name, members in mesh.point_sets.items():
-            if not (inside := np.isin(facets, same[members]).all(axis=1)).all():
-                boundaries[name] = facets[inside]
-    whole = np.concatenate(quadrilaterals) if quadrilaterals else None
-    return tagged_mesh(points, cells, boundaries, regions, whole)
+_KINDS = {
+    "vertex": kinds.POINT,
+    "line": kinds.LINE,
+    "triangle": kinds.TRIANGLE,
+    "quad": kinds.QUADRILATERAL,
+    "tetra": kinds.TETRAHEDRON,
+    "pyramid": kinds.PYRAMID,
+    "wedge": kinds.PRISM,
+    "hexahedron": kinds.HEXAHEDRON,
+}
 
 
-def _read(path: Path) -> meshio.Mesh:
-    if not any(
-        "".join(path.suffixes[k:]).lower() in meshio.extension_to_filetypes for k in (-1, -2)
-    ):
-        raise ValueError(
-            f"'{path.suffix}' is no known format; give a .msh, .geo, .step, .stl or .vtp file, "
-            "or one that meshio reads"
-        )
-    with in_utf8(path) as legible:
+def knows(path: Path) -> bool:
+    return suffix_of(path) in meshio.extension_to_filetypes
+
+
+def read_meshio(path: Path, tag_array: str | None = None, form: str | None = None) -> MeshContents:
+    """`form` is meshio's name for the format, which by default follows from the suffix."""
+    form = form or meshio.extension_to_filetypes[suffix_of(path)][0]
+    if form == "tecplot" and len(re.findall(rb"(?im)^\s*ZONE\b", file_bytes(path))) > 1:
+        raise unsupported("a Tecplot file", "several zones")  # meshio would stop after the first.
+    mesh, complaints = _read(path, form)
+    if np.ndim(mesh.points) != 2 or not len(mesh.points):
+        raise unread("meshio", f"a mesh in its format '{form}'", "it finds no points")
+    contents = MeshContents(mesh.points, notes=[f"meshio warns: {text}" for text in complaints])
+    for block in mesh.cells:
+        contents.add(_kind(block, form), block.data)
+    contents.check()
+    sets = {name: rows for name, rows in mesh.cell_sets.items() if not name.startswith("gmsh:")}
+    for name, members in sets.items():
+        for block, rows in zip(contents.blocks, members, strict=False):
+            if rows is not None:
+                block.sets[name] = np.asarray(rows, dtype=np.int64)
+    if tag_array or not sets:
+        name_by_tags(contents, mesh.cell_data, tag_array, _tag_names(mesh))
+    contents.node_sets = {
+        n: np.asarray(nodes, dtype=np.int64) for n, nodes in mesh.point_sets.items()
+    }
+    _add_node_families(contents, mesh)
+    return contents
+
+
+def _read(path: Path, form: str) -> tuple[meshio.Mesh, list[str]]:
+    """The mesh, and the reader's warnings."""
+    printed = io.StringIO()
+    with in_utf8(path) as legible, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
         try:
             # On a file that it cannot read, meshio prints and exits, or raises whatever comes up.
-            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-                return meshio.read(legible)
-        except (Exception, SystemExit):
-            raise ValueError("it is damaged, or not what its name says; export it again") from None
+            with redirect_stdout(printed), redirect_stderr(printed):
+                mesh = meshio.read(legible, form)
+        except (Exception, SystemExit) as error:
+            said = printed.getvalue().partition("Error:")[0]
+            reason = said if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
+            reason = reason.replace(str(legible), path.name).strip() or "it gives no reason"
+            raise unread("meshio", f"a mesh in its format '{form}'", reason) from None
+    texts = re.split(r"\b(?:Warning|Info):", printed.getvalue())
+    texts += [str(warning.message) for warning in caught if warning.category is UserWarning]
+    return mesh, [" ".join(text.split()) for text in texts if text.strip()]
 
 
-def _corners(block: meshio.CellBlock) -> Indices:
-    if (corners := _CORNERS.get(block.type.rstrip("0123456789"))) is None:
-        raise ValueError(f"it has cells of type '{block.type}'; mesh with triangles or tetrahedra")
-    return block.data[:, :corners].astype(np.int64)
+def _kind(block: meshio.CellBlock, form: str) -> CellKind:
+    if block.type.startswith("polygon"):
+        return kinds.flat_kind(block.data.shape[1])
+    if (kind := _KINDS.get(block.type.rstrip("0123456789"))) is None:
+        cure = "mesh it with tetrahedra, prisms, pyramids or hexahedra"
+        raise unsupported(f"a mesh in the format '{form}'", f"cells of type '{block.type}'", cure)
+    return kind
 
 
-def _groups(mesh: meshio.Mesh) -> Iterator[tuple[str, int, np.ndarray]]:
-    """A name, the number of a block, and which of its cells have the name."""
-    sets = {
-        name: members for name, members in mesh.cell_sets.items() if not name.startswith("gmsh:")
+def _tag_names(mesh: meshio.Mesh) -> dict[tuple[int, int], list[str]]:
+    names = {
+        tuple(value.tolist()): [name]
+        for name, value in mesh.field_data.items()
+        if isinstance(value, np.ndarray) and value.shape == (2,)
     }
-    for name, members in sets.items():
-        yield from (
-            (name, k, np.asarray(m, dtype=int)) for k, m in enumerate(members) if m is not None
-        )
-    whole = [
-        name
-        for name, arrays in mesh.cell_data.items()
-        if all(
-            a.dtype.kind in "iu" and a.size == len(a) and len(np.unique(a)) < MOST_GROUPS
-            for a in arrays
-        )
-    ]
-    tags = next((name for pattern in _TAGS for name in whole if re.fullmatch(pattern, name)), None)
-    if sets or tags is None:
-        return
-    named = {tuple(v.tolist()): name for name, v in mesh.field_data.items() if np.shape(v) == (2,)}
-    for k, (block, numbers) in enumerate(zip(mesh.cells, mesh.cell_data[tags], strict=True)):
-        for number in np.unique(numbers).tolist():
-            default = [named.get((number, block.dim), str(number))]
-            for name in getattr(mesh, "cell_tags", {}).get(number, default):
-                yield name, k, numbers.ravel() == number
+    families = getattr(mesh, "cell_tags", {})  # Salome's, in which a number has several names.
+    return names | {
+        (n, dimension): group for n, group in families.items() for dimension in range(4)
+    }
+
+
+def _add_node_families(contents: MeshContents, mesh: meshio.Mesh) -> None:
+    """Salome's groups of nodes."""
+    for number, names in getattr(mesh, "point_tags", {}).items():
+        nodes = np.flatnonzero(mesh.point_data.get("point_tags", np.zeros(0)) == number)
+        for name in names:
+            contents.node_sets[name] = np.append(contents.node_sets.get(name, nodes[:0]), nodes)
+            if name not in contents.names(contents.dimension - 1):
+                contents.late_names.add(name)

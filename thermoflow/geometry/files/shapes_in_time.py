@@ -18,7 +18,7 @@ from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridRead
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import suggest
 from thermoflow.geometry.arrays import Points
-from thermoflow.geometry.files.surface_files import read_stl
+from thermoflow.geometry.files.parsers.stl import read_stl
 from thermoflow.geometry.meshing.mesher import silence
 from thermoflow.geometry.meshing.nearest import NearestPlaces
 

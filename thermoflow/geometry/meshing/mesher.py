@@ -1,22 +1,22 @@
-"""Running Gmsh: a session, cell sizes, and the mesh that it holds."""
+"""Running Gmsh: a session, its complaints, and the sizes of cells."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import gmsh
-import numpy as np
 import psutil
 
-from thermoflow.geometry.arrays import Indices, MeshArrays, halves
 from thermoflow.geometry.meshing.sizes import BYTES_A_CELL, SizeField
-from thermoflow.geometry.soundness import tagged_mesh
 
 # Away from a graded boundary, cells grow by this share of their distance from it.
 GROWTH = 0.5
 CELLS_AROUND_A_CIRCLE = 12
+MOST_COMPLAINTS = 4
+_SUMMARY = re.compile(r"-{5}|Mesh generation error summary|\d+ (warning|error)|Check the full log")
 
 
 @contextmanager
@@ -25,13 +25,38 @@ def session() -> Iterator[None]:
     gmsh.initialize([], readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.logger.start()
         yield
     except Exception as error:
         if type(error) is not Exception:
             raise
         raise ValueError(str(error)) from None
     finally:
+        gmsh.logger.stop()
         gmsh.finalize()
+
+
+def complaints(levels: tuple[str, ...] = ("Error", "Warning")) -> list[str]:
+    """The first few of the session's errors and warnings, without Gmsh's closing summary."""
+    lines = (line.partition(": ") for line in _log())
+    texts = [text.strip() for level, _, text in lines if level in levels]
+    return [*dict.fromkeys(text for text in texts if not _SUMMARY.match(text))][:MOST_COMPLAINTS]
+
+
+def _log() -> list[str]:
+    try:
+        return gmsh.logger.get()
+    except UnicodeDecodeError:  # It quotes a name from a file in another encoding.
+        return []
+
+
+def generate(dimension: int, cure: str = "try a smaller mesh.spacing") -> None:
+    """Gmsh's last error is often only that meshing failed, and the reason is an earlier one."""
+    try:
+        gmsh.model.mesh.generate(dimension)
+    except Exception as error:
+        reasons = "; ".join(dict.fromkeys([*complaints(), str(error)]))
+        raise ValueError(f"Gmsh cannot mesh it ({reasons}); {cure}") from None
 
 
 @contextmanager
@@ -77,25 +102,20 @@ def fill(dimension: int, spacing: float, grading: float, sizes: SizeField | None
     option, field = gmsh.option.setNumber, gmsh.model.mesh.field
     option("Mesh.Algorithm3D", 10)  # HXT: the fastest, and it leaves the fewest slivers.
     option("Mesh.MeshSizeMax", spacing / grading)
-    try:
-        with _limited_by(sizes) as limits:
-            gmsh.model.mesh.generate(dimension - 1)
-            if grading > 1 or sizes:
-                growth, least = field.add("Extend"), field.add("Min")
-                boundary = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
-                field.setNumbers(
-                    growth, "SurfacesList" if dimension == 3 else "CurvesList", boundary
-                )
-                reach = spacing * (1 if sizes else 1 - 1 / grading) / GROWTH
-                field.setNumber(growth, "DistMax", reach)
-                field.setNumber(growth, "SizeMax", spacing)
-                field.setNumbers(least, "FieldsList", [growth, *limits])
-                field.setAsBackgroundMesh(least if sizes else growth)
-                option("Mesh.MeshSizeExtendFromBoundary", 0)
-                option("Mesh.MeshSizeMax", spacing)
-            gmsh.model.mesh.generate(dimension)
-    except Exception as error:
-        raise ValueError(f"Gmsh cannot mesh it ({error}); try a smaller mesh.spacing") from None
+    with _limited_by(sizes) as limits:
+        generate(dimension - 1)
+        if grading > 1 or sizes:
+            growth, least = field.add("Extend"), field.add("Min")
+            boundary = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
+            field.setNumbers(growth, "SurfacesList" if dimension == 3 else "CurvesList", boundary)
+            reach = spacing * (1 if sizes else 1 - 1 / grading) / GROWTH
+            field.setNumber(growth, "DistMax", reach)
+            field.setNumber(growth, "SizeMax", spacing)
+            field.setNumbers(least, "FieldsList", [growth, *limits])
+            field.setAsBackgroundMesh(least if sizes else growth)
+            option("Mesh.MeshSizeExtendFromBoundary", 0)
+            option("Mesh.MeshSizeMax", spacing)
+        generate(dimension)
 
 
 @contextmanager
@@ -138,53 +158,3 @@ def fill_solid(
 
 def name_boundary(name: str, entities: list[int], dimension: int = 3) -> None:
     gmsh.model.addPhysicalGroup(dimension - 1, entities, name=name)
-
-
-def extract() -> MeshArrays:
-    dimension = 3 if len(gmsh.model.mesh.getElementTypes(3)) else 2
-    tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    order = np.argsort(tags)
-    tags = tags[order].astype(np.int64)
-
-    def groups(group_dimension: int) -> dict[str, Indices]:
-        found: dict[str, list[Indices]] = {}
-        for _, tag in gmsh.model.getPhysicalGroups(group_dimension):
-            name = _group_name(group_dimension, tag)
-            for entity in gmsh.model.getEntitiesForPhysicalGroup(group_dimension, tag):
-                found.setdefault(name, []).append(_elements(group_dimension, entity))
-        return {name: np.searchsorted(tags, np.concatenate(parts)) for name, parts in found.items()}
-
-    cells = np.searchsorted(tags, _elements(dimension))
-    if not len(cells):
-        raise ValueError(
-            "it has no triangles or tetrahedra; Gmsh saves only physical groups, "
-            "so add a Physical Surface or Volume"
-        )
-    points = coordinates.reshape(-1, 3)[order]
-    quadrilaterals = [block for block in _cell_blocks(2) if dimension == 2 and block.shape[1] == 4]
-    whole = np.searchsorted(tags, np.concatenate(quadrilaterals)) if quadrilaterals else None
-    return tagged_mesh(points, cells, groups(dimension - 1), groups(dimension), whole)
-
-
-def _group_name(dimension: int, tag: int) -> str:
-    try:
-        return gmsh.model.getPhysicalName(dimension, tag) or str(tag)
-    except UnicodeDecodeError as error:
-        return error.object.decode("cp1252", "replace")
-
-
-def _elements(dimension: int, entity: int = -1) -> Indices:
-    """The corner tags of each simplex. A quadrilateral gives its two halves."""
-    blocks = _cell_blocks(dimension, entity)
-    simplices = [block if block.shape[1] == dimension + 1 else halves(block) for block in blocks]
-    return np.concatenate([np.empty((0, dimension + 1), dtype=np.int64), *simplices])
-
-
-def _cell_blocks(dimension: int, entity: int = -1) -> Iterator[Indices]:
-    """The corner tags of the cells of each kind. Curved ones are taken as straight."""
-    kinds, _, nodes = gmsh.model.mesh.getElements(dimension, entity)
-    for kind, tags in zip(kinds, nodes, strict=True):
-        name, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
-        if corners != dimension + 1 and (dimension, corners) != (2, 4):
-            raise ValueError(f"it has cells of type '{name}'; mesh with triangles or tetrahedra")
-        yield tags.astype(np.int64).reshape(-1, count)[:, :corners]

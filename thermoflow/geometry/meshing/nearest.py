@@ -7,6 +7,7 @@ from scipy import sparse
 from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference, vtkPoints
 from vtkmodules.vtkCommonDataModel import (
+    VTK_LINE,
     VTK_TRIANGLE,
     vtkCellArray,
     vtkGenericCell,
@@ -26,13 +27,23 @@ class NearestPlaces:
         self._locator.BuildLocator()
 
     @classmethod
-    def on_triangles(cls, points: Points, triangles: Indices) -> Self:
+    def on_simplices(cls, points: Points, simplices: Indices) -> Self:
+        """On lines or triangles in space."""
         grid, corners, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
         corners.SetData(numpy_to_vtk(points, deep=True))
-        cells.SetData(3, numpy_to_vtkIdTypeArray(triangles.ravel(), deep=True))
+        cells.SetData(simplices.shape[1], numpy_to_vtkIdTypeArray(simplices.ravel(), deep=True))
         grid.SetPoints(corners)
-        grid.SetCells(VTK_TRIANGLE, cells)
+        grid.SetCells({2: VTK_LINE, 3: VTK_TRIANGLE}[simplices.shape[1]], cells)
         return cls(grid)
+
+    def cells(self, points: Points) -> Indices:
+        """The number of the cell that is nearest to each point."""
+        place, cell, found = [0.0] * 3, vtkGenericCell(), []
+        outputs: list[Any] = [reference(0), reference(0), reference(0.0)]
+        for point in points.tolist():
+            self._locator.FindClosestPoint(point, place, cell, *outputs)
+            found.append(int(outputs[0]))
+        return np.array(found, dtype=np.int64)
 
     def __call__(self, points: Points) -> sparse.csr_array:
         cells, cell = self._grid.GetCells(), vtkGenericCell()

@@ -5,8 +5,9 @@ import numpy as np
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.geometry import Part
 from thermoflow.geometry.arrays import Mask, Points
-from thermoflow.geometry.meshing.shapes import blocks_of, in_blocks, refuse_too_many
+from thermoflow.geometry.meshing.shapes import blocks_of, in_blocks
 from thermoflow.geometry.naming import Naming
+from thermoflow.geometry.soundness import refuse_too_many
 
 
 class Outline:

@@ -9,6 +9,7 @@ from thermoflow.case.sections.geometry import Mesh, Part
 from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import MeshArrays
 from thermoflow.geometry.meshing import mesher
+from thermoflow.geometry.meshing.extraction import extract
 from thermoflow.geometry.meshing.rounding import round_edges
 from thermoflow.geometry.meshing.sizes import SizeField
 from thermoflow.language.expression import Expression
@@ -41,7 +42,7 @@ def build_parts(
             mesher.fill_solid(dimension, 1.0, settings.grading or 1, settings.refinement, sizes)
             boundary = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
             mesher.name_boundary(WALL, boundary, dimension)
-            arrays = mesher.extract()
+            arrays = extract()
     except ValueError as error:
         raise CaseError(f"{key}: {error}") from None
     arrays.points *= unit

@@ -9,12 +9,12 @@ import psutil
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from thermoflow.case.checks.mesh import MAX_CELLS
 from thermoflow.case.sections.geometry import Mesh
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import Indices, Mask, MeshArrays, halves
 from thermoflow.geometry.naming import Naming
+from thermoflow.geometry.soundness import refuse_too_many
 from thermoflow.language.expression import Expression
 from thermoflow.language.names import SIDES, WALL
 
@@ -80,11 +80,6 @@ def blocks_of(settings: Mesh) -> tuple[Array, Array]:
     spacing = spacing / settings.refinement
     refuse_too_many(np.ptp(blocks, axis=(0, 1)) / spacing)
     return blocks, spacing
-
-
-def refuse_too_many(counts: Array) -> None:
-    if np.prod(counts) > MAX_CELLS:
-        raise CaseError(f"mesh: that is more than {MAX_CELLS:,} cells; use larger ones")
 
 
 def _refuse_beyond_memory(count: int, bytes_each: int) -> None:

@@ -8,7 +8,9 @@ import pymeshlab
 
 from thermoflow.geometry.arrays import Indices, MeshArrays, Points, area_vectors
 from thermoflow.geometry.meshing import mesher
+from thermoflow.geometry.meshing.extraction import extract
 from thermoflow.geometry.meshing.nearest import NearestPlaces
+from thermoflow.geometry.meshing.patches import Patches
 from thermoflow.geometry.meshing.sizes import SizeField
 from thermoflow.geometry.meshing.surface import Surface, clean_surface, fan, perimeter
 from thermoflow.language.names import WALL
@@ -26,7 +28,9 @@ def mesh_inside(
     grading: float,
     refinement: float,
     sizes: SizeField | None = None,
+    followed: Patches | None = None,
 ) -> MeshArrays:
+    """The edges of the cells run along the borders of any patches that are to be `followed`."""
     volume, area = surface.volume, surface.area
     usual = mesher.default_spacing(volume, area)
     # A wall's cells are never longer than a tube's radius.
@@ -41,9 +45,11 @@ def mesh_inside(
         if sizes := sizes and sizes.in_units(unit, centre):
             wall = _refine(wall, scaled, surface.triangles, 1 / grading, sizes)
         points, patches = wall.points, {WALL: wall.triangles}
+        if followed:
+            points = (followed.onto_borders(centre + unit * points, wall.triangles) - centre) / unit
         for number, end in enumerate(ends, start=1):
             rim = min(wall.rims, key=lambda loop: _gap(wall.points[loop], end))
-            inner, triangles = _cap(wall.points[rim], 1 / grading, sizes)
+            inner, triangles = _cap(points[rim], 1 / grading, sizes)
             numbers = np.append(rim, len(points) + np.arange(len(inner)))
             points, patches[f"opening_{number}"] = np.vstack([points, inner]), numbers[triangles]
         arrays = _fill(points, patches, grading, sizes)
@@ -107,7 +113,7 @@ def _refine(
 
     New points go back onto the surface as it was given, which the first remeshing had simplified.
     """
-    given = NearestPlaces.on_triangles(points, triangles)
+    given = NearestPlaces.on_simplices(points, triangles)
     while (wanted := sizes(wall.points)[wall.triangles].min(axis=1)).min() < 0.95 * length:
         chosen, length = wanted < 0.95 * length, max(length / FINER, wanted.min())
         meshes = pymeshlab.MeshSet()
@@ -170,4 +176,4 @@ def _fill(
         for entity, name in zip(entities, patches, strict=True):
             mesher.name_boundary(name, [entity])
         mesher.fill(3, 1.0, grading, sizes)
-        return mesher.extract()
+        return extract()

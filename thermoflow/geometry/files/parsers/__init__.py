@@ -1,0 +1,1 @@
+"""Formats that no installed library reads whole, in double precision and with their names."""

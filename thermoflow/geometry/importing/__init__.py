@@ -1,0 +1,1 @@
+"""From what a file holds to a mesh of simplices with named parts."""
