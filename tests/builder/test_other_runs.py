@@ -115,6 +115,15 @@ def test_poiseuille_flow_from_a_steady_run_keeps_its_pressure(changes, pressure)
 
 
 @pytest.mark.mpi
+def test_nodes_outside_the_other_mesh_take_the_pressure_of_their_neighbours():
+    """The fluid rests under a pressure of 7, and the other mesh is only half as high as ours."""
+    at_rest = ("boundaries.inlet.velocity=0", "boundaries.outlet.velocity={traction='-7 * n'}")
+    lower = ("mesh.cells=[4, 8]", "data.settled.changes.mesh.size=[2, 0.5]")
+    pressure = make_problem(CHANNEL, *at_rest, *lower).start.values["pressure"]
+    assert pressure.dat.data_ro == pytest.approx(7)
+
+
+@pytest.mark.mpi
 def test_a_flow_from_another_mesh_has_no_spike_however_short_the_step():
     """A divergence that the first step had to remove would show as a pressure over that step."""
     swirling = ("flow.force=['30 * sin(5 * x * y)', 0]", "data.settled.changes.mesh.cells=[7, 5]")

@@ -114,7 +114,7 @@ def _recording(source: CaseFile, name: str, other: OtherRun, domain: Domain | Gr
         raise CaseError(f"data.{name}: that run's mesh is not {domain.dimension}D; match them")
 
     def at_start(part: str, nodes: Any) -> Any:
-        frame = other.films[part].on(domain, nodes)
+        frame = other.films[part].on(domain, nodes, extended=True)
         return sum(share * frame(step) for step, share in levels_at(0))
 
     parts = {part: partial(at_start, part) for part in _parts_to_carry(source, name, other)}
