@@ -8,10 +8,11 @@ from support import PUMP_3D, ROOT, command_line, start, summary
 pytestmark = [pytest.mark.validation, pytest.mark.heart]
 
 PUMP, FOLDER = PUMP_3D.with_name("assist_pump.toml"), ROOT / "runs" / "heart"
-RATIO = 1.65
+RATIO = 1.6
 # Each fine run begins with the flow that has settled on the coarse variant.
+COARSE = "parameters.detail=0, mesh.refinement=1, time.step='period / steps', flow.initial=0"
 SETTLED = (
-    "data.settled={field='velocity', at='period', changes={parameters.detail=0, flow.initial=0}}",
+    f"data.settled={{field='velocity', at='period', changes={{{COARSE}}}}}",
     "flow.initial=settled",
 )
 
