@@ -64,7 +64,7 @@ def test_on_the_finest_mesh_the_optimum_spares_a_quarter_of_the_haemolysis(sinus
 
 def test_the_thesis_pump_is_optimised_at_a_reynolds_number_of_756():
     sets = ("parameters.Re=756", "parameters.period=0.536", "parameters.steps=40")
-    sets += ("mesh.spacing=0.043", "continuation.stages=[{mesh.spacing=0.1}]")
+    sets += ("mesh.spacing=0.032", "continuation.stages=[{mesh.spacing=0.1}]")
     sets += ("optimizer.tolerance=0.01", "continuation.carry_tolerance=true")
     found = summary(resumed("optimize", PUMP_3D, "thesis", sets=sets))
     print(found["objective"], found["totals"])
