@@ -8,6 +8,7 @@ import tomllib
 from contextlib import suppress
 from xml.etree import ElementTree
 
+import meshio
 import numpy as np
 import pytest
 import vtk
@@ -86,7 +87,7 @@ def test_results_do_not_depend_on_the_ranks(runs):
 
 @shared_runs
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_paraview_can_read_the_fields(runs, ranks):
+def test_paraview_and_meshio_can_read_the_fields(runs, ranks):
     folder = runs[ranks][0] / "fields"
     frames = ElementTree.parse(folder / "fields.pvd").findall(".//DataSet")
     assert [float(frame.get("timestep")) for frame in frames] == [0, 0.25, 0.5, 0.75, 1]
@@ -96,6 +97,9 @@ def test_paraview_can_read_the_fields(runs, ranks):
     arrays = reader.GetOutput().GetPointData()
     for name in ("velocity", "pressure", "temperature"):
         assert np.abs(vtk_to_numpy(arrays.GetArray(name))).max() > 1e-3
+    pieces = [meshio.read(path) for path in sorted(folder.glob("fields/fields_4*.vtu"))]
+    found = np.concatenate([piece.point_data["temperature"].ravel() for piece in pieces])
+    assert found == pytest.approx(vtk_to_numpy(arrays.GetArray("temperature")))
 
 
 @shared_runs

@@ -321,13 +321,15 @@ def test_sets_of_nodes_do_not_take_the_corners_of_their_neighbours(tmp_path, cou
     assert arrays.notes == ["sets of nodes that span no facet are left out: 'probe'"]
 
 
-def test_vtk_agrees_on_the_sides_of_exodus(tmp_path):
+@pytest.mark.parametrize("box", [BOX, MIXED])
+def test_vtk_agrees_on_the_sides_of_exodus(tmp_path, box):
     """It checks the table that our writer and our parser could both have wrong."""
     reader = vtk.vtkExodusIIReader()
-    write_exodus(MIXED, path := tmp_path / "box.exo")
+    write_exodus(box, path := tmp_path / "box.exo")
     reader.SetFileName(str(path))
     reader.UpdateInformation()
-    reader.SetAllArrayStatus(reader.SIDE_SET, 1)
+    for name in SIDES:
+        reader.SetSideSetArrayStatus(name, 1)
     reader.Update()
     sides, areas = reader.GetOutput().GetBlock(4), {}
     for index, name in enumerate(SIDES):

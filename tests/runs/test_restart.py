@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from xml.etree import ElementTree
 
+import meshio
 import numpy as np
 import psutil
 import pytest
@@ -237,6 +238,8 @@ def test_a_simulation_resumes_on_other_ranks(tmp_path):
     assert found == pytest.approx(expected, rel=1e-7)
     frames = ElementTree.parse(tmp_path / "parts" / "fields" / "fields.pvd").findall(".//DataSet")
     assert [float(each.get("timestep")) for each in frames] == pytest.approx(np.linspace(0, 1, 11))
+    pieces = (tmp_path / "parts" / "fields").glob("fields/fields_10*.vtu")
+    assert [len(meshio.read(piece).points) > 0 for piece in pieces] == [True, True]
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
