@@ -144,3 +144,16 @@ def test_a_doubt_about_a_table_reaches_the_summary(tmp_path):
     warnings = run("simulate", CASES / "tank.toml", tmp_path / "run", *sets)["warnings"]
     (message,) = (warning["message"] for warning in warnings if warning["kind"] == "table")
     assert "'Time Step' counts steps, and is taken for the time" in message
+
+
+@pytest.mark.parametrize("units", ["s,mL/s", "s,-", "-,-", "[s],[-]", "----,----"])
+def test_a_line_under_the_headings_is_neither_data_nor_their_replacement(tmp_path, units):
+    (path := tmp_path / "a.csv").write_text(f"time,flow\n{units}\n0,1\n1,2\n")
+    table = read_table(path)
+    assert table.header == ["time", "flow"]
+    assert table.column(table.index("flow")) == [1, 2]
+
+
+def test_a_column_may_be_chosen_by_its_unit(tmp_path):
+    (path := tmp_path / "a.csv").write_text("time,flow,pressure\ns,mL/s,Pa\n0,1,5\n1,2,6\n")
+    assert read_table(path).index("Pa") == 2

@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 
 from thermoflow.core.errors import InputError, suggest
@@ -39,6 +40,8 @@ class Table:
     """What the numbers of the rows count."""
     notes: list[str] = field(default_factory=list)
     """What was assumed in reading it and its columns."""
+    units: list[str] = field(default_factory=list)
+    """A line without brackets under the headings. Its cells name the columns too."""
 
     @property
     def width(self) -> int:
@@ -47,8 +50,8 @@ class Table:
     def find(self, name: str) -> int | None:
         """The column with this heading, in any letter case, and with or without its unit."""
         spellings: list[Callable[[str], str]] = [str, str.casefold, _bare]
-        for spell in spellings:
-            found = [i for i, heading in enumerate(self.header) if spell(heading) == spell(name)]
+        for headings, spell in product((self.header, self.units), spellings):
+            found = [i for i, heading in enumerate(headings) if spell(heading) == spell(name)]
             if len(found) > 1:
                 raise InputError(f"{self.path}: two columns are called '{name}'; give a number")
             if found:
@@ -128,7 +131,7 @@ def read_table(path: Path) -> Table:
         raise InputError(f"{path}: no line has two numbers; give a time and a value on each")
     rows = {number: row for number, row in cells.items() if number >= first}
     width = max(map(len, rows.values()))
-    header = _header([lines[number] for number in lines if number < first], separator, width)
+    header, units = _header([lines[n] for n in lines if n < first], separator, width)
     if not header and _counts_samples(rows, path):
         first = list(rows)[1]
         rows = {number: row for number, row in rows.items() if number >= first}
@@ -144,7 +147,7 @@ def read_table(path: Path) -> Table:
         if number < first and row == header and any(map(is_number, row))
         if _bare(row[0]) not in _ABSCISSAS
     ]
-    return Table(path, header, rows, separator, row_word, notes)
+    return Table(path, header, rows, separator, row_word, notes, units)
 
 
 def _records(text: str) -> dict[int, str]:
@@ -183,8 +186,17 @@ def _counts_samples(rows: dict[int, list[str]], path: Path) -> bool:
     return True
 
 
-def _header(lines: list[str], separator: str, width: int) -> list[str]:
-    """The nearest line above the data that names its columns. Titles and units are passed over."""
+def _header(lines: list[str], separator: str, width: int) -> tuple[list[str], list[str]]:
+    """The columns' headings, and their units if those have a line of their own without brackets."""
+    candidates = _heading_lines(lines, separator, width)
+    nearest, above = next(candidates, []), next(candidates, [])
+    if len(above) == len(nearest) and _has_abscissa(above) and not _has_abscissa(nearest):
+        return above, nearest
+    return nearest, []
+
+
+def _heading_lines(lines: list[str], separator: str, width: int) -> Iterator[list[str]]:
+    """The lines above the data that may name its columns, the nearest first."""
     for line in reversed(lines):
         names = _cells(line.lstrip("#% \t") if _is_comment(line) else line, separator)
         if separator == " ":
@@ -192,8 +204,11 @@ def _header(lines: list[str], separator: str, width: int) -> list[str]:
         only_units = all(name[:1] in "([" for name in names)
         may_be_prose = _is_comment(line) or separator == " "
         if not only_units and (len(names) == width if may_be_prose else len(names) > 1):
-            return names
-    return []
+            yield names
+
+
+def _has_abscissa(cells: list[str]) -> bool:
+    return any(_bare(cell) in _ABSCISSAS for cell in cells)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -218,14 +233,15 @@ def _first_data(cells: dict[int, list[str]]) -> int | None:
     for line, row in cells.items():
         numbers = [is_number(cell) for cell in row]
         words = [cell for cell in row if cell and not is_number(cell)]
-        is_faulty = all(map(_FAULTY.fullmatch, words)) and (any(numbers) or bool(heading))
+        is_rule = not "".join(row).strip("-")  # Or the units of pure numbers.
+        may_be_data = any(numbers) or (bool(heading) and not is_rule)
+        is_faulty = may_be_data and all(map(_FAULTY.fullmatch, words))
         if _is_data(row) or (len(row) <= 2 and any(numbers[:1])):
             return line
         if len(row) > 1 and (is_faulty or (any(numbers) and len(row) == len(heading))):
             return line
         if not any(numbers) and len(row) > 1:
-            is_heading = any(_bare(cell) in _ABSCISSAS for cell in row)
-            heading = row if is_heading or len(row) == len(heading) else []
+            heading = row if _has_abscissa(row) or len(row) == len(heading) else []
     return None
 
 
