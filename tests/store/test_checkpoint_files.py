@@ -1,5 +1,7 @@
 """Whatever is saved in a checkpoint comes back bit for bit, in any distribution over the ranks."""
 
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,6 +12,8 @@ from support import ANY_NUMBER
 
 from thermoflow.linalg.ordering import Ordering
 from thermoflow.store.checkpoints import Checkpoints
+from thermoflow.store.manifest import encode_manifest, read_manifest
+from thermoflow.store.summary import write_summary
 
 COMM = MPI.COMM_WORLD
 
@@ -47,3 +51,11 @@ def test_a_checkpoint_comes_back_whole(tmp_path):
         assert found.extra()["all"].tobytes() == values.tobytes()
         for one, other in zip(found.vectors("state", ordering), expected, strict=True):
             assert one.tobytes() == other.tobytes()
+
+
+def test_numpys_numbers_are_stored_as_plain_ones(tmp_path):
+    record = {"found": [np.float64(2) > 1, np.int64(3), np.float32(0.5)]}
+    (tmp_path / "manifest.json").write_bytes(encode_manifest(record, {}, {}))
+    write_summary(tmp_path / "summary.json", record)
+    assert read_manifest(tmp_path)["record"]["found"] == [True, 3, 0.5]
+    assert json.loads((tmp_path / "summary.json").read_text())["found"] == [True, 3, 0.5]

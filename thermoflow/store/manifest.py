@@ -26,7 +26,7 @@ def saved_folders(folder: Path) -> list[Path]:
 def encode_manifest(record: Record, groups: Record, checksums: dict[str, int]) -> bytes:
     contents = {"record": record, "groups": groups, "checksums": checksums}
     manifest = {"format_version": FORMAT_VERSION, "checksum": _checksum(contents), **contents}
-    return json.dumps(manifest).encode()
+    return _encode(manifest)
 
 
 def read_manifest(checkpoint: Path) -> Record:
@@ -48,4 +48,9 @@ def newest_record(folder: Path) -> Record | None:
 
 
 def _checksum(contents: Record) -> int:
-    return zlib.crc32(json.dumps(contents).encode())
+    return zlib.crc32(_encode(contents))
+
+
+def _encode(contents: Record) -> bytes:
+    """JSON refuses NumPy's booleans and integers, which a comparison or a count easily gives."""
+    return json.dumps(contents, default=lambda number: number.item()).encode()

@@ -47,7 +47,9 @@ def outcome_of(folder: RunFolder) -> dict[str, Any]:
 
 
 def finite(value: Any) -> Any:
-    """The value with None for NaN and infinity, which JSON lacks."""
+    """The value as JSON can hold it: with Python's own numbers, and None for NaN and infinity."""
+    if hasattr(value, "item"):
+        value = value.item()
     if isinstance(value, dict):
         return {key: finite(entry) for key, entry in value.items()}
     if isinstance(value, list):

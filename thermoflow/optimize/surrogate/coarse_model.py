@@ -93,7 +93,7 @@ class CoarseModel:
 
     def price(self, name: str) -> float:
         """How much of the fine objective it is worth to bring a constraint one unit closer."""
-        forces = np.abs(self._multipliers[name].pull.multipliers).mean()
+        forces = float(np.abs(self._multipliers[name].pull.multipliers).mean())
         span = self._gauge["spans"][name] or 1.0
         return self.ratio * max(2 * forces, self._gauge["gain"] / span)
 
