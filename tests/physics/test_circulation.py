@@ -18,7 +18,7 @@ def circulation(host, **parameters):
     names = list(parameters)
     own = ["period", "mmHg", "mL", *names[names.index("contractility") :]]
     table = host | {"parameters": {name: parameters[name] for name in own}}
-    table["states"] = BUNDLED["states"]
+    table["states"] = {name: s for name, s in BUNDLED["states"].items() if name != "gauge_mmHg"}
     table["quantities"]["blood_volume"] = BUNDLED["quantities"]["blood_volume"]
     return series(build_problem(from_table(table, CASES / "inline.toml")))
 
