@@ -224,3 +224,20 @@ def test_taylor_orders_through_the_motion(case):
     test = run_taylor_test(problem, control, random_direction(problem, control))
     assert test.order(1) >= 1.9
     assert test.order(2) >= 2.8
+
+
+@pytest.mark.mpi
+def test_without_stiffening_a_mesh_with_layers_is_squeezed_evenly():
+    squeezed = (
+        "mesh={shape='parts', spacing=0.25, parts.all.box=[[0, 0], [1, 1]]}",
+        "mesh.layers={on='wall', count=3}",
+        "boundaries={wall={on='wall', velocity.displacement=['0.4 * t * x', '-0.4 * t * y']}}",
+        "boundaries.wall.velocity.traction=0",
+        "quantities={probe={value='y', at=[0.4, 0.7]}}",
+    )
+    even, stiffened = (
+        series(make_problem(PISTON, *squeezed, f"flow.mesh_stiffening={power}"))["probe"][-1]
+        for power in (0, 1)
+    )
+    assert even == pytest.approx(0.7 * 0.8, rel=1e-6)
+    assert stiffened != pytest.approx(even, rel=1e-3)

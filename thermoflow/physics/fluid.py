@@ -13,7 +13,7 @@ from thermoflow.language.expression import Expression, parse
 from thermoflow.language.names import CELL_SIZE
 from thermoflow.language.scopes import INITIAL, STATE, Shape, Sign, Uses
 from thermoflow.language.section import Section
-from thermoflow.language.values import Formula, Positive
+from thermoflow.language.values import Formula, Positive, Share
 from thermoflow.physics.base.algebra import Expr, Form, is_zero, ufl
 from thermoflow.physics.base.boundary import on_boundaries
 from thermoflow.physics.base.feature import (
@@ -71,6 +71,10 @@ class FlowKeys(Section):
     stabilisation: Literal["none", "lps", "supg"] = "none"
     """Damps convection that the mesh does not resolve: LPS for Taylor-Hood elements, SUPG for equal
     order. Under projection, equal order always has a lighter damping of its own.
+    """
+    mesh_stiffening: Share = 1.0
+    """Where walls move, a cell resists deformation as its volume to the power of minus this. With
+    wall layers take 0.5, or the cells just behind them bear all of the motion.
     """
 
 

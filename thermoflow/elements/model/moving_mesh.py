@@ -80,9 +80,11 @@ class MovingMesh:
         )
 
     def _laplace(self, unknown: Variable) -> list[ufl.Form]:
-        domain = self._domain
+        domain, flow = self._domain, self._discretisation.case.flow
         slopes = fd.inner(fd.grad(unknown.function), fd.grad(fd.TestFunction(unknown.space)))
-        return [slopes / domain.cell_size**domain.dimension * fd.dx(domain.mesh, degree=2)]
+        assert flow
+        softness = domain.cell_size ** (domain.dimension * flow.mesh_stiffening)
+        return [slopes / softness * fd.dx(domain.mesh, degree=2)]
 
     def _still_boundaries(self) -> list[str]:
         """All that do not move, but for the axis, along which the mesh may slide."""
