@@ -18,7 +18,8 @@ BACKWARD_SLACK = 100
 ROUND_OFF = 1e-12
 # Exact factors err by more than these shares of a solution and of its right-hand side together only
 # if the equations have no solution.
-SINGULAR_ERROR, SINGULAR_RESIDUAL = 1e-2, 1e-6
+# Round-off may by chance leave the error small, so less of it counts beside a gross residual.
+SINGULAR_SHARES = ((1e-2, 1e-6), (1e-6, 1e-1))
 NO_SOLUTION = "its matrix is singular, as when no boundary condition fixes a field's level"
 # A warning is repeated if what it reports grows by this factor.
 WORSE = 100
@@ -61,11 +62,12 @@ def is_singular(multiply: Product, invert: Product, rhs: PETSc.Vec, solution: PE
     """
     residual, correction = residual_of(multiply, rhs, solution), solution.duplicate()
     invert(residual, correction)
-    unsolved = not residual.norm() <= SINGULAR_RESIDUAL * rhs.norm()
-    unsettled = not correction.norm() <= SINGULAR_ERROR * solution.norm()
+    error, size, left, load = (vector.norm() for vector in (correction, solution, residual, rhs))
     residual.destroy()
     correction.destroy()
-    return unsolved and unsettled
+    return not all(
+        error <= first * size or left <= second * load for first, second in SINGULAR_SHARES
+    )
 
 
 def cancellation(multiply: Product, rhs: PETSc.Vec, solution: PETSc.Vec) -> float:
