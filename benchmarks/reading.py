@@ -4,9 +4,9 @@ Each format is timed from its file to the named and checked arrays, on a cube of
 """
 
 import argparse
+import os
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -103,15 +103,16 @@ FORMATS: dict[str, tuple[str, Writer]] = {
 }
 
 
-def seconds_to_read(mesh: MeshArrays, name: str, write: Writer) -> float:
+def seconds_to_read(mesh: MeshArrays, name: str, write: Writer) -> tuple[float, float]:
+    """In all, and without the operating system's share, which is mostly to hand out memory."""
     with tempfile.TemporaryDirectory() as folder:
         write(mesh, path := Path(folder) / name)
-        start = time.process_time()
+        start = os.times()
         found = mesh_of({"file": str(path)})
-        seconds = time.process_time() - start
+        own, system = np.subtract(os.times(), start)[:2]
     if len(found.cells) != len(mesh.cells):
         sys.exit(f"{name} gave {len(found.cells):,} of {len(mesh.cells):,} cells")
-    return seconds
+    return own + system, own
 
 
 def main() -> None:
@@ -124,11 +125,12 @@ def main() -> None:
         for cells in (48, *options.cells)
     )
     counts = np.array([len(small.cells), len(large.cells)])
-    print(f"{'µs a cell':<12}{counts[0]:>12,}{counts[1]:>12,}{'ratio':>8}")
+    print(f"{'µs a cell':<12}{counts[0]:>12,}{counts[1]:>12,}{'ratio':>8}{'own':>8}")
     for kind in options.formats:
         _, *seconds = (seconds_to_read(mesh, *FORMATS[kind]) for mesh in (warm_up, small, large))
-        first, second = 1e6 * np.array(seconds) / counts
-        print(f"{kind:<12}{first:>12.1f}{second:>12.1f}{second / first:>8.2f}", flush=True)
+        first, second = 1e6 * np.array(seconds) / counts[:, None]
+        ratio, own = second / first
+        print(f"{kind:<12}{first[0]:>12.1f}{second[0]:>12.1f}{ratio:>8.2f}{own:>8.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -56,8 +57,8 @@ def paint(
     norm: Normalize,
     colours: str,
 ) -> None:
-    x, y = points[:, :2].T
-    drawn = axes.tripcolor(x, y, triangles, values, shading="gouraud", norm=norm, cmap=colours)
+    mesh = Triangulation(points[:, 0], points[:, 1], triangles)
+    drawn = axes.tripcolor(mesh, values, shading="gouraud", norm=norm, cmap=colours)
     axes.figure.colorbar(drawn, ax=axes, location="bottom", shrink=0.7, pad=0.01, label=label)
     axes.set_aspect("equal")
     axes.set_axis_off()
