@@ -24,6 +24,7 @@ def expected_cells(case: ParsedCase) -> float | None:
         return None
     blocks, spacing = blocks_of(mesh)
     squares = np.prod(np.diff(blocks, axis=1)[:, 0] / spacing, axis=1).max()
+    squares *= 2.0 ** (len(spacing) * mesh.refine)
     return float(squares) * (
         1 if case.on_grid else element_size.cells_in_square(case, len(spacing))
     )

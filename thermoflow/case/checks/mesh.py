@@ -17,7 +17,7 @@ from thermoflow.readers.text import resolve
 MAX_CELLS = 200_000_000
 _SHARED_KEYS = {
     "shape", "boundaries", "regions", "displacement", "axisymmetric", "spacing", "grading",
-    "refinement", "layers",
+    "refinement", "refine", "layers",
 }  # fmt: skip
 _KEYS = {
     "interval": {"size", "origin", "cells", "periodic"},

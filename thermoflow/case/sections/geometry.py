@@ -8,6 +8,7 @@ from thermoflow.language.section import Section
 from thermoflow.language.values import (
     Axes,
     Count,
+    CountOrZero,
     Counts,
     Files,
     Formula,
@@ -102,6 +103,10 @@ class Mesh(Section):
     refinement: Annotated[Positive, Field(ge=1)] = 1.0
     """Every cell is this many times smaller than the other keys, or the file, would have it. A file
     that is already meshed takes 2, 4, 8 and so on: its cells are split, and its shape stays.
+    """
+    refine: Annotated[CountOrZero, Field(le=10)] = 0
+    """The number of times that all cells are halved once they are spread over the ranks, so that no
+    rank holds the fine mesh. New vertices of the boundary go on the true surface, if that is known.
     """
     diagonal: Literal["left", "right", "mirrored", "none"] | None = None
     """How squares are cut in 2D; by default to the left. `"mirrored"` is symmetric about the middle
