@@ -4,10 +4,15 @@ The names in `__all__` are public, and every module is private. Importing them s
 nor Firedrake; making a `Problem` or a run does.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from thermoflow.core.errors import InputError, SolveError, ThermoflowError
+
+# HDF5 reads this as it loads, and fails on a file system without locks if it is not set. Our files
+# need none: each is written under a name of its own, and renamed when it is whole.
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 __version__ = "0.1.0"
 __all__ = [

@@ -6,7 +6,8 @@ from support import CASES, CRANK_NICOLSON, last_quantities, make_problem, orders
 
 from thermoflow.core.errors import CaseError
 from thermoflow.problem.taylor import random_direction, run_taylor_test
-from thermoflow.record.transfer import carry_controls, gather_controls
+from thermoflow.record.control_shares import gather_controls
+from thermoflow.record.transfer import carry_controls
 
 COSINE, WAVE, ATTRACTED = (CASES / f"{name}.toml" for name in ("cosine", "wave", "attracted"))
 SPLIT = ("time.scheme=splitting", "time.order=2")

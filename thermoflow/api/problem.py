@@ -114,27 +114,27 @@ class Problem:
         """Store a vector in a folder of its own, which any run can take as its `control`."""
         with using_stack(self._path), naming_arguments(_FOLDER):
             from thermoflow.core.parallel import on_root
-            from thermoflow.record.transfer import gather_controls
+            from thermoflow.record.control_shares import share_controls
             from thermoflow.store.results import StoredResults
 
             run = RunFolder(as_path(folder, "a folder"))
-            results = StoredResults(controls=gather_controls(self._problem, self._own(control)))
+            results = StoredResults(controls=share_controls(self._problem, self._own(control)))
 
-            def write() -> None:
+            def take_folder() -> None:
                 run.lock(resume=None, overwrite=overwrite)
                 run.clear(everything=True)
-                results.write(run.results)
 
             with run.unlocking():
-                on_root(self._problem.comm, write)
+                on_root(self._problem.comm, take_folder)
+                results.write(run.results, self._problem.comm)
 
     def split(self, vector: ArrayLike) -> dict[str, ControlValues]:
         """Each control's part of a vector, which holds them in the order of their names."""
         with using_stack(self._path):
-            from thermoflow.record.transfer import gather_controls
+            from thermoflow.record.control_shares import gather_controls
 
             own = self._own(vector, finite=False)
-            stored = self._problem.comm.bcast(gather_controls(self._problem, own))
+            stored = gather_controls(self._problem, own)
         return {name: ControlValues(c.values, c.times, c.points) for name, c in stored.items()}
 
     def space(self, name: str) -> "FunctionSpace":

@@ -63,9 +63,10 @@ class Stretches:
 
     def fetch(self, rows: NDArray, numbers: NDArray[np.integer]) -> NDArray:
         """The rows with some numbers, whichever ranks hold them. Collective."""
-        wanted, places = np.unique(numbers.astype(np.int64), return_inverse=True)
+        wanted = np.unique(numbers).astype(np.int64)
         route = Route(self.comm, self.owners(wanted))
-        return route.answer(rows[route.send(wanted) - self.stretch.start])[places]
+        found = route.answer(rows[route.send(wanted) - self.stretch.start])
+        return found[np.searchsorted(wanted, numbers)]
 
     def place(self, rows: NDArray, numbers: NDArray[np.integer]) -> NDArray:
         """This rank's stretch of the rows, each of which has its own number. Collective."""

@@ -1,13 +1,20 @@
 """Ways to keep ranks in step when only some of them can fail."""
 
+import socket
+import time
+import uuid
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 from mpi4py import MPI
 
-from thermoflow.core.errors import ThermoflowError
+from thermoflow.core.errors import InputError, ThermoflowError
+from thermoflow.core.files import explain, look_again
 
 T = TypeVar("T")
+# How long a new file may take to show on another node.
+PATIENCE_SECONDS = 10
 
 
 def together(comm: MPI.Comm, task: Callable[[], T]) -> T:
@@ -19,7 +26,7 @@ def together(comm: MPI.Comm, task: Callable[[], T]) -> T:
         error = caught
     except OSError as caught:
         where = f"{caught.filename}: " if caught.filename else ""
-        error = ThermoflowError(f"{where}{caught.strerror or caught}")
+        error = ThermoflowError(f"{where}{explain(caught)}")
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
     if first < comm.size:
         raise comm.bcast(error, root=first)
@@ -42,3 +49,31 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T | None:
 def from_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run a task on rank 0 and give its result, or its error, to every rank."""
     return comm.bcast(on_root(comm, task))
+
+
+def require_shared(comm: MPI.Comm, folder: Path) -> None:
+    """See to it that a folder which rank 0 has made is the same one to every rank.
+
+    Rank 0 puts a file of a new name there, and the others look for it.
+    """
+    if comm.size == 1:
+        return
+    token = folder / f".{comm.bcast(uuid.uuid4().hex)}"
+
+    def find() -> None:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        look_again(token)
+        while not token.exists():
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"{socket.gethostname()} does not see the folder {folder} that the first node "
+                    "has made; give an --out on a file system that all nodes share"
+                )
+            time.sleep(0.2)
+            look_again(token)
+
+    on_root(comm, token.touch)
+    try:
+        together(comm, find)
+    finally:
+        on_root(comm, token.unlink)

@@ -1,79 +1,28 @@
-"""Controls between a problem's distributed vector and a results file."""
+"""Controls from one problem to another, directly or through a results file.
 
-from itertools import combinations
+No rank holds a control whole. Each has a share, and answers for the points that are nearest to it.
+"""
+
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError, InputError
+from thermoflow.core.exchange import Route, Stretches
+from thermoflow.core.nearest import nearest_ranks
 from thermoflow.core.parallel import together
-from thermoflow.geometry.arrays import Indices, point_tree, wrapped
-from thermoflow.geometry.domain import Domain
-from thermoflow.linalg.ordering import position_keys
 from thermoflow.problem.control import Control
 from thermoflow.problem.problem import DiscreteProblem
+from thermoflow.record.control_shares import share_controls
 from thermoflow.store.folder import RunFolder
-from thermoflow.store.results import StoredResults
+from thermoflow.store.results import control_names, reading
 from thermoflow.store.stored_control import StoredControl
 
 # A node may be this far from the stored control's cells, as a share of the mesh's extent.
 REACH = 0.1
-
-
-def gather_controls(problem: DiscreteProblem, vector: Array) -> dict[str, StoredControl]:
-    """Every control in full on rank 0; nothing on other ranks."""
-    stored = {}
-    for control, values in problem.controls.split(vector).items():
-        simplices = np.zeros(0) if control.uniform else control.simplices()
-        parts = problem.comm.gather(
-            (control.node_numbers, control.coordinates, values.swapaxes(0, 1), simplices)
-        )
-        if parts is None:
-            continue
-        numbers, points, values, simplices = map(np.concatenate, zip(*parts, strict=True))
-        order, cells = np.argsort(numbers), None
-        points, values = points[order], values[order]
-        if not control.uniform:
-            if isinstance(problem.domain, Domain) and problem.domain.facts.seams:
-                points, values = _across_seams(problem.domain, control, points, values, simplices)
-            cells = _cells(points, simplices, control.degree)
-        stored[control.name] = StoredControl(
-            control.name,
-            values.swapaxes(0, 1),
-            control.vector,
-            control.times,
-            None if control.uniform else points,
-            cells,
-            control.degree,
-        )
-    return stored
-
-
-def _cells(points: Array, simplices: Array, degree: int) -> Indices:
-    """The node numbers of each cell.
-
-    Corners and cells are sorted, since the partition decides their order.
-    """
-    tree = point_tree(points)
-    vertices = np.unique(np.sort(tree.query(simplices)[1], axis=1), axis=0)
-    return tree.query(_nodes(points[vertices], degree))[1] if degree == 2 else vertices
-
-
-def _nodes(simplices: Array, degree: int) -> Array:
-    corners = simplices.swapaxes(0, 1)
-    middles = [(a + b) / 2 for a, b in combinations(corners, 2) if degree == 2]
-    return np.stack([*corners, *middles], axis=1)
-
-
-def _across_seams(
-    domain: Domain, control: Control, points: Array, values: Array, simplices: Array
-) -> tuple[Array, Array]:
-    """The nodes of a periodic mesh as those of a plain one: a seam's stand at both its ends."""
-    nodes = _nodes(simplices, control.degree).reshape(-1, domain.dimension)
-    _, first = np.unique(position_keys(domain.bounds, nodes), return_index=True)
-    originals = point_tree(points).query(wrapped(nodes[first], domain.facts.seams))[1]
-    return nodes[first], values[originals]
 
 
 def read_controls(problem: DiscreteProblem, folder: Path) -> tuple[Array, list[str]]:
@@ -81,59 +30,81 @@ def read_controls(problem: DiscreteProblem, folder: Path) -> tuple[Array, list[s
 
     Those keep their initial values.
     """
+    comm, parts = problem.comm, problem.controls.split(problem.controls.initial)
+    wanted = [control.name for control in parts]
 
-    def read() -> tuple[Array, list[str]]:
-        stored = StoredResults.read(RunFolder(folder).results).controls
-        parts = problem.controls.split(problem.controls.initial)
-        missing = [control.name for control in parts if control.name not in stored]
-        if len(missing) == len(parts):
-            raise InputError(
-                f"--control {folder}: its controls ({', '.join(stored) or 'none'}) are not those "
-                f"of the case ({', '.join(missing) or 'none'}); give them the same names"
-            )
-        for control in parts:
-            if control.name in stored:
-                try:
-                    parts[control] = _interpolate(problem, stored[control.name], control)
-                except ValueError as error:
-                    raise InputError(
-                        f"--control {folder}: controls.{control.name} {error}"
-                    ) from None
-        return problem.controls.join(parts), missing
+    def read() -> dict[str, StoredControl]:
+        with reading(RunFolder(folder).results) as dataset:
+            names, share = control_names(dataset), (comm.rank, comm.size)
+            if not set(names) & set(wanted):
+                raise InputError(
+                    f"--control {folder}: its controls ({', '.join(names) or 'none'}) are not "
+                    f"those of the case ({', '.join(wanted) or 'none'}); give them the same names"
+                )
+            return {n: StoredControl.read(dataset, n, share) for n in names if n in wanted}
 
-    return together(problem.comm, read)
+    shares = together(comm, read)
+    for control in parts:
+        if control.name in shares:
+            try:
+                parts[control] = _interpolate(problem, shares[control.name], control)
+            except ValueError as error:
+                raise InputError(f"--control {folder}: controls.{control.name} {error}") from None
+    return problem.controls.join(parts), [name for name in wanted if name not in shares]
 
 
 def carry_controls(source: DiscreteProblem, vector: Array, target: DiscreteProblem) -> Array:
     """A control vector of one stage of a continuation as one of the next."""
-    stored = source.comm.bcast(gather_controls(source, vector))
-
-    def interpolate(control: Control) -> Array:
+    shares, parts = share_controls(source, vector), {}
+    for control in target.controls:
         try:
-            return _interpolate(target, stored[control.name], control)
+            parts[control] = _interpolate(target, shares[control.name], control)
         except ValueError as error:
             raise CaseError(f"continuation.stages: controls.{control.name} {error}") from None
-
-    parts = together(
-        target.comm, lambda: {control: interpolate(control) for control in target.controls}
-    )
     return target.controls.join(parts)
 
 
-def _interpolate(problem: DiscreteProblem, stored: StoredControl, control: Control) -> Array:
-    if stored.values.shape[2] != control.shape[2]:
-        raise ValueError(f"has {stored.values.shape[2]} components there; make `initial` match")
-    if stored.points is not None:
-        if control.uniform:
-            raise ValueError("varies in space there, but not here; give it `on`")
-        if stored.points.shape[1] != problem.domain.dimension:
-            raise ValueError(f"lies on a {stored.points.shape[1]}D mesh there; use a like mesh")
-    if control.times is None:
-        values = stored.values.mean(axis=0, keepdims=True)
-    else:
-        values = stored.at_times(control.times)
-    values, distances = stored.interpolate(values, control.coordinates)
-    if distances.max(initial=0) > REACH * np.ptp(problem.domain.bounds, axis=0).max():
-        point = control.coordinates[distances.argmax()].round(6).tolist()
+def _interpolate(problem: DiscreteProblem, share: StoredControl, control: Control) -> Array:
+    """A stored control at this rank's nodes. It raises ValueError on all ranks or on none."""
+    comm, points = problem.comm, control.coordinates
+    if share.values.shape[2] != control.shape[2]:
+        raise ValueError(f"has {share.values.shape[2]} components there; make `initial` match")
+    if share.points is None:
+        return np.repeat(_at_levels(share, control), len(points), axis=1)
+    if control.uniform:
+        raise ValueError("varies in space there, but not here; give it `on`")
+    if share.points.shape[1] != problem.domain.dimension:
+        raise ValueError(f"lies on a {share.points.shape[1]}D mesh there; use a like mesh")
+    piece = _with_all_its_nodes(comm, share)
+    assert piece.points is not None
+
+    def distance(asked: Array) -> Array:
+        return piece.interpolate(piece.values[:1], asked)[1]
+
+    route = Route(comm, nearest_ranks(comm, piece.points, points, distance))
+    values, distances = piece.interpolate(_at_levels(piece, control), route.send(points))
+    distances = route.answer(distances)
+    farthest = points[np.argsort(distances)[-1:]].round(6).tolist()
+    largest, (point,) = max(comm.allgather((distances.max(initial=-1), farthest)))
+    if largest > REACH * np.ptp(problem.domain.bounds, axis=0).max():
         raise ValueError(f"has no values near {point} there; give it the same `on` and shape")
-    return values
+    return route.answer(values.swapaxes(0, 1)).swapaxes(0, 1)
+
+
+def _at_levels(stored: StoredControl, control: Control) -> Array:
+    if control.times is None:
+        return stored.values.mean(axis=0, keepdims=True)
+    return stored.at_times(control.times)
+
+
+def _with_all_its_nodes(comm: MPI.Comm, share: StoredControl) -> StoredControl:
+    """A share as a control of its own: with the nodes of its cells that other ranks hold."""
+    assert share.points is not None and share.cells is not None
+    nodes = Stretches(comm, len(share.points))
+    numbers = np.union1d(share.cells, np.arange(nodes.stretch.start, nodes.stretch.stop))
+    return replace(
+        share,
+        values=nodes.fetch(share.values.swapaxes(0, 1), numbers).swapaxes(0, 1),
+        points=nodes.fetch(share.points, numbers),
+        cells=np.searchsorted(numbers, share.cells),
+    )

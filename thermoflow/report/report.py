@@ -16,19 +16,21 @@ from thermoflow.report.figures.profile_plots import profile_figures
 from thermoflow.report.page import Image, rounded, write_page
 from thermoflow.store.folder import CASE_HEADER, RunFolder
 from thermoflow.store.pictures import Pictures, read_pictures
-from thermoflow.store.results import StoredResults, read_if_written
+from thermoflow.store.results import StoredResults
 from thermoflow.store.summary import read_summary
 
 
 def write_report(folder: RunFolder) -> None:
-    summary, results = read_summary(folder), read_if_written(folder.results)
+    summary = read_summary(folder)
     runs = moved(read_pictures(folder.pictures)) if folder.pictures.exists() else []
+    with StoredResults.for_pictures(folder.results) as results:
+        images = _images(results, runs) | _case_images(folder, runs)
     write_page(
         folder.report,
         "report.html",
         summary=summary,
         title=summary["title"] or folder.path.resolve().name,
-        images=_images(results, runs) | _case_images(folder, runs),
+        images=images,
         constants=_constants(results),
         case=read_text(folder.case).removeprefix(CASE_HEADER),
     )

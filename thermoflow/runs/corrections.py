@@ -12,7 +12,8 @@ from thermoflow.optimize.options import check_options
 from thermoflow.optimize.surrogate.coarse_model import OBJECTIVE
 from thermoflow.optimize.surrogate.trust_region import Correction, TrustRegion
 from thermoflow.optimize.verdict import missed_constraints
-from thermoflow.record.transfer import carry_controls, gather_controls
+from thermoflow.record.control_shares import share_controls
+from thermoflow.record.transfer import carry_controls
 from thermoflow.runs.optimum import record_optimum
 from thermoflow.runs.process.stopping import Interrupted
 from thermoflow.runs.run import Run
@@ -127,7 +128,7 @@ class CorrectedOptimisation:
         return StoredResults(
             np.array([found.figures[OBJECTIVE] for found in accepted]),
             np.array([found.gradient_norm for found in accepted]),
-            controls=gather_controls(search.fine, search.control),
+            controls=share_controls(search.fine, search.control),
         )
 
     def _conclude(self) -> None:

@@ -11,7 +11,8 @@ from thermoflow.optimize.continuation import Continuation, Solve
 from thermoflow.optimize.criteria import target_norm
 from thermoflow.optimize.tasks import Task
 from thermoflow.optimize.verdict import judge, missed_constraints
-from thermoflow.record.transfer import carry_controls, gather_controls
+from thermoflow.record.control_shares import share_controls
+from thermoflow.record.transfer import carry_controls
 from thermoflow.runs.corrections import CorrectedOptimisation
 from thermoflow.runs.optimum import record_optimum
 from thermoflow.runs.run import Run
@@ -82,7 +83,7 @@ class Optimisation:
         return StoredResults(
             np.array([iteration.objective for iteration in history]),
             np.array([iteration.gradient_norm for iteration in history]),
-            controls=gather_controls(search.problem, search.state.control),
+            controls=share_controls(search.problem, search.state.control),
             solves=[] if self._plain else [len(solve.history) for solve in self._solves()],
         )
 

@@ -12,9 +12,9 @@ from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import InputError
 from thermoflow.core.parallel import from_root, on_all, on_root
 from thermoflow.problem.parts import Extra
+from thermoflow.record.control_shares import share_controls
 from thermoflow.record.fields import FieldWriter
 from thermoflow.record.recorder import Recorder
-from thermoflow.record.transfer import gather_controls
 from thermoflow.runs.earlier_beats import EarlierBeats
 from thermoflow.runs.process.stopping import Interrupted
 from thermoflow.runs.run import Run
@@ -43,7 +43,7 @@ def simulate(run: Run) -> None:
         run.save(progress, {"step": step, "beats": problem.beats}, groups, recorder.arrays)
 
     def results() -> StoredResults:
-        return StoredResults(controls=gather_controls(problem, control))
+        return StoredResults(controls=share_controls(problem, control))
 
     def on_stop() -> None:
         # Results without a checkpoint could not be resumed.
@@ -159,7 +159,7 @@ def write_results(
     if recorder and pictures:
         for extra in recorder.extras:
             _conclude_extra(run, extra, recorder.arrays[extra.name], results)
-    on_root(run.comm, lambda: results.write(run.folder.results))
+    results.write(run.folder.results, run.comm)
     if pictures:
         on_root(run.comm, lambda: write_pictures(run.folder.pictures, pictures))
     if recorder and pictures and (film := recorder.film()):

@@ -13,3 +13,5 @@ class ExtraArray:
     dimensions: tuple[str, ...]
     meaning: str
     """Its `long_name`."""
+    shared: bool = False
+    """Whether `values` is only this rank's stretch along the first axis."""

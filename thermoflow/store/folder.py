@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import sys
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import takewhile
@@ -14,6 +15,7 @@ from typing import IO
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.portable import portable_text
 from thermoflow.core.errors import ERROR, InputError, ThermoflowError
+from thermoflow.core.files import explain, why_unwritable
 
 CASE_HEADER = "# The case of this run, with the overrides applied.\n"
 
@@ -37,6 +39,7 @@ class RunFolder:
         self.job_number = path / "job.id"
         self._products = (self.summary, self.results, self.pictures, self.film, self.report)
         self._lock: IO[str] | None = None
+        self._has_warned = False
 
     def check(self, resume: bool | None, overwrite: bool) -> None:
         """Refuse what would lose somebody's results. This changes nothing on disk.
@@ -89,7 +92,8 @@ class RunFolder:
                     shutil.rmtree(folder)
             self.log.unlink(missing_ok=True)
         for path in self._products:
-            path.unlink(missing_ok=True)
+            for file in (path, *self.path.glob(f".{path.name}*.partial")):
+                file.unlink(missing_ok=True)
 
     def write_case(self, source: CaseFile) -> None:
         write_whole(self.case, CASE_HEADER + portable_text(source))
@@ -133,7 +137,10 @@ class RunFolder:
                 f"{self.path} is in use by another run; wait for it, or choose another --out"
             ) from None
         except OSError as error:
-            print(f"warning: {self.path} cannot be locked: {error.strerror}", file=sys.stderr)
+            if not self._has_warned:
+                self._has_warned = True
+                cure = "take care that no other run uses it"
+                print(f"warning: {self.path} cannot be locked ({error.strerror}); {cure}", file=sys.stderr)
         return lock
 
 
@@ -145,15 +152,18 @@ def write_whole(path: Path, text: str) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path to write to, which takes the place of `path` once it is complete."""
-    partial = path.with_name(f".{path.name}.partial")
+    # Jobs of one sweep write the same report, and a node may have cached an earlier file's name.
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield partial
         with partial.open("rb") as file:
             os.fsync(file.fileno())
         partial.replace(path)
-    except (OSError, RuntimeError) as error:  # netCDF reports a full disk as either
-        reason = getattr(error, "strerror", None) or error
-        raise ThermoflowError(f"cannot write {path}: {reason}; is the disk full?") from None
+    except (OSError, RuntimeError) as error:
+        # netCDF raises either, and calls nearly every cause "Permission denied" or "HDF error".
+        if isinstance(error, OSError) and path.suffix not in (".nc", ".h5"):
+            raise ThermoflowError(f"cannot write {path}: {explain(error)}") from None
+        raise ThermoflowError(f"cannot write {path}: {why_unwritable(partial)}") from None
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -9,7 +9,7 @@ import numpy as np
 
 from thermoflow.core.arrays import Array
 from thermoflow.store.results import reading, writing
-from thermoflow.store.stored_control import put
+from thermoflow.store.variables import put
 
 
 @dataclass

@@ -1,9 +1,10 @@
 """results.nc: the optimiser's history, the quantities and the controls."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import netCDF4
 import numpy as np
@@ -12,9 +13,15 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.errors import InputError
 from thermoflow.store.extra_array import ExtraArray
 from thermoflow.store.folder import replacing
-from thermoflow.store.stored_control import StoredControl, put
+from thermoflow.store.stored_control import StoredControl
+from thermoflow.store.variables import Variable
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 FORMAT_VERSION = 1
+# Of a control that a report draws.
+MOST_DRAWN_NODES, MOST_DRAWN_VALUES = 500_000, 10_000_000
 
 
 @dataclass
@@ -33,49 +40,84 @@ class StoredResults:
     extras: dict[str, dict[str, ExtraArray]] = field(default_factory=dict)
     """Any further arrays, by their `role` and then by their name."""
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path, comm: "MPI.Comm | None" = None) -> None:
+        """With a `comm` it is collective, and each rank gives its share of the large arrays."""
+        variables = list(self._variables())
+        if comm:
+            from thermoflow.store.streaming import write_together  # It loads MPI.
+
+            write_together(comm, variables, lambda: writing(path))
+            return
         with writing(path) as dataset:
-            if len(self.objective):
-                put(dataset, "iteration", ("iteration",), np.arange(len(self.objective)))
-                put(dataset, "objective", ("iteration",), self.objective)
-                put(dataset, "gradient_norm", ("iteration",), self.gradient_norm)
-            if self.solves:
-                dataset["iteration"].solves = self.solves
-            _write_extras(dataset, self.extras)
-            if len(self.times):
-                put(dataset, "time", ("time",), self.times)
-            for name, series in self.quantities.items():
-                put(dataset, name, ("time",), series)
-                dataset[name].role = "quantity"
-            for name, other in self.compared.items():
-                dataset[name].compare = other
-            for control in self.controls.values():
-                control.write(dataset)
+            for variable in variables:
+                variable.create(dataset, variable.values.shape)[...] = variable.values
+
+    def _variables(self) -> Iterator[Variable]:
+        if len(self.objective):
+            solves = {"solves": self.solves} if self.solves else {}
+            yield Variable("iteration", ("iteration",), np.arange(len(self.objective)), solves)
+            yield Variable("objective", ("iteration",), self.objective)
+            yield Variable("gradient_norm", ("iteration",), self.gradient_norm)
+        for role, arrays in self.extras.items():
+            for name, array in arrays.items():
+                attributes = {"role": role, "long_name": array.meaning}
+                along = array.dimensions[0] if array.shared else None
+                yield Variable(name, array.dimensions, array.values, attributes, along)
+        if len(self.times):
+            yield Variable("time", ("time",), self.times)
+        for name, series in self.quantities.items():
+            compared = {"compare": self.compared[name]} if name in self.compared else {}
+            yield Variable(name, ("time",), series, {"role": "quantity", **compared})
+        for control in self.controls.values():
+            yield from control.variables()
 
     @classmethod
     def read(cls, path: Path) -> "StoredResults":
         with reading(path) as dataset:
-            roles = {
-                name: getattr(variable, "role", "") for name, variable in dataset.variables.items()
-            }
-            series = [dataset[name][:] if name in roles else np.zeros(0) for name in _SERIES]
-            return cls(
-                series[0],
-                series[1],
-                series[2],
-                {name: dataset[name][:] for name, role in roles.items() if role == "quantity"},
-                {
-                    n: StoredControl.read(dataset, n)
-                    for n, role in roles.items()
-                    if role == "control"
-                },
-                {n: v.compare for n, v in dataset.variables.items() if "compare" in v.ncattrs()},
-                np.ravel(getattr(dataset.variables.get("iteration"), "solves", [])).tolist(),
-                _read_extras(dataset, roles),
-            )
+            results = cls._without_large_arrays(dataset)
+            results.controls = {n: StoredControl.read(dataset, n) for n in control_names(dataset)}
+            results.extras = _extras(dataset, lambda variable: variable[:])
+            return results
+
+    @classmethod
+    @contextmanager
+    def for_pictures(cls, path: Path) -> Iterator["StoredResults"]:
+        """As much as a report can draw, in bounded memory; nothing if there is no such file.
+
+        A large control comes with fewer levels, or not at all. Extras are read as they are indexed.
+        """
+        if not path.exists():
+            yield cls()
+            return
+        with reading(path) as dataset:
+            results = cls._without_large_arrays(dataset)
+            for name in control_names(dataset):
+                nodes = len(dataset.dimensions.get(f"{name}_node", ()))
+                if nodes <= MOST_DRAWN_NODES:
+                    stride = 1 + int(dataset[name].size) // MOST_DRAWN_VALUES
+                    results.controls[name] = StoredControl.read(dataset, name, level_stride=stride)
+            results.extras = _extras(dataset, lambda variable: variable)
+            yield results
+
+    @classmethod
+    def _without_large_arrays(cls, dataset: netCDF4.Dataset) -> "StoredResults":
+        variables = dataset.variables
+        objective, gradient_norm, times = (
+            variables[name][:] if name in variables else np.zeros(0)
+            for name in ("objective", "gradient_norm", "time")
+        )
+        return cls(
+            objective,
+            gradient_norm,
+            times,
+            quantities={n: v[:] for n, v in variables.items() if _role(v) == "quantity"},
+            compared={n: v.compare for n, v in variables.items() if "compare" in v.ncattrs()},
+            solves=np.ravel(getattr(variables.get("iteration"), "solves", [])).tolist(),
+        )
 
 
-_SERIES = ("objective", "gradient_norm", "time")
+def control_names(dataset: netCDF4.Dataset) -> list[str]:
+    return [name for name, variable in dataset.variables.items() if _role(variable) == "control"]
 
 
 def read_if_written(path: Path) -> StoredResults:
@@ -103,20 +145,16 @@ def reading(path: Path) -> Iterator[netCDF4.Dataset]:
         yield dataset
 
 
-def _write_extras(dataset: netCDF4.Dataset, extras: dict[str, dict[str, ExtraArray]]) -> None:
-    for role, arrays in extras.items():
-        for name, array in arrays.items():
-            put(dataset, name, array.dimensions, array.values)
-            dataset[name].setncatts({"role": role, "long_name": array.meaning})
+def _role(variable: netCDF4.Variable) -> str:
+    return getattr(variable, "role", "")
 
 
-def _read_extras(
-    dataset: netCDF4.Dataset, roles: dict[str, str]
+def _extras(
+    dataset: netCDF4.Dataset, values_of: Callable[[netCDF4.Variable], Any]
 ) -> dict[str, dict[str, ExtraArray]]:
     extras: dict[str, dict[str, ExtraArray]] = {}
-    for name, role in roles.items():
-        if role not in ("", "quantity", "control"):
-            variable = dataset[name]
-            array = ExtraArray(variable[:], variable.dimensions, variable.long_name)
+    for name, variable in dataset.variables.items():
+        if (role := _role(variable)) not in ("", "quantity", "control"):
+            array = ExtraArray(values_of(variable), variable.dimensions, variable.long_name)
             extras.setdefault(role, {})[name] = array
     return extras

@@ -1,5 +1,6 @@
 """A control as results.nc holds it: values at sorted nodes, which can be evaluated anywhere."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -10,14 +11,20 @@ from scipy.spatial import KDTree
 
 from thermoflow.core.arrays import Array
 from thermoflow.geometry.arrays import point_tree
+from thermoflow.store.variables import Variable
 
 CANDIDATE_CELLS = 12
 CHUNK = 20_000
+_DIMENSIONS = ("time", "node", "component")
 
 
 @dataclass(frozen=True)
 class StoredControl:
-    """A control with its own nodes and cells, so that it needs no mesh."""
+    """A control with its own nodes and cells, so that it needs no mesh.
+
+    It may also be one rank's *share*: a stretch of the nodes, and a stretch of the cells, whose
+    node numbers count over all ranks. Every rank's share of a uniform control is the whole.
+    """
 
     name: str
     values: Array
@@ -66,45 +73,60 @@ class StoredControl:
         result[:, same], distances[same] = values[:, nodes[same]], 0
         return result, distances
 
-    def write(self, dataset: netCDF4.Dataset) -> None:
-        name, (levels, nodes, components) = self.name, self.values.shape
-        sizes = {
-            f"{name}_time": levels if self.times is not None else 0,
-            f"{name}_node": nodes if self.points is not None else 0,
-            f"{name}_component": components if self.vector else 0,
-        }
-        sizes = {dimension: size for dimension, size in sizes.items() if size}
-        put(dataset, name, tuple(sizes), self.values.reshape(tuple(sizes.values())))
-        dataset[name].role = "control"
+    def variables(self) -> Iterator[Variable]:
+        name, nodes = self.name, f"{self.name}_node"
+        present = [self.times is not None, self.points is not None, self.vector]
+        kinds = [kind for kind, has in zip(_DIMENSIONS, present, strict=True) if has]
+        values = self.values[tuple(slice(None) if has else 0 for has in present)]
+        dimensions = tuple(f"{name}_{kind}" for kind in kinds)
+        attributes: dict[str, object] = {"role": "control"}
         if self.times is not None:
-            put(dataset, f"{name}_time", (f"{name}_time",), self.times)
-        if self.points is not None and self.cells is not None:
-            axes = [f"{name}_{axis}" for axis in "xyz"[: self.points.shape[1]]]
-            for axis, coordinates in zip(axes, self.points.T, strict=True):
-                put(dataset, axis, (f"{name}_node",), coordinates)
-            dataset[name].coordinates = " ".join(axes)
-            put(dataset, f"{name}_cells", (f"{name}_cell", f"{name}_corner"), self.cells)
-            dataset[name].degree = self.degree
+            yield Variable(f"{name}_time", (f"{name}_time",), self.times)
+        if self.points is None or self.cells is None:
+            yield Variable(name, dimensions, np.asarray(values), attributes)
+            return
+        axes = [f"{name}_{axis}" for axis in "xyz"[: self.points.shape[1]]]
+        attributes |= {"coordinates": " ".join(axes), "degree": self.degree}
+        yield Variable(name, dimensions, values, attributes, shared_along=nodes)
+        for axis, coordinates in zip(axes, self.points.T, strict=True):
+            yield Variable(axis, (nodes,), coordinates, shared_along=nodes)
+        cells = f"{name}_cell"
+        yield Variable(f"{name}_cells", (cells, f"{name}_corner"), self.cells, shared_along=cells)
 
     @classmethod
-    def read(cls, dataset: netCDF4.Dataset, name: str) -> "StoredControl":
-        def part(suffix: str) -> NDArray | None:
-            return dataset[key][:] if (key := f"{name}_{suffix}") in dataset.variables else None
+    def read(
+        cls,
+        dataset: netCDF4.Dataset,
+        name: str,
+        share: tuple[int, int] = (0, 1),
+        level_stride: int = 1,
+    ) -> "StoredControl":
+        """The control, or its `share` for a rank among so many, at every level or at fewer."""
 
-        sizes = dict(zip(dataset[name].dimensions, dataset[name].shape, strict=True))
-        shape = [sizes.get(f"{name}_{dimension}", 1) for dimension in ("time", "node", "component")]
-        axes = [coordinates for axis in "xyz" if (coordinates := part(axis)) is not None]
-        values = np.reshape(dataset[name][...], shape)
-        points = np.column_stack(axes) if axes else None
-        vector, degree = f"{name}_component" in sizes, int(getattr(dataset[name], "degree", 2))
-        return cls(name, values, vector, part("time"), points, part("cells"), degree)
+        def cut(dimension: str) -> slice:
+            (rank, ranks), size = share, len(dataset.dimensions[dimension])
+            if dimension in (f"{name}_node", f"{name}_cell"):
+                return slice(size * rank // ranks, size * (rank + 1) // ranks)
+            return slice(0, size, level_stride if dimension == f"{name}_time" else 1)
 
+        def part(key: str) -> NDArray | None:
+            if key not in dataset.variables:
+                return None
+            return np.asarray(dataset[key][(*map(cut, dataset[key].dimensions), ...)])
 
-def put(dataset: netCDF4.Dataset, name: str, dimensions: tuple[str, ...], values: NDArray) -> None:
-    for dimension, size in zip(dimensions, values.shape, strict=True):
-        if dimension not in dataset.dimensions:
-            dataset.createDimension(dimension, size)
-    dataset.createVariable(name, values.dtype, dimensions, fill_value=False)[...] = values
+        values, dimensions = part(name), dataset[name].dimensions
+        assert values is not None
+        absent = [k for k, kind in enumerate(_DIMENSIONS) if f"{name}_{kind}" not in dimensions]
+        axes = [coordinates for axis in "xyz" if (coordinates := part(f"{name}_{axis}")) is not None]
+        return cls(
+            name,
+            np.expand_dims(values, absent),
+            f"{name}_component" in dimensions,
+            part(f"{name}_time"),
+            np.column_stack(axes) if axes else None,
+            part(f"{name}_cells"),
+            int(getattr(dataset[name], "degree", 2)),
+        )
 
 
 def _locate(corners: Array, tree: KDTree, points: Array) -> tuple[NDArray, Array, Array]:
