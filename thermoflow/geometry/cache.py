@@ -63,6 +63,11 @@ def obtain_plex(source: CaseFile, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Facts]:
     return make_plex(on_root(comm, lambda: arrays or build_arrays(source)), comm)
 
 
+def stored_facts(source: CaseFile) -> Facts | None:
+    """The facts of a case's saved or cached mesh, if it has one. The mesh itself is not read."""
+    return _find(source)[1]
+
+
 def cache_folder() -> Path:
     default = Path(os.environ.get("THERMOFLOW_STACK") or "~/.cache/thermoflow") / "meshes"
     return Path(os.environ.get("THERMOFLOW_MESH_CACHE") or default).expanduser().absolute()
