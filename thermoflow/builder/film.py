@@ -12,7 +12,7 @@ from thermoflow.case.data.recording import Frame
 from thermoflow.core.arrays import Array
 from thermoflow.core.spaces import holds_one_number
 from thermoflow.geometry.domain import Domain
-from thermoflow.geometry.points import Points
+from thermoflow.geometry.points import ScatteredPoints
 from thermoflow.grids.mesh.grid import Grid
 from thermoflow.grids.mesh.interpolation import Interpolation
 from thermoflow.linalg.ordering import Ordering, number_nodes
@@ -100,15 +100,12 @@ def _fill_gaps(function: fd.Function) -> None:
 
 
 def _at_points(domain: Domain, space: fd.FunctionSpace, own: Array) -> Callable[[Array], Array]:
-    comm, source = domain.comm, fd.Function(space)
-    parts = comm.allgather(own)
-    points = Points(domain, np.concatenate(parts))
-    matrix, starts = points.matrix(space), np.cumsum([0, *map(len, parts)])
+    source, points = fd.Function(space), ScatteredPoints(domain, own)
+    matrix = points.matrix(space)
 
     def carry(values: Array) -> Array:
         source.dat.data_wo.reshape(-1)[:] = values
-        found = np.zeros((starts[-1], space.value_size))
-        found[points.own] = matrix @ source.dat.data_ro_with_halos.reshape(-1, space.value_size)
-        return comm.allreduce(found)[starts[comm.rank] : starts[comm.rank + 1]].flatten()
+        found = matrix @ source.dat.data_ro_with_halos.reshape(-1, space.value_size)
+        return points.to_askers(found, outside=0.0).ravel()
 
     return carry

@@ -1,4 +1,4 @@
-"""Finite element functions at given points, which every rank knows."""
+"""Finite element functions at given points."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,33 +10,143 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from thermoflow.core.arrays import Array
+from thermoflow.core.exchange import Route, Stretches
 from thermoflow.core.spaces import scalar_element
 from thermoflow.geometry.domain import Domain, Site
 from thermoflow.internals.backend import backend
 
+# As a share of a cell's size: a point so near to the cell counts as in it.
+TOLERANCE = 1e-6
 
-class Points:
-    """Each point in the mesh belongs to one rank. `own` holds the numbers of this rank's."""
 
-    def __init__(self, domain: Domain, points: NDArray[np.float64]) -> None:
-        mesh, comm = domain.mesh, domain.comm
-        cells, reference, _ = mesh.locate_cells_ref_coords_and_dists(points, tolerance=1e-6)
-        # A cell in the halo will do. Preferring a rank's own ones shares the points out evenly.
-        claims = np.where(cells < 0, 2, cells >= domain.own_cell_count) * comm.size + comm.rank
-        best = claims.copy()
-        comm.Allreduce(MPI.IN_PLACE, best, op=MPI.MIN)
-        self.own = np.flatnonzero((claims == best) & (cells >= 0))
-        self._cells, self._reference = cells[self.own], reference[self.own]
+class _PointsInCells:
+    """The points that this rank has claimed, by their cells and their coordinates in those."""
+
+    def __init__(self, cells: NDArray[np.integer], reference: Array) -> None:
+        self._cells, self._reference = cells, reference
 
     def matrix(self, space: fd.FunctionSpace) -> sparse.csr_array:
         """From values at this rank's nodes, those of its halo included, to values at its points."""
-        shape = (len(self.own), space.node_count)
-        if not len(self.own):
+        shape = (len(self._cells), space.node_count)
+        if not len(self._cells):
             return sparse.csr_array(shape)
         (basis,) = scalar_element(space).tabulate(0, self._reference).values()
         nodes = space.cell_node_map().values_with_halo[self._cells]
         starts = np.arange(len(nodes) + 1) * nodes.shape[1]
         return sparse.csr_array((basis.T.ravel(), nodes.ravel(), starts), shape=shape)
+
+
+class Points(_PointsInCells):
+    """A few points that every rank knows.
+
+    Each point in the mesh belongs to one rank. `own` holds the numbers of this rank's.
+    """
+
+    def __init__(self, domain: Domain, points: Array) -> None:
+        comm = domain.comm
+        cells, reference, _ = _locate(domain, points)
+        # A cell in the halo will do. Preferring a rank's own ones shares the points out evenly.
+        claims = np.where(cells < 0, 2, cells >= domain.own_cell_count) * comm.size + comm.rank
+        best = claims.copy()
+        comm.Allreduce(MPI.IN_PLACE, best, op=MPI.MIN)
+        self.own = np.flatnonzero((claims == best) & (cells >= 0))
+        super().__init__(cells[self.own], reference[self.own])
+
+
+class ScatteredPoints(_PointsInCells):
+    """Any number of points, of which each rank asks for some and no rank knows all.
+
+    They are numbered in the order of the ranks that ask. Each point in the mesh is claimed by one
+    rank that has its cell. `own` holds the rising numbers of this rank's claims, and `found` tells
+    which of the points that it asked for lie in the mesh. Making one is collective.
+    """
+
+    def __init__(self, domain: Domain, points: Array) -> None:
+        comm = domain.comm
+        offered, ranks = _offers(domain, points)
+        offers = Route(comm, ranks)
+        cells, reference, distances = _locate_alike(domain, offers.send(points[offered]))
+        # A cell in the halo will do, but its owner comes first.
+        bids = offers.answer(distances + 1e-6 * TOLERANCE * (cells >= domain.own_cell_count))
+        accepted = _lowest_bids(offered, bids, len(points))
+        claimed = offers.send(accepted)
+        super().__init__(cells[claimed], reference[claimed])
+
+        self._placed, self._route = offered[accepted], Route(comm, ranks[accepted])
+        self.own = self.from_askers(
+            Stretches(comm, len(points)).stretch.start + np.arange(len(points))
+        )
+        self.found = np.zeros(len(points), dtype=bool)
+        self.found[self._placed] = True
+
+    def from_askers(self, rows: NDArray) -> NDArray:
+        """Given a row for each point that this rank asked for, one for each claim. Collective."""
+        return self._route.send(rows[self._placed])
+
+    def to_askers(self, rows: NDArray, outside: float) -> NDArray:
+        """The way back. Points that are not in the mesh get the value `outside`. Collective."""
+        answers = np.full((len(self.found), *rows.shape[1:]), outside, dtype=rows.dtype)
+        answers[self._placed] = self._route.answer(rows)
+        return answers
+
+
+def _offers(domain: Domain, points: Array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Pairs of a point's index and a rank, for each rank whose cells' bounding box holds it."""
+    corners = domain.points[np.unique(domain.mesh.coordinates.cell_node_map().values)]
+    margin = 2 * TOLERANCE * np.ptp(domain.bounds, axis=0).max()
+    box = (
+        corners.min(axis=0, initial=np.inf) - margin,
+        corners.max(axis=0, initial=-np.inf) + margin,
+    )
+    lower, upper = np.stack(domain.comm.allgather(box), axis=1)
+    lowest = np.fmin.reduce(points, axis=0, initial=np.inf)
+    highest = np.fmax.reduce(points, axis=0, initial=-np.inf)
+    near = np.flatnonzero(((lower <= highest) & (lowest <= upper)).all(axis=1))
+    held = [np.flatnonzero(((lower[k] <= points) & (points <= upper[k])).all(axis=1)) for k in near]
+    counts = np.array([len(indices) for indices in held], dtype=np.intp)
+    return np.concatenate([np.zeros(0, dtype=np.intp), *held]), np.repeat(near, counts)
+
+
+def _lowest_bids(offered: NDArray[np.intp], bids: Array, count: int) -> NDArray[np.bool_]:
+    """Which offers are taken up: for each of `count` points, the first of its lowest finite bids."""
+    lowest = np.full(count, np.inf)
+    np.minimum.at(lowest, offered, bids)
+    tied = np.flatnonzero(np.isfinite(bids) & (bids == lowest[offered]))
+    first = np.full(count, len(bids))
+    np.minimum.at(first, offered[tied], tied)
+    return first[offered] == np.arange(len(bids))
+
+
+def _locate(domain: Domain, points: Array) -> tuple[NDArray[np.integer], Array, Array]:
+    """Each point's cell on this rank, its coordinates in that, and its distance from it.
+
+    Without a cell, those are -1, anything and infinity. Collective.
+    """
+    cells, reference, distances = domain.mesh.locate_cells_ref_coords_and_dists(
+        np.ascontiguousarray(points), tolerance=TOLERANCE
+    )
+    reference[cells < 0] = 0
+    return cells, reference, np.where(cells < 0, np.inf, distances.clip(min=0))
+
+
+def _locate_alike(domain: Domain, points: Array) -> tuple[NDArray[np.integer], Array, Array]:
+    """As `_locate`, but a point between two cells gets the same one on any number of ranks.
+
+    That is the cell which a slight nudge moves it into. A discontinuous field tells them apart.
+    """
+    cells, reference, distances = _locate(domain, points)
+    reach = reference.max(axis=1) if domain.quadrilateral else reference.sum(axis=1)
+    depth = np.minimum(reference.min(axis=1), 1 - reach)
+    between = np.flatnonzero((cells >= 0) & (depth < TOLERANCE))
+    nudge = 1e-10 * np.ptp(domain.bounds, axis=0) * np.sqrt([2, 3, 5])[: domain.dimension]
+    chosen, once, gaps = _locate(domain, points[between] + nudge)
+    further, twice, _ = _locate(domain, points[between] + 2 * nudge)
+    # Two nudges tell the coordinates with none. A point that they push out keeps its first cell.
+    moved = (chosen >= 0) & (chosen == further)
+    cells[between[moved]] = chosen[moved]
+    reference[between[moved]] = 2 * once[moved] - twice[moved]
+    distances[between] = np.where(moved, gaps, distances[between] + TOLERANCE)
+    return cells, reference, distances
 
 
 class Entry(NamedTuple):
