@@ -1,78 +1,62 @@
 """Fields for ParaView."""
 
-import re
+import math
 from collections.abc import Callable
 from pathlib import Path
 
-import firedrake as fd
-
-from thermoflow.core.parallel import from_root, on_root, together
-from thermoflow.core.spaces import node_degree
+from thermoflow.case.schema import ParsedCase
+from thermoflow.core.parallel import on_root, require_shared
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.problem.problem import DiscreteProblem
-from thermoflow.record.grid_fields import GridFile
-from thermoflow.record.outputs import Outputs
+from thermoflow.record.paraview.failures import explaining
+from thermoflow.record.paraview.indexes import PvdIndex, SeriesIndex
+from thermoflow.record.paraview.pvd import PvdGrid, PvdMesh
+from thermoflow.record.paraview.vtkhdf import HdfGrid, HdfMesh, remove_frames
 
 MOST_FRAMES = 50
+MANY_FILES = 2_000
+# Each format's index, and its writers for a mesh and for a grid.
+_FORMATS: dict[str, tuple[Callable, Callable, Callable]] = {
+    "pvd": (PvdIndex, PvdMesh, PvdGrid),
+    "vtkhdf": (SeriesIndex, HdfMesh, HdfGrid),
+}
 
 
 class FieldWriter:
-    """Writes a run's fields every few steps, as a collection for ParaView."""
+    """Writes a run's fields every few steps, as a series for ParaView."""
 
     def __init__(self, problem: DiscreteProblem, folder: Path, first_step: int) -> None:
-        """Open the collection, and drop an earlier attempt's frames from `first_step` on."""
-        self._time = problem.case.time
-        self._every = problem.case.output.every or -(-self._time.steps // MOST_FRAMES)
-        index = folder / "fields.pvd"
-        on_root(problem.comm, lambda: self._rewind(index, first_step))
-        self._write: Callable[[int], None]
-        if isinstance(problem, ElementProblem):
-            self._write = _ElementFile(problem, index).write
-        else:
-            self._write = GridFile(problem, index).write
+        """Open the series, and drop an earlier attempt's frames from `first_step` on."""
+        self._time, self._every = problem.case.time, _steps_between_frames(problem.case)
+        index_in, for_mesh, for_grid = _FORMATS[problem.case.output.format]
+        index = index_in(folder)
+        on_root(problem.comm, lambda: self._rewind(folder, index.files, first_step))
+        require_shared(problem.comm, index.files)
+        writer = for_mesh if isinstance(problem, ElementProblem) else for_grid
+        self._frames = writer(problem, index)
 
     def write(self, step: int) -> None:
         if step % self._every == 0 or step == self._time.steps:
-            self._write(step)
+            self._frames.write(step)
 
-    def _rewind(self, index: Path, first_step: int) -> None:
-        index.with_suffix("").mkdir(parents=True, exist_ok=True)
-        if not index.exists():
-            return
-        text = index.read_text()
-        frames = re.finditer(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n', text)
-        kept = [frame[0] for frame in frames if float(frame[1]) < self._time.at(first_step)]
-        if self._time.steady or not kept:
-            index.unlink()
-        else:
-            head = text.partition("<DataSet")[0]
-            index.write_text(f"{head}{''.join(kept)}</Collection>\n</VTKFile>\n")
+    def _rewind(self, folder: Path, files: Path, first_step: int) -> None:
+        """The earlier attempt may have had either format."""
+        steady = self._time.steady
+        with explaining(files):
+            files.mkdir(parents=True, exist_ok=True)
+            for index in (PvdIndex(folder), SeriesIndex(folder)):
+                index.rewind(-math.inf if steady else self._time.at(first_step))
+            remove_frames(files, 0 if steady else first_step)
 
 
-class _ElementFile:
-    """A collection of a mesh's frames, of which each rank writes a piece."""
-
-    def __init__(self, problem: ElementProblem, index: Path) -> None:
-        self._comm, self._time, self._index = problem.comm, problem.case.time, index
-        # Meshes for projection are large, and quadratic cells would take eight times the room.
-        linear = all(node_degree(field.space) == 1 for field in problem.variables.values())
-        degree = 1 if linear and self._time.scheme == "projection" else 2
-        self._file = fd.VTKFile(str(index), comm=self._comm, mode="a", target_degree=degree)
-        self._fields = [variable.function for variable in problem.variables.values()]
-        self._outputs = Outputs(problem.discretisation)
-        self._frames = from_root(self._comm, lambda: index.read_text().count("<DataSet "))
-
-    def write(self, step: int) -> None:
-        self._file.write(*self._fields, *self._outputs(), time=self._time.at(step))
-        rank = f"_{self._comm.rank}" if self._comm.size > 1 else ""
-        piece = self._index.with_suffix("") / f"{self._index.stem}_{self._frames}{rank}.vtu"
-        together(self._comm, lambda: _lower_version(piece))
-        self._frames += 1
+def format_hint(case: ParsedCase, ranks: int) -> str | None:
+    """Advice for a job whose ranks would write thousands of files."""
+    frames = math.ceil(case.time.steps / _steps_between_frames(case)) + 1
+    files = frames * (ranks + 1)
+    if case.output.format != "pvd" or ranks == 1 or files < MANY_FILES:
+        return None
+    return f'hint: the fields take {files:,} files; output.format = "vtkhdf" needs one a frame'
 
 
-def _lower_version(piece: Path) -> None:
-    """meshio refuses Firedrake's version 2.2. It differs from 1.0 only for curved hexahedra."""
-    with piece.open("r+b") as file:
-        head = file.read(200)
-        file.seek(0)
-        file.write(head.replace(b'version="2.2"', b'version="1.0"'))
+def _steps_between_frames(case: ParsedCase) -> int:
+    return case.output.every or math.ceil(case.time.steps / MOST_FRAMES)

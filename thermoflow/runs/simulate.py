@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -10,10 +9,10 @@ from thermoflow.case.totals import total
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import InputError
-from thermoflow.core.parallel import from_root, on_all, on_root
+from thermoflow.core.parallel import on_all, on_root
 from thermoflow.problem.parts import Extra
 from thermoflow.record.control_shares import share_controls
-from thermoflow.record.fields import FieldWriter
+from thermoflow.record.fields import FieldWriter, format_hint
 from thermoflow.record.recorder import Recorder
 from thermoflow.runs.earlier_beats import EarlierBeats
 from thermoflow.runs.process.stopping import Interrupted
@@ -26,8 +25,8 @@ LOG_LINES = 10
 
 def simulate(run: Run) -> None:
     problem, steps = run.problem, run.problem.case.time.steps
-    control, start, state, arrays = _starting_point(run)
-    recorder = Recorder(problem, arrays)
+    control, start, state = _starting_point(run)
+    recorder = Recorder.resumed(problem, run.checkpoint) if run.checkpoint else Recorder(problem)
     beat_start = _recall_beat(run, control, recorder) if 0 < start <= steps else None
     has_begun, earlier = start > 0, EarlierBeats(run, control, recorder.arrays)
 
@@ -36,6 +35,7 @@ def simulate(run: Run) -> None:
         groups = {
             "control": (problem.controls.ordering, [control]),
             "state": (problem.state_ordering, [state]),
+            **recorder.extras.groups(),
         }
         if beat_start is not None and step < steps:
             groups["beat_start"] = (problem.state_ordering, [beat_start])
@@ -115,6 +115,8 @@ def recorded_steps(
     problem, steps = run.problem, run.problem.case.time.steps
     with_fields = with_fields and problem.case.output.fields and start <= steps
     writer = FieldWriter(problem, run.folder.fields, start) if with_fields else None
+    if writer and (hint := format_hint(problem.case, run.comm.size)):
+        run.console.say(hint)
     # The first steps compile their kernels, so they say nothing of the time that remains.
     warm_step, warm_time = start + problem.case.time.order, 0.0
     for step, state in problem.simulate(control, start, before):
@@ -157,8 +159,8 @@ def write_results(
         for doubt in recorder.doubts():
             run.console.warn(doubt)
     if recorder and pictures:
-        for extra in recorder.extras:
-            _conclude_extra(run, extra, recorder.arrays[extra.name], results)
+        for extra in recorder.extras.extras:
+            _conclude_extra(run, extra, recorder.extras.rows[extra.name], results)
     results.write(run.folder.results, run.comm)
     if pictures:
         on_root(run.comm, lambda: write_pictures(run.folder.pictures, pictures))
@@ -187,12 +189,7 @@ def _saved_if_stopped(
 
 def _conclude_extra(run: Run, extra: Extra, kept: Array, results: StoredResults) -> None:
     fields = run.folder.fields if run.problem.case.output.fields else None
-
-    def conclude() -> dict[str, Any]:
-        entry, results.extras[extra.name] = extra.conclude(kept, fields)
-        return entry
-
-    entry = from_root(run.comm, conclude)
+    entry, results.extras[extra.name] = extra.conclude(kept, fields)
     run.summary[extra.name] = entry
     run.console.say(extra.describe(entry))
 
@@ -215,11 +212,11 @@ def _recall_beat(run: Run, control: Array, recorder: Recorder) -> Array | None:
     return state
 
 
-def _starting_point(run: Run) -> tuple[Array, int, Array | None, dict[str, Array] | None]:
-    """The control, the first step to take, the state before it, and what is already recorded."""
+def _starting_point(run: Run) -> tuple[Array, int, Array | None]:
+    """The control, the first step to take, and the state before it."""
     problem, checkpoint = run.problem, run.checkpoint
     if checkpoint is None:
-        return run.starting_control(problem), 0, None, None
+        return run.starting_control(problem), 0, None
     problem.repeat(checkpoint.record.get("beats", 1))
     (control,) = checkpoint.vectors("control", problem.controls.ordering)
     if run.request.control:
@@ -230,4 +227,4 @@ def _starting_point(run: Run) -> tuple[Array, int, Array | None, dict[str, Array
                 "resumed; leave it out, or start anew with --overwrite"
             )
     state = problem.stored_state(checkpoint)
-    return control, checkpoint.record["step"] + 1, state, from_root(run.comm, checkpoint.extra)
+    return control, checkpoint.record["step"] + 1, state

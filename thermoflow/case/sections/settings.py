@@ -168,6 +168,10 @@ class Output(Section):
 
     fields: StrictBool = True
     """Write fields for ParaView."""
+    format: Literal["pvd", "vtkhdf"] = "pvd"
+    """The format of the fields. `pvd` takes a file for each rank and frame. `vtkhdf` takes one for
+    each frame, which all ranks write at once.
+    """
     report: StrictBool = True
     """Write `report.html`. After an optimisation, its comparison costs one forward run."""
     every: Count | None = None

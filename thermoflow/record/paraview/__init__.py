@@ -1,0 +1,1 @@
+"""The formats in which fields are written for ParaView."""
