@@ -1,5 +1,9 @@
 """Frames as cameras and programs save them, and where they lie on the mesh."""
 
+import hashlib
+import pickle
+import tracemalloc
+
 import imagecodecs
 import netCDF4
 import numpy as np
@@ -8,8 +12,9 @@ import tifffile
 from PIL import Image
 from support import last_quantities, load_case, make_problem, series
 
+from thermoflow.case.data.variants import check_variants, stage_cases
 from thermoflow.case.identity import differences, identity
-from thermoflow.core.errors import CaseError
+from thermoflow.core.errors import CaseError, InputError
 
 CASE = """
 mesh = { shape = "rectangle", size = [3, 2], cells = [3, 2], diagonal = "none" }
@@ -24,6 +29,10 @@ COLOUR = np.repeat(BYTES[..., None], 3, axis=-1)
 
 def read(path, *sets):
     return load_case(CASE, f"data.frames.images='{path}'", *sets).frames["frames"]
+
+
+def values_of(frames):
+    return np.array(list(frames.read(range(frames.shape[0]))))
 
 
 def each_by_pillow(suffix, stack, convert=lambda image: image, **options):
@@ -43,6 +52,11 @@ def turned():
 def pages_by_pillow(folder):
     first, *others = map(Image.fromarray, BYTES)
     first.save(folder / "a.tif", save_all=True, append_images=others, compression="tiff_lzw")
+
+
+def gif(folder):
+    first, *others = map(Image.fromarray, BYTES)
+    first.save(folder / "a.gif", save_all=True, append_images=others)
 
 
 def deep_colour(folder):
@@ -76,6 +90,14 @@ WRITERS = {
     ),
     "tiff_float": lambda to: tifffile.imwrite(to / "a.tiff", FLOATS, photometric="minisblack"),
     "tiff_inverted": lambda to: tifffile.imwrite(to / "a.tif", ~BYTES, photometric="miniswhite"),
+    "tiff_planes_compressed": lambda to: tifffile.imwrite(
+        to / "a.tif",
+        np.moveaxis(COLOUR, -1, 1),
+        photometric="rgb",
+        planarconfig="separate",
+        compression="zlib",
+    ),
+    "gif": gif,
     "tiff_colour": lambda to: tifffile.imwrite(to / "a.tif", COLOUR, photometric="rgb"),
     "tiff_imagej": lambda to: tifffile.imwrite(
         to / "a.tif", BYTES, imagej=True, metadata={"axes": "TYX"}
@@ -86,6 +108,8 @@ WRITERS = {
     "npy": lambda to: np.save(to / "a.npy", FLOATS),
     "npy_colour": lambda to: np.save(to / "a.npy", COLOUR),
     "npz": lambda to: np.savez(to / "a.npz", frames=FLOATS, times=np.arange(3)),
+    "npz_compressed": lambda to: np.savez_compressed(to / "a.npz", frames=COLOUR),
+    "npz_by_columns": lambda to: np.savez(to / "a.npz", frames=np.asfortranarray(FLOATS)),
     "netcdf": netcdf,
 }
 
@@ -97,13 +121,15 @@ def test_a_folder_reads_the_same_however_it_was_saved(tmp_path, kind):
     WRITERS[kind](folder)
     (folder / "notes.txt").write_text("no image")
     (folder / "._frame 2.png").write_text("what a Mac leaves")
-    assert read(folder).values == pytest.approx(FLOATS, abs=0.01 if kind == "jpeg" else 1e-6)
+    frames = read(folder)
+    assert values_of(frames) == pytest.approx(FLOATS, abs=0.01 if kind == "jpeg" else 1e-6)
+    assert (next(frames.read([2])) == values_of(frames)[2]).all()
 
 
 def test_colours_are_weighed_as_the_eye_sees_them_unless_one_is_chosen(tmp_path):
     each_by_pillow(".png", COLOUR * np.array([0, 1, 0], dtype=np.uint8))(tmp_path)
-    assert read(tmp_path / "frame*.png").values == pytest.approx(0.7152 * FLOATS, abs=1e-6)
-    assert read(tmp_path, "data.frames.channel=green").values == pytest.approx(FLOATS, abs=1e-6)
+    assert values_of(read(tmp_path / "frame*.png")) == pytest.approx(0.7152 * FLOATS, abs=1e-6)
+    assert values_of(read(tmp_path, "data.frames.channel=green")) == pytest.approx(FLOATS, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -141,6 +167,53 @@ def test_a_case_is_known_by_its_pixels_and_not_by_their_files(tmp_path):
     first = identity_of("a.npy", FLOATS)
     assert not differences(first, identity_of("b.npy", FLOATS))
     assert differences(first, identity_of("a.npy", FLOATS[::-1])) == ["data.frames.images"]
+
+
+def test_the_digest_is_that_of_the_whole_masked_and_scaled_stack(tmp_path):
+    """Checkpoints have it in their identity."""
+    hidden = np.array([4 * k > ROWS + COLUMNS for k in range(3)])
+    np.save(tmp_path / "a.npy", np.asfortranarray(FLOATS))
+    np.save(tmp_path / "mask.npy", hidden)
+    keys = f"data.frames={{images='{tmp_path}/a.npy', mask='{tmp_path}/mask.npy', scale=0.3}}"
+    whole = np.where(hidden, np.float32(np.nan), FLOATS.astype(np.float32)) * 0.3
+    found = identity(load_case(CASE, keys), False)["data.frames.images"]
+    assert found == hashlib.sha256(whole.tobytes()).hexdigest()
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "plain.tif", "packed.tif"])
+def test_a_long_film_is_never_in_memory_nor_in_its_case(tmp_path, name):
+    film = np.random.default_rng(0).random((60, 128, 128), dtype=np.float32)
+    if name.endswith("tif"):
+        tifffile.imwrite(tmp_path / name, film, compression="zlib" if "packed" in name else None)
+    else:
+        (np.save if name.endswith("npy") else np.savez)(tmp_path / name, film)
+    load_case(CASE, "scalars.c.initial=0")  # What it imports does not count.
+    tracemalloc.start()
+    source = load_case(CASE, f"data.frames.images='{tmp_path / name}'")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < film.nbytes / 3
+    assert len(pickle.dumps(source)) < film[0].nbytes / 2
+
+
+def test_another_rank_makes_the_stages_without_the_files(tmp_path):
+    each_by_pillow(".png", COLOUR)(tmp_path)
+    stages = "[{data.frames.blur=2}, {data.frames.channel='red'}]"
+    source = load_case(CASE, f"data.frames.images='{tmp_path}'", f"continuation.stages={stages}")
+    check_variants(source)
+    received = pickle.loads(pickle.dumps(source))
+    for path in tmp_path.iterdir():
+        path.unlink()
+    assert [stage.frames["frames"].shape for stage in stage_cases(received)] == [BYTES.shape] * 3
+
+
+@pytest.mark.parametrize("later", [FLOATS[::-1], FLOATS[:2], FLOATS[:, 1:]])
+def test_a_file_that_changes_after_it_was_checked_is_refused(tmp_path, later):
+    np.save(tmp_path / "a.npy", FLOATS)
+    frames = read(tmp_path)
+    np.save(tmp_path / "a.npy", later)
+    with pytest.raises(InputError, match=r"a.npy \(page 3\) has changed since"):
+        next(frames.read([2]))
 
 
 @pytest.fixture

@@ -66,7 +66,8 @@ def build_problem(
 
 
 def _equations_use_runs(source: CaseFile) -> bool:
-    return any(data.field for data in bare_case(source.table, source.path).case.data.values())
+    bare = bare_case(source.table, source.path, source.stacks)
+    return any(data.field for data in bare.case.data.values())
 
 
 def _settled(comm: MPI.Comm, source: CaseFile, recordings: SpatialData) -> CaseFile:

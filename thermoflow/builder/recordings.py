@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from thermoflow.builder.film import coordinates
 from thermoflow.builder.other_run import OtherRun
-from thermoflow.case.data.frames import Frames, filled
+from thermoflow.builder.sampled_frames import SampledFrames
+from thermoflow.case.data.frames import Frames
 from thermoflow.case.data.origins import Origin, parts_to_carry
 from thermoflow.case.data.recording import Frame, Recording
 from thermoflow.case.data.variants import earlier_run, twin_case
@@ -21,7 +21,6 @@ from thermoflow.case.sections.data import Data
 from thermoflow.case.sections.time import Time
 from thermoflow.case.timing.signals import Waveform
 from thermoflow.case.timing.time_basis import Levels
-from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError, InputError, SolveError
 from thermoflow.elements.model.spaces import element_of
 from thermoflow.geometry.domain import Domain
@@ -48,7 +47,7 @@ class Recordings:
         found = {}
         for name, frames in source.frames.items():
             for key, visible in ((name, False), (f"{name}_visible", True)):
-                sampled = partial(_sampled, frames, domain, visible)
+                sampled = partial(SampledFrames, frames, domain, visible)
                 found[key] = Recording((), None, partial(_frames_at, frames), sampled)
         data = source.case.data
         for name, profile in source.waveforms.items():
@@ -170,23 +169,3 @@ def _frames_at(frames: Frames, time: float) -> Levels:
     """Straight lines between frames, held beyond the last."""
     moment = time if frames.settings.at is None else frames.settings.at
     return _between(float(np.interp(moment, frames.times, np.arange(len(frames.times)))))
-
-
-def _sampled(frames: Frames, domain: Domain | Grid, visible: bool, nodes: Any) -> Frame:
-    """The frames at some nodes, by cubic splines between pixels."""
-    settings, shape = frames.settings, np.array(frames.values.shape[1:])[:, None]
-    pixels = frames.placement(domain.bounds).to_pixels(coordinates(domain, nodes)).T[::-1]
-    inside = ((pixels > -0.501) & (pixels < shape - 0.499)).all(axis=0)
-
-    @cache
-    def frame(index: int) -> Array:
-        values = frames.values[index]
-        if visible:
-            seen = np.isfinite(values).astype(float)
-            return inside * ndimage.map_coordinates(seen, pixels, order=1, mode="nearest")
-        # The slope is continued across the edge, so that the outer half pixel is not flattened.
-        padded = np.pad(filled(values), 8, mode="reflect", reflect_type="odd")
-        blurred = ndimage.gaussian_filter(padded, settings.blur)
-        return ndimage.map_coordinates(blurred, pixels.clip(-0.5, shape - 0.5) + 8, mode="nearest")
-
-    return frame

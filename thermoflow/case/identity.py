@@ -51,7 +51,7 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         samples = waveform.times.tobytes() + waveform.values.tobytes()
         keys[f"data.{name}.file"] = hashlib.sha256(samples).hexdigest()
     for name, frames in source.frames.items():
-        keys[f"data.{name}.images"] = hashlib.sha256(frames.values.tobytes()).hexdigest()
+        keys[f"data.{name}.images"] = frames.stack.digest
         keys.pop(f"data.{name}.mask", None)
     for name, series in source.shapes.items():
         keys[f"data.{name}.shapes"] = _digest(_files_digest(list(series.files)))

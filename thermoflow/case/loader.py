@@ -14,7 +14,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from thermoflow.case.checks import problems as checks
-from thermoflow.case.data.frames import Frames, read_frames
+from thermoflow.case.data.frames import Frames, Stacks, read_frames
 from thermoflow.case.data.shape_series import ShapeSeries, find_shapes
 from thermoflow.case.implied import with_implied, with_written_keys
 from thermoflow.case.schema import FORMAT_VERSION, ParsedCase
@@ -43,6 +43,8 @@ class CaseFile:
     settled: Table = field(default_factory=dict)
     """Changes to the table that were chosen from the data. `case` has them."""
     shapes: dict[str, ShapeSeries] = field(default_factory=dict)
+    stacks: Stacks = field(default_factory=dict, compare=False)
+    """The images that it and its variants have read. They share this, so none is read twice."""
 
     @property
     def doubts(self) -> list[Doubt]:
@@ -74,7 +76,9 @@ def read_toml(path: Path) -> Table:
         raise InputError(f"{path}: {_explain_syntax(str(error), text)}") from None
 
 
-def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
+def from_table(
+    table: Table, path: Path, cross_check: bool = True, stacks: Stacks | None = None
+) -> CaseFile:
     """Validate a case given as nested dictionaries, as if it had been read from `path`."""
     version = table.get("version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
@@ -86,6 +90,7 @@ def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
     if written is None:
         raise CaseError(*dict.fromkeys(problems))
     case, waveforms, frames, shapes = with_implied(with_step(written)), {}, {}, {}
+    stacks = {} if stacks is None else stacks
     if cross_check:
         found = checks.find_problems(case, path.parent, dropped)
         problems += [with_written_keys(problem, written) for problem in found]
@@ -99,7 +104,7 @@ def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
                     )
                 elif data.images:
                     still = case.time.steady or data.at is not None
-                    frames[name] = read_frames(data, path.parent, least=1 if still else 2)
+                    frames[name] = read_frames(data, path.parent, 1 if still else 2, stacks)
                 elif data.shapes:
                     shapes[name] = find_shapes(data, path.parent, case.time)
             except InputError as error:
@@ -108,9 +113,8 @@ def from_table(table: Table, path: Path, cross_check: bool = True) -> CaseFile:
         problems = problems or [*misplaced_frames(case, frames)]
     if problems:
         raise CaseError(*dict.fromkeys(problems))
-    return CaseFile(
-        path, {"version": FORMAT_VERSION, **table}, case, waveforms, frames, shapes=shapes
-    )
+    table = {"version": FORMAT_VERSION, **table}
+    return CaseFile(path, table, case, waveforms, frames, shapes=shapes, stacks=stacks)
 
 
 def apply_override(table: Table, override: str) -> None:

@@ -108,7 +108,7 @@ def _offers(domain: Domain, points: Array) -> tuple[NDArray[np.intp], NDArray[np
 
 
 def _lowest_bids(offered: NDArray[np.intp], bids: Array, count: int) -> NDArray[np.bool_]:
-    """Which offers are taken up: for each of `count` points, the first of its lowest finite bids."""
+    """The offers that win: for each of `count` points, the first of its lowest finite bids."""
     lowest = np.full(count, np.inf)
     np.minimum.at(lowest, offered, bids)
     tied = np.flatnonzero(np.isfinite(bids) & (bids == lowest[offered]))

@@ -9,6 +9,7 @@ from thermoflow.case.checks.places import Places
 from thermoflow.case.data.recording import Recording
 from thermoflow.case.loader import CaseFile
 from thermoflow.core.arrays import Array
+from thermoflow.core.exchange import Stretches
 from thermoflow.problem.limits import Pull, Target
 from thermoflow.store.extra_array import ExtraArray
 
@@ -95,6 +96,8 @@ class Extra(Protocol):
 
     name: str
     """The key of its array in checkpoints and of its entry in the summary; its results' `role`."""
+    rows: Stretches
+    """Which rows of its array each rank holds. The methods give and take only this rank's."""
 
     def blank(self) -> Array:
         """Its array before the first step."""
@@ -105,7 +108,7 @@ class Extra(Protocol):
     def conclude(
         self, kept: Array, fields: Path | None, /
     ) -> tuple[dict[str, Any], dict[str, ExtraArray]]:
-        """A whole run's entry in the summary, and its arrays for results.nc. Only rank 0 is asked.
+        """A whole run's entry in the summary, and its arrays for results.nc. Collective.
 
         `fields` is the folder for any further files, if those are wanted.
         """

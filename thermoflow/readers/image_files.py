@@ -1,8 +1,13 @@
 """The pictures in one file, whose kind is told from its contents. Row 0 is the top."""
 
+import itertools
 import logging
+import math
 import warnings
-from collections.abc import Iterator, Mapping
+import zipfile
+from collections.abc import Callable, Generator, Iterator, Mapping, Set
+from contextlib import ExitStack, closing, contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thermoflow.core.errors import InputError, suggest
+from thermoflow.readers.zipped_array import ZippedArray
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".gif", ".pgm")
 ARRAY_SUFFIXES = (".npy", ".npz", ".nc")
 MAX_PIXELS = 500_000_000
 Picture = NDArray[np.float32]
+Page = Callable[[], NDArray]
+"""Decodes one picture of a file that is still open: over (row, column), and perhaps channel."""
 _CHANNELS = {
     "grey": (0.2126, 0.7152, 0.0722),
     "red": (1, 0, 0),
@@ -24,23 +32,35 @@ _CHANNELS = {
 _ORIENTATION = 274  # The same tag in TIFF and in Exif.
 
 
-def read_pictures(path: Path, variable: str | None, channel: str, alone: bool) -> list[Picture]:
-    """The brightness of each picture in a file.
+def read_pictures(
+    path: Path, variable: str | None, channel: str, alone: bool, wanted: Set[int] | None = None
+) -> Iterator[Picture]:
+    """The brightness of each picture in a file, or of those with the `wanted` numbers, in turn.
 
     Unsigned integers of 8 and 16 bits run from 0 to 1. What is transparent or missing is NaN.
 
     A file that is `alone` is expected to hold several.
     """
+    with closing(_pages(path, variable, alone)) as pages:
+        for number in range(max(wanted) + 1) if wanted else itertools.count():
+            with _decoding(path):
+                if (page := next(pages, None)) is None:
+                    return
+                if wanted and number not in wanted:
+                    continue
+                picture = _brightness(page(), channel)
+            yield picture
+
+
+@contextmanager
+def _decoding(path: Path) -> Iterator[None]:
+    """Silence a decoder's warnings, and explain its errors."""
     try:
-        with path.open("rb") as file:
-            start = file.read(32)
         with warnings.catch_warnings(action="ignore"):
-            return [
-                _brightness(values, channel) for values in _decode(path, start, variable, alone)
-            ]
+            yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except PermissionError as error:
+    except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except Exception:  # Each decoder has errors of its own for a damaged file.
         raise InputError(
@@ -53,14 +73,20 @@ def refuse_too_large(shape: tuple[int, ...]) -> None:
         raise InputError(f"that makes more than {MAX_PIXELS:,} values; use fewer or smaller frames")
 
 
-def _decode(path: Path, start: bytes, variable: str | None, alone: bool) -> Iterator[NDArray]:
-    """Arrays over (row, column), and perhaps channel. Decoders are imported as they are needed."""
+def _pages(path: Path, variable: str | None, alone: bool) -> Generator[Page, None, None]:
+    """Decoders are imported as they are needed."""
+    with path.open("rb") as file:
+        start = file.read(32)
     if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
         yield from _tiff(path, alone)
     elif start.startswith(b"\x93NUMPY"):
         yield from _stack(np.load(path, mmap_mode="r"))
     elif start.startswith(b"PK"):
-        with np.load(path) as arrays:
+        with zipfile.ZipFile(path) as archive, ExitStack() as members:
+            arrays = {
+                name.removesuffix(".npy"): ZippedArray(members.enter_context(archive.open(name)))
+                for name in archive.namelist()
+            }
             yield from _stack(_chosen(arrays, variable))
     elif start.startswith((b"CDF", b"\x89HDF")):
         import netCDF4
@@ -71,45 +97,72 @@ def _decode(path: Path, start: bytes, variable: str | None, alone: bool) -> Iter
         yield from _common(path, deep=start.startswith(b"\x89PNG") and start[24] == 16)
 
 
-def _common(path: Path, deep: bool) -> Iterator[NDArray]:
-    from PIL import Image, ImageSequence
+def _common(path: Path, deep: bool) -> Iterator[Page]:
+    from PIL import Image
+
+    def decode(number: int) -> NDArray:
+        image.seek(number)
+        plain = image.mode in ("L", "I", "F") or image.mode.startswith("I;16")
+        return _upright(np.asarray(image if plain else image.convert("RGBA")), orientation)
 
     with Image.open(path) as image:
         orientation = image.getexif().get(_ORIENTATION, 1)
         if deep:  # Pillow would cut 16-bit colour down to 8.
             import imagecodecs
 
-            yield _upright(imagecodecs.png_decode(path.read_bytes()), orientation)
+            yield lambda: _upright(imagecodecs.png_decode(path.read_bytes()), orientation)
             return
         # The further pictures in a camera's JPEG are previews.
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         refuse_too_large((count, *image.size))
-        for _, picture in zip(range(count), ImageSequence.Iterator(image), strict=False):
-            plain = picture.mode in ("L", "I", "F") or picture.mode.startswith("I;16")
-            yield _upright(np.asarray(picture if plain else picture.convert("RGBA")), orientation)
+        for number in range(count):
+            yield partial(decode, number)
 
 
-def _tiff(path: Path, alone: bool) -> Iterator[NDArray]:
+def _tiff(path: Path, alone: bool) -> Iterator[Page]:
     import tifffile
 
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     with tifffile.TiffFile(path) as file:
         for series in file.series:
-            page = series.keyframe
-            if page.is_reduced or page.is_mask:
+            if series.keyframe.is_reduced or series.keyframe.is_mask:
                 continue
             refuse_too_large(series.shape)
-            values, axes = series.asarray(), series.axes
+            axes = series.axes
             if alone and file.is_shaped and axes == "SYX" and len(file.series) == 1:
                 axes = "IYX"  # Unless it is told, tifffile saves three or four frames as colours.
-            values = np.moveaxis(values, axes.index("S"), -1) if "S" in axes else values[..., None]
-            if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-                # Writers differ in how they widen 8-bit colours to a palette's 16.
-                values = (page.colormap.T >> 8).astype(np.uint8)[values[..., 0]]
-            elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and values.dtype.kind in "ub":
-                values = ~values
-            for picture in values.reshape(-1, *values.shape[-3:]):
-                yield _upright(picture, page.tags.valueof(_ORIENTATION, 1))
+            yield from _tiff_series(series, axes)
+
+
+def _tiff_series(series: Any, axes: str) -> Iterator[Page]:
+    """Its pictures are mapped from the file, or else decoded singly if each has a page."""
+    import tifffile
+
+    first = series.keyframe
+    leading = [count for count, axis in zip(series.shape, axes, strict=True) if axis != "S"][:-2]
+    is_mapped = series.dataoffset is not None and first.is_memmappable
+    is_paged = len(series) == math.prod(leading) > 1 and axes.endswith(first.axes)
+
+    def colours_last(values: NDArray, axes: str) -> NDArray:
+        return np.moveaxis(values, axes.index("S"), -1) if "S" in axes else values[..., None]
+
+    @cache
+    def whole() -> NDArray:
+        return colours_last(series.asarray(out="memmap" if is_mapped else None), axes)
+
+    def decode(number: int) -> NDArray:
+        if is_paged and not is_mapped:
+            values = colours_last(series.asarray(key=number), first.axes)
+        else:
+            values = np.asarray(whole()[np.unravel_index(number, leading) if leading else ...])
+        if first.photometric == tifffile.PHOTOMETRIC.PALETTE:
+            # Writers differ in how they widen 8-bit colours to a palette's 16.
+            values = (first.colormap.T >> 8).astype(np.uint8)[values[..., 0]]
+        elif first.photometric == tifffile.PHOTOMETRIC.MINISWHITE and values.dtype.kind in "ub":
+            values = ~values
+        return _upright(values, first.tags.valueof(_ORIENTATION, 1))
+
+    return (partial(decode, number) for number in range(math.prod(leading)))
 
 
 def _chosen(arrays: Mapping[str, Any], variable: str | None) -> Any:
@@ -122,13 +175,19 @@ def _chosen(arrays: Mapping[str, Any], variable: str | None) -> Any:
     return arrays[variable]
 
 
-def _stack(source: Any) -> Iterator[NDArray]:
+def _stack(source: Any) -> Iterator[Page]:
     """The pictures in an array.
 
     A last axis of up to four is one of channels, and any before the rows count frames.
     """
     refuse_too_large(source.shape)
-    values = source[...]
+    kept = 3 if source.ndim > 2 and source.shape[-1] <= 4 else 2
+    for index in np.ndindex(source.shape[:-kept]):
+        yield partial(_layer, source, index)
+
+
+def _layer(source: Any, index: tuple[int, ...]) -> NDArray:
+    values = source[*index, ...]
     if values.ndim < 2 or values.dtype.kind not in "buif":
         raise InputError("expected an array of numbers over (frame, row, column)")
     if np.ma.is_masked(values):
@@ -136,8 +195,7 @@ def _stack(source: Any) -> Iterator[NDArray]:
         declared = {"_FillValue", "missing_value"} & set(source.ncattrs())
         if declared or values.dtype.kind != "u":
             values = np.where(values.mask, np.nan, _scaled(values.data))
-    kept = 3 if values.ndim > 2 and values.shape[-1] <= 4 else 2
-    yield from np.asarray(values).reshape(-1, *values.shape[-kept:])
+    return np.asarray(values)
 
 
 def _upright(values: NDArray, orientation: int) -> NDArray:

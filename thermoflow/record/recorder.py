@@ -13,6 +13,7 @@ from thermoflow.core.doubts import Doubt
 from thermoflow.elements.goals.beats import BeatChange
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.grids.mesh.grid import Grid
+from thermoflow.problem.extras import ExtraRecords
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.checks.bounds import Bounds
 from thermoflow.record.checks.long_steps import LongSteps
@@ -21,6 +22,7 @@ from thermoflow.record.checks.signs import Signs
 from thermoflow.record.reel import Reel
 from thermoflow.record.sampler import GridSampler, Sampler, widest_cut
 from thermoflow.record.wall_camera import WallCamera
+from thermoflow.store.checkpoints import Checkpoint
 from thermoflow.store.pictures import Pictures, Plot, Slice, Wall
 
 # Shares of the run. Flows change fastest early on.
@@ -33,9 +35,15 @@ class Recorder:
     """All that it has seen is in `arrays`, the same on every rank, so a checkpoint can hold it.
 
     Given those, it goes on with their frames and planes, whatever `[output]` now says.
+    Only its `extras` are shared among the ranks.
     """
 
-    def __init__(self, problem: DiscreteProblem, arrays: Mapping[str, Array] | None = None) -> None:
+    def __init__(
+        self,
+        problem: DiscreteProblem,
+        arrays: Mapping[str, Array] | None = None,
+        extras: ExtraRecords | None = None,
+    ) -> None:
         self._problem, self._time = problem, problem.case.time
         # Step 0 of a steady case is only a first guess.
         self.first_step = int(self._time.steady)
@@ -62,17 +70,24 @@ class Recorder:
             self._long_steps = LongSteps(problem)
             problem.slim_down()  # The samplers have found their points.
         self._reel = Reel(problem, self._samplers, self._shown, kept)
-        self.extras = problem.extras()
+        self.extras = extras or ExtraRecords(problem.extras(), problem.comm)
         self._whole = False
         self.signs = Signs(problem)
         self._bounds = Bounds(problem)
         self.arrays = self._blank() | kept
+
+    @classmethod
+    def resumed(cls, problem: DiscreteProblem, checkpoint: Checkpoint) -> "Recorder":
+        """One that goes on from what a checkpoint holds. Collective."""
+        extras = ExtraRecords(problem.extras(), problem.comm)
+        return cls(problem, extras.restore(checkpoint), extras)
 
     def anew(self) -> "Recorder":
         """One for another run of the same problem."""
         other = copy.copy(self)
         other._bounds = Bounds(self._problem)  # The bounds depend on the control.
         other.arrays = self._blank()
+        other.extras = ExtraRecords(self.extras.extras, self._problem.comm)
         return other
 
     def record(self, step: int) -> None:
@@ -90,8 +105,7 @@ class Recorder:
             self._problem.wave_speed(step), *self.arrays["wave_speed"]
         )
         self._record_cycle(step)
-        for extra in self.extras:
-            extra.record(step, self.arrays[extra.name])
+        self.extras.record(step)
         self._reel.record(step, self._field, self.arrays)
         if self._camera and step == self._time.steps:
             self.arrays["wall_maps"] = self._camera.maps()
@@ -237,7 +251,6 @@ class Recorder:
             "bounds": self._bounds.blank(),
             **({"resolution": self._resolution.blank()} if self._resolution else {}),
             **({"long_steps": self._long_steps.blank()} if self._long_steps else {}),
-            **{extra.name: extra.blank() for extra in self.extras},
             "terms": np.zeros(len(self._problem.cost.names)),
             **{
                 f"quantity_{n}": np.full(len(self.times), np.nan) for n in self._problem.case.series

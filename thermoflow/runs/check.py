@@ -108,7 +108,7 @@ def _run_rows(problem: DiscreteProblem) -> Rows:
             f"{name}, by {'elimination' if name in problem.eliminated else 'multipliers'}",
         )
     for name, frames in problem.source.frames.items():
-        count, rows, columns = frames.values.shape
+        count, rows, columns = frames.shape
         span = f"t = {frames.times[0]:g} to {frames.times[-1]:g}"
         yield "images", f"{name}: {count} frame(s) of {columns} x {rows} pixels, {span}"
     yield from problem.diagnosis()

@@ -50,7 +50,7 @@ def tracking_case(shoot: Shoot, request: Request) -> CaseFile:
         raise InputError(f"--mask: {problem}" if key == "mask" else problem) from None
     except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError("--set data.frames: expected names of files and variables") from None
-    count, rows, columns = frames.values.shape
+    count, rows, columns = frames.shape
     if min(rows, columns) < SMALLEST_FRAME:
         raise InputError(
             f"{frames.files[0]} has {columns} x {rows} pixels; give {SMALLEST_FRAME} or more a side"

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from thermoflow.case.data.frames import Stacks
 from thermoflow.case.loader import CaseFile, Table, from_table, read_toml
 from thermoflow.case.references import names_used, quantities_in_equations, uses
 from thermoflow.case.schema import ParsedCase
@@ -20,7 +21,7 @@ def stage_cases(source: CaseFile) -> list[CaseFile]:
         key = f"continuation.stages[{index}]"
         try:
             table = changed(source.table, {"continuation.stages": []})
-            stages.append(from_table(changed(table, changes), source.path))
+            stages.append(from_table(changed(table, changes), source.path, stacks=source.stacks))
         except CaseError as error:
             raise error.within(key) from None
         if stages[-1].table["continuation"] != table["continuation"]:
@@ -36,7 +37,7 @@ def surrogate_case(source: CaseFile) -> CaseFile:
     table = changed(source.table, source.case.surrogate.changes)
     table["surrogate"]["changes"] = {}
     try:
-        coarse = from_table(table, source.path)
+        coarse = from_table(table, source.path, stacks=source.stacks)
     except CaseError as error:
         raise error.within("surrogate.changes") from None
     for section in ("controls", "constraints"):
@@ -59,9 +60,10 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
     path = path / "case.toml" if earlier_run(source, name) else path
     try:
         table = read_toml(path) if data.case else changed(source.table, source.settled)
-        twin = bare_case(changed(table, data.changes), path)
+        twin = bare_case(changed(table, data.changes), path, source.stacks)
         if _can_keep_step(twin.case, source.case) and "step" not in twin.table["time"]:
-            twin = from_table(changed(twin.table, {"time.step": ours.step}), path)
+            table = changed(twin.table, {"time.step": ours.step})
+            twin = from_table(table, path, stacks=source.stacks)
     except InputError as error:
         raise CaseError(*error.args).within(key) from None
     if circular := [data for data, other in twin.case.data.items() if other.field]:
@@ -79,7 +81,7 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
     return twin
 
 
-def bare_case(table: Table, path: Path) -> CaseFile:
+def bare_case(table: Table, path: Path, stacks: Stacks | None = None) -> CaseFile:
     table = copy.deepcopy(table)
     for section in ("objective", "constraints", "totals", "continuation", "surrogate", "tracking"):
         table.pop(section, None)
@@ -95,14 +97,14 @@ def bare_case(table: Table, path: Path) -> CaseFile:
     else:
         table.pop("quantities", None)
     _drop_unused(table, from_table(table, path, cross_check=False).case)
-    return from_table(table, path)
+    return from_table(table, path, stacks=stacks)
 
 
 def settle(source: CaseFile, changes: Table) -> CaseFile:
     """The case with values that were chosen from its data. Its table stays as it was written."""
     if not changes:
         return source
-    chosen = from_table(changed(source.table, changes), source.path)
+    chosen = from_table(changed(source.table, changes), source.path, stacks=source.stacks)
     return replace(chosen, table=source.table, settled=changes)
 
 

@@ -3,20 +3,25 @@
 Paths are those of the mismatch: straight, through the point at which the velocity is taken.
 """
 
+from functools import cache, cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from thermoflow.case.data.frames import filled
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.timing.moments import intervals
 from thermoflow.core.arrays import Array
+from thermoflow.core.exchange import Route, Stretches
+from thermoflow.core.parallel import together
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.observations.images import IMAGES, Images, described, write_film
 from thermoflow.elements.observations.lighting import Lighting
-from thermoflow.elements.sampling import PointSampler
+from thermoflow.geometry.points import ScatteredPoints
 from thermoflow.readers.image_files import Picture
 from thermoflow.store.extra_array import ExtraArray
 
@@ -26,6 +31,7 @@ WIDEST_MARGIN = 64
 class MotionCamera:
     """The extra recording of a tracked flow: its velocity on the frames' pixels.
 
+    Its array has a row for each interval between frames, and each rank holds a stretch of those.
     Positions and displacements are in pixels, and over (column or row, row, column).
     """
 
@@ -43,34 +49,50 @@ class MotionCamera:
         self._placement = frames.placement(discretisation.domain.bounds)
         beyond = -self._placement.to_pixels(discretisation.domain.bounds).min()
         self._margin = margin = int(np.clip(beyond, 1, WIDEST_MARGIN))
-        self._pixels = np.indices(frames.values.shape[1:], dtype=float)[::-1]
-        counts = zip(
-            self._placement.first, self._placement.step, frames.values.shape[:0:-1], strict=True
-        )
-        x, y = (first + step * np.arange(-margin, count + margin) for first, step, count in counts)
-        points = np.stack(np.meshgrid(x, y), axis=-1)
-        self._sampler = PointSampler(discretisation.domain, points)
-        self._shape = (len(self._intervals), len(y), len(x), 3)
+        self._comm = comm = discretisation.domain.comm
+        self.rows = Stretches.even(comm, len(self._intervals))
+        self._size = rows, columns = [count + 2 * margin for count in frames.shape[1:]]
+        share = Stretches.even(comm, rows * columns).stretch
+        down, across = np.divmod(np.arange(share.start, share.stop), columns)
+        asked = self._placement.to_points(np.stack([across, down], axis=-1) - float(margin))
+        points = ScatteredPoints(discretisation.domain, asked)
+        self._own_pixels, self._matrix = points.own, cache(points.matrix)
 
     def blank(self) -> Array:
-        return np.zeros(self._shape, np.float32)
+        return np.zeros((len(self.rows.stretch), *self._size, 3), np.float32)
 
     def record(self, step: int, flows: Array) -> None:
         """Keep the velocity and the pressure if this step is in the middle of an interval."""
-        if step in self._intervals:
-            flow = flows[list(self._intervals).index(step)]
-            flow[..., :2] = self._sampler(self._fields["velocity"])
-            flow[..., 2:] = (
-                self._sampler(self._fields["pressure"]) if "pressure" in self._fields else 0
-            )
+        if step not in self._intervals:
+            return
+        index = list(self._intervals).index(step)
+        values = np.zeros((len(self._own_pixels), 3), np.float32)
+        values[:, :2] = self._sampled("velocity")
+        if "pressure" in self._fields:
+            values[:, 2:] = self._sampled("pressure")
+        route = Route(self._comm, self.rows.owners(np.array([index])).repeat(len(values)))
+        pixels, values = route.send(self._own_pixels), route.send(values)
+        if index in self.rows.stretch:
+            flow = flows[index - self.rows.stretch.start].reshape(-1, 3)
+            flow[:] = np.nan, np.nan, np.nan if "pressure" in self._fields else 0
+            flow[pixels] = values
 
     def conclude(
         self, flows: Array, fields: Path | None
     ) -> tuple[dict[str, Any], dict[str, ExtraArray]]:
-        motion, entry = self._derive(flows)
+        comm = self._comm
+        found, figures = together(comm, lambda: self._of_pairs(flows))
+        found["forecast"] = self._forecasts(flows)
+        motion: Images = {
+            name: np.array(found.pop(name), np.float32).reshape(-1, *self._frames.shape[1:])
+            for name in IMAGES
+        }
+        motion |= self._times()
         if fields:
-            write_film(fields / "frames", motion)
-        return entry, described(motion)
+            write_film(fields / "frames", motion, comm)
+        # A sum of lists joins them in the order of the ranks.
+        entry = {name: comm.allreduce(values) for name, values in figures.items()}
+        return entry, described(motion, comm)
 
     def describe(self, entry: dict[str, Any]) -> str:
         largest = max(entry["largest_displacement"])
@@ -80,42 +102,70 @@ class MotionCamera:
             f"{remaining:.0%} of the difference between the frames."
         )
 
-    def _derive(self, flows: Array) -> tuple[Images, dict[str, list[float]]]:
-        """The variables of results.nc, and the entries of the summary."""
-        frames, count = self._frames, len(self._frames.times) - 1
-        lengths = list(self._intervals.values())
-        shares = np.arange(1, self._settings.between + 1) / (self._settings.between + 1)
-        found: dict[str, list[Array]] = {name: [] for name in IMAGES}
-        largest, remaining, origins = [], [], []
-        for index, (flow, length) in enumerate(zip(flows, lengths, strict=True)):
-            moves = np.array(
-                [filled(flow[..., k]) * length / self._placement.step[k] for k in (0, 1)]
-            )
-            if index >= count:
-                origins.append(moves)
-                found["forecast"].append(self._forecast(origins))
-                continue
-            pair, ahead = frames.values[index : index + 2], self._through(moves, self._pixels, 0)
+    @cached_property
+    def _pixels(self) -> Array:
+        """Those of a whole frame. Only a rank that holds an interval needs them."""
+        return np.indices(self._frames.shape[1:], dtype=float)[::-1]
+
+    @property
+    def _shares(self) -> Array:
+        """How far through a pair each frame in between lies."""
+        return np.arange(1, self._settings.between + 1) / (self._settings.between + 1)
+
+    def _sampled(self, name: str) -> Array:
+        field = self._fields[name]
+        nodal = field.function.dat.data_ro_with_halos.reshape(-1, field.space.value_size)
+        return self._matrix(field.space) @ nodal
+
+    def _times(self) -> Images:
+        times, lengths = self._frames.times, list(self._intervals.values())
+        count = len(times) - 1
+        return {
+            "frame": times,
+            "between_time": (times[:-1, None] + np.outer(lengths[:count], self._shares)).ravel(),
+            "forecast_time": times[-1] + np.cumsum(lengths[count:]),
+        }
+
+    def _of_pairs(self, flows: Array) -> tuple[dict[str, list[NDArray]], dict[str, list[float]]]:
+        """For this rank's pairs, the images of results.nc and the entries of the summary."""
+        found: dict[str, list[NDArray]] = {name: [] for name in IMAGES}
+        own, count = self.rows.stretch, self._frames.shape[0] - 1
+        pairs, largest, remaining = range(own.start, min(own.stop, count)), [], []
+        frames = list(self._frames.read(range(pairs.start, pairs.stop + 1))) if pairs else []
+        # The second frame of a rank's last pair is the first of another's.
+        found["brightness"] = frames if pairs.stop == count else frames[:-1]
+        for index, flow, pair in zip(pairs, flows, pairwise(frames), strict=False):
+            moves = self._moves(index, flow)
+            ahead = self._through(moves, self._pixels, 0)
             misfit, still = (self._misfit(pair, shift) for shift in (ahead, 0 * ahead))
             images = {"u": ahead[0], "v": ahead[1], "misfit": misfit, **self._flow_images(flow)}
             for name, image in images.items():
                 found[name].append(image.astype(np.float32))
-            found["between"] += [self._between(pair, moves, share) for share in shares]
+            found["between"] += [self._between(pair, moves, share) for share in self._shares]
             both = np.isfinite(misfit + still)
             largest.append(float(np.hypot(*ahead).max()))
             left, whole = (float(np.linalg.norm(image[both])) for image in (misfit, still))
             identical = whole <= 1e-6 * np.linalg.norm(pair[0][both])
             remaining.append(0.0 if identical else left / whole)
-        motion: Images = {
-            name: np.array(images, dtype=np.float32) for name, images in found.items()
-        }
-        motion |= {
-            "brightness": frames.values,
-            "frame": frames.times,
-            "between_time": (frames.times[:-1, None] + np.outer(lengths[:count], shares)).ravel(),
-            "forecast_time": frames.times[-1] + np.cumsum(lengths[count:]),
-        }
-        return motion, {"largest_displacement": largest, "remaining_difference": remaining}
+        return found, {"largest_displacement": largest, "remaining_difference": remaining}
+
+    def _forecasts(self, flows: Array) -> list[NDArray]:
+        """This rank's frames after the last, traced back through each interval. Collective."""
+        last = self._frames.shape[0] - 1
+        origins = {index: self._pixels for index in self.rows.stretch if index >= last}
+        for index in reversed(range(last, self.rows.size)):
+            later = [k for k in origins if k >= index]
+            for flow in self.rows.fetch(flows, np.array([index] if later else [], dtype=int)):
+                moves = self._moves(index, flow)
+                for k in later:
+                    origins[k] = origins[k] - self._through(moves, origins[k], 1)
+        frames = together(self._comm, lambda: list(self._frames.read([last] if origins else [])))
+        return [_warped(frames[0], points)[0] for points in origins.values()]
+
+    def _moves(self, index: int, flow: Array) -> Array:
+        """The velocity in an interval, times the length of that."""
+        length = list(self._intervals.values())[index]
+        return np.array([filled(flow[..., k]) * length / self._placement.step[k] for k in (0, 1)])
 
     def _flow_images(self, flow: Array) -> dict[str, Array]:
         (across, down), inner = self._placement.step, (slice(self._margin, -self._margin),) * 2
@@ -138,7 +188,7 @@ class MotionCamera:
                 break
         return found
 
-    def _between(self, pair: Picture, moves: Array, share: float) -> Array:
+    def _between(self, pair: tuple[Picture, Picture], moves: Array, share: float) -> Array:
         """Each frame counts by how near it is in time, unless only one shows the material."""
         through = self._through(moves, self._pixels, share)
         first, first_seen = _warped(pair[0], self._pixels - share * through)
@@ -146,13 +196,7 @@ class MotionCamera:
         weights = (1 - share) * (first_seen + 1e-9), share * (second_seen + 1e-9)
         return (weights[0] * first + weights[1] * second) / sum(weights)
 
-    def _forecast(self, moves: list[Array]) -> Array:
-        points = self._pixels
-        for move in reversed(moves):
-            points = points - self._through(move, points, 1)
-        return _warped(self._frames.values[-1], points)[0]
-
-    def _misfit(self, pair: Picture, ahead: Array) -> Array:
+    def _misfit(self, pair: tuple[Picture, Picture], ahead: Array) -> Array:
         first, (second, seen) = filled(pair[0]), _warped(pair[1], self._pixels + ahead)
         seen &= np.isfinite(pair[0])
         difference, mean = (second - first).ravel(), (first + second - 2 * first.mean()).ravel() / 2

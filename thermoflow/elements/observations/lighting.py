@@ -12,7 +12,8 @@ from thermoflow.core.arrays import Array
 class Lighting:
     """An offset and a gain, each a polynomial in row and column, at some points of a lattice.
 
-    `total` sums an array over all who hold other points of it.
+    `own` has their numbers, row by row. Only the rows and columns that they span are worked on.
+    `total` sums an array over all who hold other points of the lattice.
     """
 
     def __init__(
@@ -22,9 +23,16 @@ class Lighting:
         degree: int,
         total: Callable[[Array], Array] = lambda values: values,
     ) -> None:
-        self._shape, self._own, self._total = shape, own, total
-        self._bases = [chebvander(np.linspace(-1, 1, count), degree) for count in shape]
-        self._squares = [(b[:, :, None] * b[:, None]).reshape(len(b), -1) for b in self._bases]
+        self._total, self._bases, self._squares, within = total, [], [], []
+        for count, places in zip(shape, np.unravel_index(own, shape), strict=True):
+            last = places.max(initial=0)
+            first = places.min(initial=last)
+            basis = chebvander(np.linspace(-1, 1, count)[first : last + 1], degree)
+            self._bases.append(basis)
+            self._squares.append((basis[:, :, None] * basis[:, None]).reshape(len(basis), -1))
+            within.append(places - first)
+        self._shape = tuple(len(basis) for basis in self._bases)
+        self._own = np.ravel_multi_index(within, self._shape)
         self.degree = degree
 
     def fitter(self, weights: Array, brightness: Array) -> Callable[[Array, Array], Array]:

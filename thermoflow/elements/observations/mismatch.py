@@ -40,6 +40,8 @@ class Mismatch:
     ) -> None:
         self._comm = comm
         self._ends = (pair[0], pixels - displacement / 2), (pair[1], pixels + displacement / 2)
+        for texture, ends in self._ends:
+            texture.cover(ends)
         (first, self._first_known), (second, self._second_known) = self._sample(0)
         self._mean, self.weights = (first + second) / 2, self._first_known * self._second_known
         self._fit = lighting.fitter(self.weights, self._mean)

@@ -9,11 +9,13 @@ from scipy import sparse
 from thermoflow.case.data.frames import Frames
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError, SolveError
+from thermoflow.core.exchange import Stretches
+from thermoflow.core.parallel import from_root
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.observations.lighting import Lighting
 from thermoflow.elements.observations.mismatch import Mismatch
-from thermoflow.elements.observations.texture import Textures
-from thermoflow.geometry.points import Points
+from thermoflow.elements.observations.texture import Spectrum, Textures
+from thermoflow.geometry.points import ScatteredPoints
 from thermoflow.internals.backend import backend
 from thermoflow.linalg.csr import from_rows
 from thermoflow.linalg.vectors import Channel, wrap
@@ -35,29 +37,34 @@ class PixelLattice:
 
     def __init__(self, discretisation: Discretisation, frames: Frames, lighting: int) -> None:
         self.comm, self.velocity = discretisation.domain.comm, discretisation.fields["velocity"]
-        blur = frames.settings.blur
-        self.textures, self.placement = (
-            Textures(frames, blur),
-            frames.placement(discretisation.domain.bounds),
-        )
+        blur, self.placement = frames.settings.blur, frames.placement(discretisation.domain.bounds)
         self.doubt, stride = BLURRED_DOUBT if blur > 1 else DOUBT, max(1, int(blur))
-        rows, columns = (np.arange(0.0, count, stride) for count in frames.values.shape[1:])
-        pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
-        points = Points(discretisation.domain, self.placement.to_points(pixels))
+        rows, columns = (len(range(0, count, stride)) for count in frames.shape[1:])
+
+        def pixels_at(numbers: np.ndarray) -> Array:
+            return float(stride) * np.stack([numbers % columns, numbers // columns], axis=-1)
+
+        share = Stretches.even(self.comm, rows * columns).stretch
+        asked = self.placement.to_points(pixels_at(np.arange(share.start, share.stop)))
+        points = ScatteredPoints(discretisation.domain, asked)
         self.count: int = self.comm.allreduce(len(points.own))
         if self.count < FEWEST_PIXELS:
             raise CaseError(
                 "tracking.frames: too few of their pixels lie in the mesh; "
                 "check `pixel_size` and `origin`, or lower `blur`"
             )
-        self.pixels, space = pixels[points.own], self.velocity.space
+        self.pixels, space = pixels_at(points.own), self.velocity.space
+        spectrum = Spectrum(frames, self.comm)
+        self.bandwidth = from_root(self.comm, lambda: float(np.mean(spectrum.filter(blur) ** 2)))
+        """The share of white noise that the frames' filter lets through."""
+        blurred = Textures(spectrum, blur, self.pixels, self.comm)
+        self.textures = blurred.of_frames(range(frames.shape[0]))
         # Judged without the blur, under which any texture looks like a change in lighting.
-        first = (Textures(frames, 0) if blur else self.textures).of_frame(0)
+        sharp = Textures(spectrum, 0, self.pixels, self.comm)
+        first = sharp.of_frames([0])[0] if blur else self.textures[0]
         (brightness, weights), (slopes, _) = first(self.pixels), first(self.pixels, 1)
         for degree in range(lighting, -1, -1):
-            self.lighting = Lighting(
-                (len(rows), len(columns)), points.own, degree, self.comm.allreduce
-            )
+            self.lighting = Lighting((rows, columns), points.own, degree, self.comm.allreduce)
             if self.lighting.mimicked(weights, brightness, slopes) <= MOST_MIMICKED:
                 break
         both = sparse.kron(points.matrix(space), sparse.eye_array(2), format="csr")
@@ -99,7 +106,7 @@ class Pair:
     def __init__(self, lattice: PixelLattice, index: int, interval: float, power: float) -> None:
         self._lattice, self._index, self._power = lattice, index, power
         self._to_pixels = interval / lattice.placement.step
-        self._textures = lattice.textures.of_frame(index), lattice.textures.of_frame(index + 1)
+        self._textures = lattice.textures[index], lattice.textures[index + 1]
         first, second = (texture(lattice.pixels)[1] for texture in self._textures)
         squares = (
             sum((texture(lattice.pixels, 1)[0] ** 2).sum(axis=1) for texture in self._textures) / 2
@@ -112,7 +119,7 @@ class Pair:
                 f"tracking.frames: too little shows in both frame {index + 1} and frame "
                 f"{index + 2}; shrink the mask"
             )
-        self._unit = lattice.textures.bandwidth * contrast / seen
+        self._unit = lattice.bandwidth * contrast / seen
         self._doubt, self._interval = lattice.doubt**2 * contrast / seen / lattice.count, interval
         self._linearised: tuple[Array, float]
 
@@ -149,7 +156,7 @@ class Pair:
     def _cost(self, mismatch: float, order: int) -> float:
         """The term as a function of the mean squared residual, or a derivative of that."""
         power, level = self._power, mismatch / self._unit + LEAST_MISMATCH
-        factor = self._lattice.textures.bandwidth * (1, power, power * (power - 1))[order]
+        factor = self._lattice.bandwidth * (1, power, power * (power - 1))[order]
         return factor * level ** (power - order) / self._unit**order
 
     def _measure(self) -> tuple[Mismatch, float, Array]:

@@ -79,7 +79,7 @@ class Tracker:
         self.lighting_degree = lattice.lighting.degree
         # To the square of a third derivative in pixels of the displacement in pixels.
         scale = (np.diff(frames.times).mean() * np.abs(lattice.placement.step).prod()) ** 2
-        floor = LEAST_BEND**2 / float(frames.values[0].size) ** 3
+        floor = LEAST_BEND**2 / float(frames.shape[1] * frames.shape[2]) ** 3
         self._roughness = Roughness(discretisation, self._control.variable, scale, floor, power)
         factor = settings.smoothness * (smoothing**6 if smoothing else SMOOTHNESS)
 

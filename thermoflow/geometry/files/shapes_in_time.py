@@ -1,6 +1,6 @@
 """A wall in motion, from a series of files: surfaces as scans give them, or displacements."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,6 @@ from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOPLY import vtkPLYReader
 from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridReader
 
-from thermoflow.core.arrays import Array
 from thermoflow.core.errors import suggest
 from thermoflow.geometry.arrays import Points
 from thermoflow.geometry.files.parsers.stl import read_stl
@@ -78,21 +77,28 @@ class StoredShape:
         return sparse.csc_array(sparse.diags_array(links.sum(axis=1)) - links)
 
 
-def read_motion(paths: Sequence[Path], variable: str | None) -> tuple[StoredShape, Array]:
-    """The first file's shape, and its displacement over (file, point, axis)."""
-    first, moves = StoredShape(paths[0]), list[Points]()
-    for path in paths:
-        shape = StoredShape(path) if moves else first
-        if shape.matches(first):
-            moves.append(shape.vectors(variable) if variable else shape.points - first.points)
-        elif variable or shape.is_solid or first.is_solid:
-            raise ValueError(
-                f"{path.name} has other cells than {paths[0].name}; export all on one mesh, or "
-                "give surfaces and no `variable`"
-            )
-        else:
-            moves.append(_drawn_onto(shape, first, moves[-1]))
-    return first, np.array(moves)
+def displacements(
+    first: StoredShape, others: Sequence[Path], variable: str | None
+) -> Iterator[Points]:
+    """That of the first shape's points in its own file, and then in each of the others in turn."""
+    moves = first.vectors(variable) if variable else np.zeros_like(first.points)
+    yield moves
+    for path in others:
+        moves = _displacement(StoredShape(path), first, variable, moves)
+        yield moves
+
+
+def _displacement(
+    shape: StoredShape, first: StoredShape, variable: str | None, before: Points
+) -> Points:
+    if shape.matches(first):
+        return shape.vectors(variable) if variable else shape.points - first.points
+    if variable or shape.is_solid or first.is_solid:
+        raise ValueError(
+            f"{shape.path.name} has other cells than {first.path.name}; export all on one mesh, or "
+            "give surfaces and no `variable`"
+        )
+    return _drawn_onto(shape, first, before)
 
 
 def _drawn_onto(target: StoredShape, first: StoredShape, moves: Points) -> Points:

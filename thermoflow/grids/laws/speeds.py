@@ -31,7 +31,8 @@ def with_speeds(source: CaseFile, build: Build) -> CaseFile:
     It also covers the runs that give its data, if they are this case with changes.
     """
     twins = (twin_case(source, n) for n, d in source.case.data.items() if d.field and not d.case)
-    trials = {str(trial.table): trial for trial in (bare_case(source.table, source.path), *twins)}
+    bare = bare_case(source.table, source.path, source.stacks)
+    trials = {str(trial.table): trial for trial in (bare, *twins)}
     margin = CONTROLLED_MARGIN if source.case.controls else MARGIN
     speed = max(_needed(trial, build, margin) for trial in trials.values() if _lacks_speeds(trial))
     if not 1e-100 < speed < 1e100:
@@ -53,7 +54,7 @@ def _needed(source: CaseFile, build: Build, margin: float) -> float:
         # The waves that count are those at equilibrium.
         if table["conservation_law"].get("epsilon"):
             table["conservation_law"]["epsilon"] = 1e-30
-        return build(bare_case(table, source.path))
+        return build(bare_case(table, source.path, source.stacks))
 
     sizes, end = cell_sizes(source.case), source.case.time.end
     assert sizes and end

@@ -15,7 +15,10 @@ from thermoflow.store.extra_array import ExtraArray
 MOST_PAIRS = 3
 ARROWS = 26
 Stacks = dict[str, Array]
-"""Stacks of images, and the times of each stack, by their names in results.nc."""
+"""Stacks of images, and the times of each stack, by their names in results.nc.
+
+Each is read from the file as it is indexed.
+"""
 
 
 def motion_figures(stored: dict[str, ExtraArray]) -> Iterator[tuple[str, Figure]]:
@@ -60,10 +63,10 @@ def _pair(motion: Stacks, pair: int) -> Figure:
 
 
 def _film(motion: Stacks) -> Figure:
-    times, frames = motion["frame"], motion["brightness"]
+    times, frames = motion["frame"][:], motion["brightness"]
     shown = [(times[k], frames[k], "given") for k in (-2, -1)]
     if "between" in motion:
-        middle = np.abs(motion["between_time"] - times[-2:].mean()).argmin()
+        middle = int(np.abs(motion["between_time"][:] - times[-2:].mean()).argmin())
         shown.insert(1, (motion["between_time"][middle], motion["between"][middle], "in between"))
     if "forecast" in motion:
         shown.append((motion["forecast_time"][-1], motion["forecast"][-1], "forecast"))
@@ -84,6 +87,6 @@ def _panels(rows: int, columns: int, frame: Array) -> tuple[Figure, np.ndarray]:
 
 
 def _grey(axes: Axes, image: Array, frames: Array, title: str) -> None:
-    low, high = np.nanpercentile(frames[[0, -1]], [0.2, 99.8])
+    low, high = np.nanpercentile([frames[0], frames[-1]], [0.2, 99.8])
     axes.imshow(image, cmap="gray", vmin=low, vmax=high)
     axes.set(title=title, facecolor="#bcd0e6")
