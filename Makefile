@@ -4,7 +4,7 @@ STACK := scripts/with-stack
 DEMO_RANKS ?= $(shell n=$$(env -u OMP_NUM_THREADS nproc); echo $$((n < 8 ? n : 8)))
 DEMO_FOLDER ?= runs/demo
 
-.PHONY: demo check test lint bytecode test-packages validate validate-heart bench docs
+.PHONY: demo check test lint bytecode test-packages validate validate-64 validate-heart bench docs
 
 demo:
 	@$(STACK) mpiexec -n $(DEMO_RANKS) thermoflow optimize cases/boussinesq/pinwheel.toml \
@@ -39,6 +39,16 @@ docs:
 
 validate:
 	$(STACK) pytest -m 'validation and not heart' --numprocesses 2 --dist loadgroup -rP --timeout 0
+
+WIDE_TESTS := $(addprefix tests/,geometry/test_geometry.py elements/solvers elements/test_derivatives.py \
+	elements/schemes/test_projection.py grids/lattice/test_lattice_derivatives.py linalg store \
+	builder/test_sizes.py record/test_control_shares.py)
+
+# It builds a second stack. Two ranks meet all the indices that one does.
+validate-64: export THERMOFLOW_INDEX_BITS = 64
+validate-64:
+	$(STACK) mpiexec -n 2 pytest --quiet -m 'mpi and not validation' $(WIDE_TESTS)
+	$(STACK) pytest --quiet tests/compatibility
 
 # It takes hours. Its runs are kept in runs/heart, and after a stop they go on from there.
 validate-heart:

@@ -80,6 +80,15 @@ def test_auto_stores_everything_if_it_fits_and_else_as_much_as_does():
     assert (spilled.states_in_memory, spilled.forward_steps()) == (30, 199)
 
 
+@pytest.mark.parametrize("schedule", ["auto", "revolve", "mixed"])
+@pytest.mark.parametrize("states", [0, 6, 9])
+def test_tight_memory_spills_to_disk_and_keeps_the_cost_linear(schedule, states):
+    plan = plan_for(1000, free=states * 1024, schedule=schedule)
+    assert plan.schedule == "disk" and plan.states_in_memory <= max(states, 5)
+    assert plan.forward_steps() <= 3 * 1000 and "on disk" in plan.describe()
+    assert plan_for(1000, free=states * 1024, snapshots=1).forward_steps() == 1000 * 1001 // 2
+
+
 def test_a_budget_that_nothing_fits_is_refused():
     with pytest.raises(InputError, match=r"checkpointing\.memory"):
         plan_for(100, memory="2 kB")

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from support import CASES, CHEMOTAXIS, PINWHEEL, SOD_TUBE, make_problem
 
@@ -17,16 +18,36 @@ def small_machine(monkeypatch):
 @pytest.mark.parametrize(
     ("case", "sets", "message"),
     [
-        (PINWHEEL, ["mesh.cells=10000"], r"1.3e\+09 unknowns are more than 1,000,000,000"),
         (PINWHEEL, ["mesh.cells=1000"], r"1.3e\+07 unknowns need at least .* 512 MB is free"),
         (CHEMOTAXIS / "crime.toml", ["mesh.cells=5000"], "unknowns need at least"),
         (SOD_TUBE, ["mesh.cells=1e8", "time.end=1e-6"], "unknowns need at least"),
         (CASES / "tank.toml", ["time.step=1e-6"], r"supply: its 8.1e\+07 values need .* knots"),
-        (CASES / "tank.toml", ["time.step=1e-7", "mesh.cells=8"], "more than 2,000,000,000"),
     ],
 )
 def test_too_large_a_case_is_refused(case, sets, message):
     with pytest.raises(CaseError, match=message):
+        make_problem(case, *sets)
+
+
+LATTICE_3D = ["mesh={shape='box', cells=490}"]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("case", "sets", "counted"),
+    [
+        (PINWHEEL, ["mesh.cells=10000"], r"1.3e\+09 unknowns"),
+        (CASES / "tank.toml", ["time.step=1e-7", "mesh.cells=8"], r"2.9e\+09 values"),
+        # 490^3 = 1.18e8 cells of 19 populations make 2.24e9, which is just over 2^31.
+        (CASES / "cosine.toml", LATTICE_3D, r"1.2e\+08 unknowns"),
+    ],
+)
+def test_what_petsc_cannot_number_is_refused(case, sets, counted):
+    from petsc4py import PETSc
+
+    narrow = np.iinfo(PETSc.IntType).bits == 32
+    reason = "32-bit indices can number.*THERMOFLOW_INDEX_BITS=64" if narrow else "need at least"
+    with pytest.raises(CaseError, match=f"{counted}.*{reason}"):
         make_problem(case, *sets)
 
 

@@ -147,7 +147,7 @@ def test_a_kill_at_any_moment_loses_at_most_the_iteration_in_progress(tmp_path, 
         for name in ("fsync", "rename", "replace", "unlink", "rmdir"):
             patch.setattr(os, name, watched(getattr(os, name)))
         thermoflow("optimize", TANK, "--out", live, sets=sets)
-    during_a_save = [path for path in remains.values() if (path / "checkpoint/partial").exists()]
+    during_a_save = [path for path in remains.values() if any(path.glob("checkpoint/partial*"))]
     assert len(remains) >= 20 and len(during_a_save) >= 9
 
     for folder in remains.values():

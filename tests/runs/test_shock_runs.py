@@ -39,3 +39,14 @@ def test_verify_passes_on_flat_data(tmp_path):
     assert found["gradient_resolution"] <= 2e-3 and found["hessian_resolution"] <= 2e-3
     assert found["message"].startswith("The gradient is right near this control")
     assert not found["warnings"]
+
+
+def test_a_rank_may_have_fewer_cells_than_its_neighbours_need_as_ghosts(tmp_path):
+    sets = (*QUIET, "mesh.cells=5", "optimizer.max_iterations=0")
+    one, three = (run("optimize", MATCH, tmp_path / str(n), *sets, ranks=n) for n in (1, 3))
+    for key in ("objective", "gradient_norm"):
+        assert three[key] == pytest.approx(one[key], rel=1e-12)
+    flags = ("simulate", SOD_TUBE, "--out", tmp_path / "few")
+    assert "cannot be shared among 3" in thermoflow(
+        *flags, sets=["mesh.cells=2"], ranks=3, status=2
+    )

@@ -22,6 +22,8 @@ from thermoflow.core.errors import CaseError
 WORKING_STATES = 4
 # The mixed schedule is found by dynamic programming, in steps^2 * snapshots operations.
 MIXED_PLANNING_LIMIT = 5e7
+# If the snapshots that fit in memory would have a step replayed more often, more go to disk.
+MOST_REPLAYS = 4
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,9 @@ def choose_plan(settings: Checkpointing, steps: int, state_bytes: int, free_byte
         fitting = min(fitting, math.isqrt(2 * steps)) if modest else fitting
         snapshots = max(1, min(settings.snapshots or fitting, steps - 1))
         on_disk = (settings.disk_snapshots or steps) if schedule == "disk" else 0
+        reach = math.comb(snapshots + MOST_REPLAYS, MOST_REPLAYS)
+        if schedule != "disk" and not settings.snapshots and reach < steps:
+            schedule, on_disk = "disk", math.isqrt(2 * steps) - snapshots
         plan = Plan(schedule, steps, snapshots, max(0, min(on_disk, steps - 1 - snapshots)))
     _check(plan, settings, room, state_bytes)
     return plan

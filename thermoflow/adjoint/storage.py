@@ -9,6 +9,7 @@ from typing import IO, Any
 from mpi4py import MPI
 
 from thermoflow.core.errors import ThermoflowError
+from thermoflow.core.files import explain
 from thermoflow.core.parallel import together
 
 
@@ -42,6 +43,6 @@ class DiskStack:
             self._file.flush()
         except OSError as error:
             raise ThermoflowError(
-                f"cannot store a snapshot in {self._directory}: {error.strerror}; free some space, "
-                "lower checkpointing.disk_snapshots or change checkpointing.directory"
+                f"cannot store a snapshot in {self._directory}: {explain(error)}. You can also "
+                "lower checkpointing.disk_snapshots, or change checkpointing.directory"
             ) from None

@@ -7,14 +7,11 @@ import numpy as np
 from mpi4py import MPI
 
 from thermoflow.case.schema import ParsedCase
-from thermoflow.core.errors import CaseError
 from thermoflow.elements import size as element_size
 from thermoflow.geometry.meshing.shapes import blocks_of
 from thermoflow.grids.mesh import size as grid_size
+from thermoflow.linalg.indices import require_indices
 from thermoflow.problem import memory
-
-# PETSc counts in 32 bits, and a state holds several values for each unknown.
-MOST_UNKNOWNS = 1_000_000_000
 
 
 def expected_cells(case: ParsedCase) -> float | None:
@@ -33,14 +30,14 @@ def expected_cells(case: ParsedCase) -> float | None:
 def check_unknowns(
     case: ParsedCase, comm: MPI.Comm, dimension: int, cells: float, dry: bool
 ) -> None:
-    """Refuse a mesh whose unknowns would not fit in memory.
+    """Refuse a mesh whose unknowns could not be numbered, or would not fit in memory.
 
     A `dry` problem is only looked at, perhaps for a larger machine.
     """
     method = grid_size if case.on_grid else element_size
     footprint = method.footprint(case, dimension, cells)
     what = f"mesh: its {footprint.unknowns:.2g} unknowns"
-    if footprint.unknowns > MOST_UNKNOWNS:
-        raise CaseError(f"{what} are more than {MOST_UNKNOWNS:,}; use larger cells")
+    counted = f"{what} take {footprint.indices:.2g} indices, which"
+    require_indices(footprint.indices, counted, "use larger cells")
     needed = footprint.bytes_to_inspect if dry else footprint.bytes_to_solve
     memory.require(comm, needed, what, "use larger cells, or more nodes")

@@ -41,8 +41,8 @@ def why_unwritable(path: Path) -> str:
             for _ in range(2):  # The write that meets a limit is only cut short. The next fails.
                 probe.write(os.urandom(PROBE_BYTES // 2))
             os.fsync(probe.fileno())
-            if os.environ.get("HDF5_USE_FILE_LOCKING") != "FALSE" and not _can_lock(probe.fileno()):
-                return "the file system has no locks; set HDF5_USE_FILE_LOCKING=FALSE"
+            if not _can_lock(probe.fileno()):
+                return "the file system has no locks; export HDF5_USE_FILE_LOCKING=FALSE"
     except OSError as error:
         return explain(error)
     return "the library failed, although the folder takes other files; try another file system"

@@ -15,6 +15,7 @@ from thermoflow.core.files import explain, look_again
 T = TypeVar("T")
 # How long a new file may take to show on another node.
 PATIENCE_SECONDS = 10
+_LEADS_NODE = MPI.Comm.Create_keyval()
 
 
 def together(comm: MPI.Comm, task: Callable[[], T]) -> T:
@@ -49,6 +50,15 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T | None:
 def from_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run a task on rank 0 and give its result, or its error, to every rank."""
     return comm.bcast(on_root(comm, task))
+
+
+def leads_node(comm: MPI.Comm) -> bool:
+    """Whether this rank is the first of its node. The first call is collective."""
+    if comm.Get_attr(_LEADS_NODE) is None:
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        comm.Set_attr(_LEADS_NODE, node.rank == 0)
+        node.Free()
+    return bool(comm.Get_attr(_LEADS_NODE))
 
 
 def require_shared(comm: MPI.Comm, folder: Path) -> None:

@@ -83,7 +83,7 @@ class ElementProblem(DiscreteProblem):
             self.reconstructs |= observation.reconstructs
         scheme = SCHEMES[self.case.time.scheme](self.conditions, self.start)
         self.stepper = FormStepper(scheme, self.controls, cost, self.iterations)
-        self.state_bytes = 8 * self.comm.allreduce(self.stepper.state_size) * (1 + second_order)
+        self._measure_state(self.stepper.state_size, second_order)
         self.solver_bytes = solver_bytes(self.case, domain.dimension, self.unknowns)
         self.mesh_bytes = mesh_bytes(self.case, domain.dimension, domain.cell_count)
         last_beats = self.case.cycle.gradient_beats if self.case.cycle else None

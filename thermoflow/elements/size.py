@@ -15,7 +15,9 @@ def footprint(case: ParsedCase, dimension: int, cells: float) -> Footprint:
         for name in case.fields
     )
     least = solver_bytes(case, dimension, int(unknowns)) / 4 + mesh_bytes(case, dimension, cells)
-    return Footprint(unknowns, least, 0.0)
+    # Cells, faces, edges and vertices are numbered together. A state holds earlier levels too.
+    parts = cells * {2: 3, 3: 13 / 3}[dimension]
+    return Footprint(unknowns, least, 0.0, max(parts, unknowns * (1 if case.time.steady else 2)))
 
 
 def solver_bytes(case: ParsedCase, dimension: int, unknowns: int) -> int:

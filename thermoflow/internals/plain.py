@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import ThermoflowError
-from thermoflow.core.parallel import on_all, on_root, together
+from thermoflow.internals.kernel_cache import in_turns, processor_key
 
 
 class _PlainNumber:
@@ -119,23 +119,21 @@ def library(
     compiler = shlex.split(f"{petsc['CC']} {petsc['CC_FLAGS']}")
     # Those flags hide all symbols. The code comes from standard input.
     command = [*compiler, "-fPIC", "-shared", "-fvisibility=default", *flags, "-xc", "-", *linking]
-    name = hashlib.sha256(repr((command, source)).encode()).hexdigest()[:32]
+    name = hashlib.sha256(repr((command, source, processor_key())).encode()).hexdigest()[:32]
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     path = cache / "thermoflow-kernels" / f"{name}.so"
-    if not on_all(comm, path.is_file()):
-        build_library(command, source, path, comm)
+    build_library(command, source, path, comm)
     return ctypes.CDLL(str(path))
 
 
 def build_library(command: Sequence[str], source: str, path: Path, comm: MPI.Comm) -> None:
-    """Rank 0 compiles, and then any rank that cannot see its file, as on a node's own disk."""
+    """See to it that every rank's cache has the file."""
 
     def provide() -> None:
         if not path.is_file():
             run_compiler(command, source, path)
 
-    on_root(comm, provide)
-    together(comm, provide)
+    in_turns(comm, provide)
 
 
 def run_compiler(command: Sequence[str], source: str, path: Path) -> None:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
+from thermoflow.linalg.indices import require_indices
 from thermoflow.linalg.vectors import wrap
 
 Numbers = NDArray[np.int64]
@@ -50,6 +51,7 @@ class Ordering:
             nodes = np.arange(levels)[:, None] * count + numbers
             places.append((offset + nodes[..., None] * components + np.arange(components)).ravel())
             offset += levels * count * components
+        require_indices(offset, f"mesh: the {offset:.2g} values to be stored", "use larger cells")
         targets = np.concatenate(places).astype(PETSc.IntType)
         source, target = (wrap(np.empty(len(targets)), comm) for _ in range(2))
         self.stretch = range(*target.getOwnershipRange())

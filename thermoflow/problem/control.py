@@ -14,14 +14,12 @@ from thermoflow.case.references import names_used
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.timing.time_basis import TimeBasis
 from thermoflow.core.arrays import Array
-from thermoflow.core.errors import CaseError
 from thermoflow.core.parallel import on_all
 from thermoflow.language.expression import Expression, ExpressionError
+from thermoflow.linalg.indices import require_indices
 from thermoflow.problem import memory
 from thermoflow.problem.translate import Translator
 
-# PETSc counts in 32 bits.
-MOST_VALUES = 2_000_000_000
 # A control, its bounds, its metric, its gradient and the optimiser's trial.
 COPIES = 10
 
@@ -107,6 +105,5 @@ def _check_size(name: str, comm: MPI.Comm, own_values: int) -> None:
     """Refuse a control that is too large, before its memory is asked for."""
     values = comm.allreduce(own_values)
     what, cure = f"controls.{name}: its {values:.2g} values", "give `time` a few knots"
-    if values > MOST_VALUES:
-        raise CaseError(f"{what} are more than {MOST_VALUES:,}; {cure}")
+    require_indices(values, what, cure)
     memory.require(comm, 8 * COPIES * values, what, cure)

@@ -21,6 +21,8 @@ class Footprint(NamedTuple):
     unknowns: float
     bytes_to_solve: float
     bytes_to_inspect: float
+    indices: float
+    """The most things that PETSc has to number: the values of a state, or the parts of a mesh."""
 
 
 def available_bytes(comm: MPI.Comm) -> int:

@@ -19,6 +19,7 @@ from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import CaseError, InputError, SolveError, suggest
 from thermoflow.core.parallel import on_all
 from thermoflow.language.expression import ExpressionError, parse
+from thermoflow.linalg.indices import require_indices
 from thermoflow.linalg.krylov import IterationCount, NotConvergedError
 from thermoflow.linalg.ordering import Ordering
 from thermoflow.problem import memory
@@ -282,6 +283,12 @@ class DiscreteProblem(ABC):
             cure = "look for an expression without a derivative there, such as sqrt(0)"
             raise SolveError(f"the {what} could not be computed: {error}; {cure}") from None
         return result
+
+    def _measure_state(self, own_values: int, second_order: bool) -> None:
+        """Set `state_bytes`. A state that could not be saved is refused now, and not at a stop."""
+        values = self.comm.allreduce(own_values)
+        require_indices(values, f"mesh: the {values:.2g} values of a state", "use larger cells")
+        self.state_bytes = 8 * values * (1 + second_order)
 
     def _plan(self, steps: int) -> Plan:
         # The optimiser's pairs and work vectors compete with the states for the same memory.

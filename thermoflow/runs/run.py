@@ -13,7 +13,7 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import ERROR, ThermoflowError
-from thermoflow.core.parallel import from_root, on_any, on_root
+from thermoflow.core.parallel import from_root, on_any, on_root, require_shared
 from thermoflow.internals.backend import plain_note
 from thermoflow.linalg.ordering import Ordering
 from thermoflow.problem.problem import DiscreteProblem
@@ -175,6 +175,7 @@ class Run:
         request = self.request
         self._locked = True
         on_root(self.comm, lambda: self.folder.lock(request.resume, request.overwrite))
+        require_shared(self.comm, self.folder.path)
         self.checkpoint = self._checkpoints.latest(self.console.warn) if request.resume else None
         if self.checkpoint:
             request.check_resumable(self.checkpoint.record, request.command, self._identity)
@@ -184,6 +185,7 @@ class Run:
         folder = self.folder
         if not self._locked:
             on_root(self.comm, lambda: folder.lock(False, self.request.overwrite))
+            require_shared(self.comm, folder.path)
         on_root(self.comm, lambda: folder.clear(everything=self.checkpoint is None))
         on_root(self.comm, lambda: folder.write_case(self._source))
         self.console.log_to(folder.log)
@@ -216,7 +218,10 @@ class Run:
         """
         self.conclude(status, self.request.phrase(message), aloud=status != "failed")
         if status == "failed" or self._stop.has_checkpoint:  # Results alone could not be resumed.
-            on_stop()
+            try:
+                on_stop()
+            except ThermoflowError as error:  # The checkpoint is whole, so a stop stays a stop.
+                self.console.warn(Doubt("unwritten", f"the results so far are missing: {error}"))
         self._write_summary()
 
     def _take_over(self, checkpoint: Checkpoint) -> None:

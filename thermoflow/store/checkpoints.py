@@ -8,6 +8,7 @@ in the order of `problem.ordering`; the extra arrays are small and belong to ran
 import io
 import os
 import shutil
+import uuid
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -21,7 +22,8 @@ from mpi4py import MPI
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import InputError, ThermoflowError
-from thermoflow.core.parallel import from_root, on_root, together
+from thermoflow.core.files import look_again
+from thermoflow.core.parallel import from_root, on_root, require_shared, together
 from thermoflow.store.manifest import (
     DamagedError,
     Record,
@@ -31,6 +33,7 @@ from thermoflow.store.manifest import (
 )
 
 KEPT = 2
+BLOCK_BYTES = 2**24
 
 
 class StoredOrder(Protocol):
@@ -101,8 +104,10 @@ class Checkpoints:
         groups: Mapping[str, tuple[StoredOrder, Sequence[Array]]],
         extra: Mapping[str, Array] | None = None,
     ) -> None:
-        """Write beside the earlier checkpoints, rename, and only then remove the oldest."""
-        comm, partial = self._comm, self._folder / "partial"
+        """Write beside the earlier checkpoints, check, rename, and only then remove the oldest."""
+        comm = self._comm
+        # No name is used twice. An NFS client may take one for the folder that last had it.
+        partial = self._folder / f"partial-{comm.bcast(uuid.uuid4().hex)}"
         stretches = {
             group: np.array([ordering.sort(vector) for vector in vectors])
             for group, (ordering, vectors) in groups.items()
@@ -111,6 +116,10 @@ class Checkpoints:
             group: {"count": len(rows), "lengths": comm.allgather(rows.shape[1])}
             for group, rows in stretches.items()
         }
+
+        def clear() -> None:
+            for remains in self._folder.glob("partial*"):
+                shutil.rmtree(remains, ignore_errors=True)
 
         def finish(checksums: dict[str, int]) -> None:
             checksums["extra.npz"] = _write(partial / "extra.npz", _pack(extra or {}))
@@ -123,20 +132,24 @@ class Checkpoints:
             partial.rename(self._folder / f"{progress:08d}")
             _sync(self._folder)
             for old in saved_folders(self._folder)[KEPT:]:
-                shutil.rmtree(old)
+                shutil.rmtree(old, ignore_errors=True)  # NFS may hold on to a file for a while.
 
         try:
-            on_root(comm, lambda: shutil.rmtree(partial, ignore_errors=True))
+            on_root(comm, clear)
             on_root(comm, lambda: partial.mkdir(parents=True))
+            require_shared(comm, partial)
             name = f"part-{comm.rank}.npz"
             checksum = together(comm, lambda: _write(partial / name, _pack(stretches)))
             checksums = dict(comm.allgather((name, checksum)))
+            # Each part is read back by a rank far from its writer, as a rule on another node.
+            other = f"part-{(comm.rank + comm.size // 2) % comm.size}.npz"
+            together(comm, lambda: _check(partial / other, checksums[other]))
             on_root(comm, lambda: finish(checksums))
         except ThermoflowError as error:
-            on_root(comm, lambda: shutil.rmtree(partial, ignore_errors=True))
+            on_root(comm, clear)
             raise ThermoflowError(
                 f"cannot save a checkpoint in {self._folder}: {error}. Earlier checkpoints are "
-                "intact; make room, then run again with --resume"
+                "intact, and --resume goes on from them"
             ) from None
 
     def latest(self, warn: Callable[[Doubt], None]) -> Checkpoint | None:
@@ -169,14 +182,21 @@ class Checkpoints:
 
         def verify() -> None:
             for name, checksum in files[comm.rank :: comm.size]:
-                if (
-                    not (path / name).is_file()
-                    or zlib.crc32((path / name).read_bytes()) != checksum
-                ):
-                    raise DamagedError(f"{name} is missing, cut short or changed")
+                _check(path / name, checksum)
 
         together(comm, verify)
         return Checkpoint(path, manifest)
+
+
+def _check(path: Path, checksum: int) -> None:
+    look_again(path)
+    found = None
+    with suppress(FileNotFoundError, IsADirectoryError), path.open("rb") as file:
+        found = 0
+        while block := file.read(BLOCK_BYTES):
+            found = zlib.crc32(block, found)
+    if found != checksum:
+        raise DamagedError(f"{path.name} is missing, cut short or changed")
 
 
 def _pack(arrays: Mapping[str, Any]) -> bytes:

@@ -140,7 +140,10 @@ class RunFolder:
             if not self._has_warned:
                 self._has_warned = True
                 cure = "take care that no other run uses it"
-                print(f"warning: {self.path} cannot be locked ({error.strerror}); {cure}", file=sys.stderr)
+                print(
+                    f"warning: {self.path} cannot be locked ({error.strerror}); {cure}",
+                    file=sys.stderr,
+                )
         return lock
 
 

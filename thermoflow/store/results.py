@@ -1,5 +1,6 @@
 """results.nc: the optimiser's history, the quantities and the controls."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 # Of a control that a report draws.
 MOST_DRAWN_NODES, MOST_DRAWN_VALUES = 500_000, 10_000_000
+DIGEST_VALUES = 2**20
 
 
 @dataclass
@@ -118,6 +120,20 @@ class StoredResults:
 
 def control_names(dataset: netCDF4.Dataset) -> list[str]:
     return [name for name, variable in dataset.variables.items() if _role(variable) == "control"]
+
+
+def controls_digest(path: Path) -> str:
+    """A hash of the controls' values in a results file, if there is one. It is read in blocks."""
+    digest = hashlib.sha256()
+    if path.exists():
+        with reading(path) as dataset:
+            for variable in map(dataset.variables.get, control_names(dataset)):
+                rows = variable.shape[0] if variable.ndim else 1
+                block = max(1, DIGEST_VALUES * rows // int(variable.size))
+                for first in range(0, rows, block):
+                    values = variable[first : first + block] if variable.ndim else variable[...]
+                    digest.update(np.asarray(values).tobytes())
+    return digest.hexdigest()
 
 
 def read_if_written(path: Path) -> StoredResults:

@@ -117,7 +117,9 @@ class StoredControl:
         values, dimensions = part(name), dataset[name].dimensions
         assert values is not None
         absent = [k for k, kind in enumerate(_DIMENSIONS) if f"{name}_{kind}" not in dimensions]
-        axes = [coordinates for axis in "xyz" if (coordinates := part(f"{name}_{axis}")) is not None]
+        axes = [
+            coordinates for axis in "xyz" if (coordinates := part(f"{name}_{axis}")) is not None
+        ]
         return cls(
             name,
             np.expand_dims(values, absent),

@@ -24,7 +24,7 @@ def write_together(
     variables: Sequence[Variable],
     opened: Callable[[], AbstractContextManager[netCDF4.Dataset]],
 ) -> None:
-    """All ranks list the same shared variables, in the same order. Of the others, rank 0's count."""
+    """All ranks list the same shared variables, in one order. Of the others, rank 0's count."""
     shared = [variable for variable in variables if variable.shared_along]
     shapes = {variable.name: list(variable.values.shape) for variable in variables}
     for variable in shared:

@@ -1,6 +1,7 @@
 """A case's shape as a structured grid, which a PETSc DMDA shares out among the ranks."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from thermoflow.geometry.meshing.shapes import NOTHING_LEFT, side_names
 from thermoflow.geometry.naming import Naming
 from thermoflow.grids.mesh.box import Box
 from thermoflow.language.names import DOMAIN
+from thermoflow.linalg.indices import require_indices
 
 On = Sequence[str] | None
 _NO_CELL = "mesh.spacing: no cell has its centre in the shape; make it smaller"
@@ -39,9 +41,9 @@ class Grid:
         self.dimension = len(self.counts)
         self.spacing = np.ptp(self.bounds, axis=0) / self.counts
         self.periodic = np.isin(range(self.dimension), source.case.mesh.periodic_axes)
-        self._dmda = self._distribute(ghosts=2 if source.case.law else 1)
+        self._dmda = self._distribute()
         first, shape = self._dmda.getCorners()
-        self.first, self.box = np.array(first), Box(shape, self._dmda.getStencilWidth())
+        self.first, self.box = np.array(first), Box(shape, ghosts=2 if source.case.law else 1)
         self._boxes = comm.allgather((self.first, self.box))
 
         self.open, masked = self._survey()
@@ -84,6 +86,8 @@ class Grid:
 
     def forest(self, size: int, leaves: Indices, ranks: Indices, entries: Indices) -> PETSc.SF:
         """A star forest in which each leaf stands for an entry of some rank. This has `size`."""
+        largest = self.comm.allreduce(size, op=MPI.MAX)
+        require_indices(largest, f"mesh: the {largest:.2g} values of a rank", "use more ranks")
         roots = np.column_stack([ranks, entries]).astype(PETSc.IntType)
         result = PETSc.SF().create(self.comm)
         result.setGraph(size, leaves.astype(PETSc.IntType), roots)
@@ -127,24 +131,20 @@ class Grid:
         chosen = [self._boundaries[name] for name in on or self._boundaries]
         return np.any([np.zeros(len(self._sides), dtype=bool), *chosen], axis=0)
 
-    def _distribute(self, ghosts: int) -> PETSc.DMDA:
-        kinds = PETSc.DM.BoundaryType
-        try:
-            return PETSc.DMDA().create(
-                sizes=self.counts.tolist(),
-                dof=1,
-                boundary_type=[
-                    kinds.PERIODIC if periodic else kinds.GHOSTED for periodic in self.periodic
-                ],
-                stencil_type=PETSc.DMDA.StencilType.BOX,
-                stencil_width=ghosts,
-                comm=self.comm,
-            )
-        except PETSc.Error:
-            raise CaseError(
-                f"mesh: {' x '.join(map(str, self.counts))} cells cannot be shared among "
-                f"{self.comm.size} rank(s); use more cells, or another number of ranks"
-            ) from None
+    def _distribute(self) -> PETSc.DMDA:
+        """PETSc only cuts the grid into boxes; our own halos reach past any number of ranks.
+
+        Told of the ghosts, it would refuse a box that is thinner than they, and only on that rank.
+        """
+        with suppress(PETSc.Error):
+            sizes = self.counts.tolist()
+            boxes = PETSc.DMDA().create(sizes=sizes, dof=1, stencil_width=0, comm=self.comm)
+            if all(widths.all() for widths in boxes.getOwnershipRanges()):
+                return boxes
+        raise CaseError(
+            f"mesh: {' x '.join(map(str, self.counts))} cells cannot be shared among "
+            f"{self.comm.size} rank(s); use more cells, or another number of ranks"
+        )
 
     def _in_shape_and_unmasked(self, cells: Indices) -> tuple[Mask, Mask]:
         centres = self.centres(self.wrap(cells))

@@ -11,6 +11,7 @@ def footprint(case: ParsedCase, dimension: int, cells: float) -> Footprint:
     """A low estimate for a grid of so many cells."""
     unknowns = cells * len(case.fields)
     moving = [name for name in case.scalars if not is_still(case, name)]
+    populations = (9 if dimension == 2 else 19) * cells * len(moving)
     # The lattice holds at least three levels of its populations.
-    population_bytes = 24 * (9 if dimension == 2 else 19) * cells * len(moving)
-    return Footprint(unknowns, 100 * unknowns + population_bytes, cells * BYTES_A_CELL)
+    least = 100 * unknowns + 24 * populations
+    return Footprint(unknowns, least, cells * BYTES_A_CELL, max(unknowns, populations))

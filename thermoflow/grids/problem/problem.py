@@ -56,7 +56,7 @@ class GridProblem(DiscreteProblem):
         self._watch = Watch(self.scheme, self._cure)
         engine = Engine(self.scheme, cost, self._watch)
         self.stepper = GridStepper(engine)
-        self.state_bytes = 8 * self.comm.allreduce(engine.level_size) * (1 + second_order)
+        self._measure_state(engine.level_size, second_order)
         self.solver_bytes = 3 * self.state_bytes + 100 * self.unknowns
         plan = self._plan(engine.steps)
         self._single = self.sweeps = Sweeps(self.stepper, plan, self.comm)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import ThermoflowError
+from thermoflow.runs.process.launch import require_one_job
 
 _CACHES = {
     "PYOP2_CACHE_DIR": "pyop2",
@@ -26,8 +27,15 @@ def start_stack(warn: Callable[[Doubt], None]) -> None:
 
 
 def load_stack(warn: Callable[[Doubt], None]) -> None:
-    if sys.modules.get("firedrake"):
-        return
+    require_one_job()
+    if not sys.modules.get("firedrake"):
+        _import_firedrake(warn)
+    from thermoflow.internals.kernel_cache import guard_firedrakes_cache
+
+    guard_firedrakes_cache()
+
+
+def _import_firedrake(warn: Callable[[Doubt], None]) -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     if not importlib.util.find_spec("firedrake"):
         raise ThermoflowError(

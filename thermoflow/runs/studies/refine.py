@@ -1,6 +1,5 @@
 """`thermoflow refine`: a case on ever finer meshes and steps, and how far its figures settle."""
 
-import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -114,12 +113,9 @@ def _control(folder: Path | None) -> dict[str, str] | None:
     """Where the controls come from, and a digest of their values."""
     if folder is None:
         return None
-    from thermoflow.store.results import read_if_written  # netCDF is slow to load.
+    from thermoflow.store.results import controls_digest  # netCDF is slow to load.
 
-    digest = hashlib.sha256()
-    for control in read_if_written(RunFolder(folder).results).controls.values():
-        digest.update(control.values.tobytes())
-    return {"folder": str(folder.resolve()), "digest": digest.hexdigest()}
+    return {"folder": str(folder.resolve()), "digest": controls_digest(RunFolder(folder).results)}
 
 
 def _level(request: Request, number: int, changes: list[str]) -> tuple[Request, CaseFile]:

@@ -33,6 +33,9 @@ class Sparsity:
         owners = np.searchsorted(self.comm.allgather(end), sent[:, 0], side="right")
         received = self.comm.alltoall([sent[owners == rank] for rank in range(self.comm.size)])
         self.own, self.others = self._patterns(couplings, np.concatenate(received))
+        for pattern in (self.own, self.others):  # PETSc takes these arrays as they are.
+            pattern.indptr = pattern.indptr.astype(PETSc.IntType, copy=False)
+            pattern.indices = pattern.indices.astype(PETSc.IntType, copy=False)
         self.stored = self.own.nnz + self.others.nnz
         self.total = self.stored + len(sent)
 

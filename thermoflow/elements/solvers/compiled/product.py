@@ -24,7 +24,9 @@ class SharedProduct:
         self._scalar, self._components, sparsity = scalar, components, scalar.sparsity
         own, others, comm = sparsity.own, sparsity.others, sparsity.comm
         source = resources.files(__package__).joinpath("product.c").read_text(encoding="utf-8")
-        self._library = backend().library(f"#define SIZE {components}\n{source}", _FLAGS, (), comm)
+        index = "int" if own.indices.itemsize == 4 else "long"
+        source = f"#define SIZE {components}\n#define INDEX {index}\n{source}"
+        self._library = backend().library(source, _FLAGS, (), comm)
         arrays = own.indptr, own.indices, scalar.values
         self._arguments = [ctypes.c_long(sparsity.size), *map(_address, arrays)]
 
