@@ -10,5 +10,9 @@
 # that the nodes can write to. See "The kernel cache" in docs/clusters.md.
 # export FIREDRAKE_CACHE_DIR=$SCRATCH/firedrake-cache
 
-# Keep --time-limit some minutes under --time. Where srun has no PMIx, use mpiexec.
+# These suit a workstation, and come along from a shell that scripts/with-stack has started.
+unset OMPI_MCA_rmaps_base_oversubscribe OMPI_MCA_mpi_yield_when_idle
+
+# Keep --time-limit some minutes under --time.
+# This srun suits Open MPI. Cray MPICH takes a plain srun, and other libraries their own mpiexec.
 srun --mpi=pmix thermoflow optimize --resume --time-limit 3.9h "$@"

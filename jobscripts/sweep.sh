@@ -9,9 +9,13 @@
 # value first to fill it, or give each node a cache on its own disk:
 # export FIREDRAKE_CACHE_DIR=$TMPDIR/firedrake-cache
 
+# These suit a workstation, and come along from a shell that scripts/with-stack has started.
+unset OMPI_MCA_rmaps_base_oversubscribe OMPI_MCA_mpi_yield_when_idle
+
 case=$1 key=$2
 shift 2
 values=("$@")
 
+# This srun suits Open MPI. Cray MPICH takes a plain srun, and other libraries their own mpiexec.
 srun --mpi=pmix thermoflow optimize "$case" --set "$key=${values[SLURM_ARRAY_TASK_ID]}" \
     --out "runs/sweep-$SLURM_ARRAY_TASK_ID" --resume --time-limit 3.9h

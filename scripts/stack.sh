@@ -4,6 +4,7 @@
 PETSC_VERSION=3.26.0
 FIREDRAKE_VERSION=2026.10.0
 ARCH_FLAGS=${THERMOFLOW_ARCH_FLAGS--march=native}
+INDEX_BITS=${THERMOFLOW_INDEX_BITS:-32}
 STACK_PACKAGES=(
     build-essential python3-dev python3-venv gfortran bison flex pkg-config cmake ninja-build
     zlib1g-dev libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-dev
@@ -11,7 +12,7 @@ STACK_PACKAGES=(
     libgl1 libglu1-mesa libxrender1 libxcursor1 libxft2 libxinerama1
 )
 
-TEST_PACKAGES=(chromium git slurmctld slurmd slurm-client munge)
+TEST_PACKAGES=(chromium git slurmctld slurmd slurm-client munge iproute2)
 BENCH_PACKAGES=(openfoam)
 
 say() { printf '%s\n' "$*" >&2; }
@@ -86,7 +87,7 @@ show_clock() {
     done
 }
 
-# A folder name that changes whenever the binaries would: versions, system and processor.
+# A folder name that changes whenever the binaries would: versions, system, processor and indices.
 stack_key() {
     local processor=""
     [[ $ARCH_FLAGS == *native* ]] && processor=$(grep -m1 -E '^(flags|Features)' /proc/cpuinfo)
@@ -94,4 +95,5 @@ stack_key() {
         printf '%s\n' "$PETSC_VERSION" "$ARCH_FLAGS" "$processor" "$(uname -m)" "${THERMOFLOW_PYTHON:-}" \
             "$(grep -E '^(ID|VERSION_ID)=' /etc/os-release)" | sha256sum | cut -c1-10
     )"
+    [[ $INDEX_BITS == 32 ]] || printf -- '-int%s' "$INDEX_BITS"
 }

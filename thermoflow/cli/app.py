@@ -50,7 +50,16 @@ Account = Annotated[str | None, Option(metavar="NAME", help="SLURM's account.")]
 Launcher = Annotated[
     str | None, Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec.")
 ]
+Sbatch = Annotated[
+    list[str] | None,
+    Argument(
+        help="Any other options go to sbatch, such as --qos=high or --ntasks-per-node=64.",
+        metavar="[SBATCH_OPTION]...",
+        show_default=False,
+    ),
+]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the job script, and stop.")]
+_PASSING_ON = {"ignore_unknown_options": True}
 
 
 @app.callback(invoke_without_command=True)
@@ -233,8 +242,9 @@ def report(
     redraw_report(folder)
 
 
-@app.command()
+@app.command(context_settings=_PASSING_ON)
 def submit(
+    context: typer.Context,
     case: Case,
     ranks: Annotated[int, Option(min=1, metavar="N", help="MPI ranks.")],
     time: Annotated[
@@ -250,18 +260,22 @@ def submit(
     resume: Resume = False,
     overwrite: Overwrite = False,
     control: Control = None,
+    sbatch: Sbatch = None,
 ) -> None:
     """Optimise a case, or simulate one without controls, in a SLURM job that requeues itself."""
-    from thermoflow.runs.cluster.slurm import Job
+    from thermoflow.runs.cluster.job import Job
     from thermoflow.runs.cluster.submit import submit_case
     from thermoflow.runs.request import Request
 
+    options = _sbatch_options(context, case, sbatch)
+    job = Job.of(ranks, time, launcher, options, nodes=nodes, partition=partition, account=account)
     request = Request("submit", case, overrides or [], out, resume, overwrite, control)
-    submit_case(request, Job(ranks, time, nodes, partition, account, launcher), dry_run)
+    submit_case(request, job, dry_run)
 
 
-@app.command()
+@app.command(context_settings=_PASSING_ON)
 def sweep(
+    context: typer.Context,
     case: Case,
     vary: Annotated[
         list[str],
@@ -292,21 +306,25 @@ def sweep(
     account: Account = None,
     launcher: Launcher = None,
     dry_run: DryRun = False,
+    sbatch: Sbatch = None,
 ) -> None:
     """Optimise a case for several values of some keys, and rank the designs in one report."""
     stop = None if array else StopRequest(time_limit)
-    from thermoflow.runs.cluster.slurm import Job
+    from thermoflow.runs.cluster.job import Job
     from thermoflow.runs.request import Request
     from thermoflow.runs.studies.sweep import submit_sweep, sweep_case
 
+    options = _sbatch_options(context, case, sbatch)
     if array and (time_limit or not time):
         raise InputError("--slurm: give --time, the limit of one attempt, and no --time-limit")
-    if not array and any((ranks, time, nodes, partition, account, launcher, dry_run)):
+    if not array and any((ranks, time, nodes, partition, account, launcher, dry_run, options)):
         raise InputError("those flags describe a job; add --slurm, or for ranks here use mpiexec")
     request = Request("sweep", case, overrides or [], out, resume, overwrite, control)
     if stop:
         raise typer.Exit(sweep_case(request, vary, rank, against or [], stop))
-    job = Job(ranks or 1, str(time), nodes, partition, account, launcher)
+    job = Job.of(
+        ranks or 1, str(time), launcher, options, nodes=nodes, partition=partition, account=account
+    )
     submit_sweep(request, vary, rank, against or [], job, dry_run)
 
 
@@ -316,6 +334,7 @@ def doctor() -> None:
     from thermoflow.runs.process.console import Console
     from thermoflow.runs.process.stack import start_stack
 
+    launch.require_one_job()
     console = Console()
     start_stack(console.warn)
     from thermoflow.cli import doctor
@@ -329,6 +348,19 @@ def schema() -> None:
     from thermoflow.case.json_schema import json_schema
 
     print(json.dumps(json_schema(), indent=2))
+
+
+def _sbatch_options(
+    context: typer.Context, case: Path, words: list[str] | None
+) -> dict[str, str | None]:
+    """The options of sbatch among the words that are none of the command's own."""
+    from thermoflow.runs.cluster.options import read_options
+
+    flags = [flag for known in context.command.params for flag in known.opts if flag[0] == "-"]
+    if str(case).startswith("-") and not case.exists():
+        read_options([str(case)], flags)
+        raise InputError(f"{case}: name the case before the options of sbatch")
+    return read_options(words or [], flags)
 
 
 def _run(

@@ -1,115 +1,61 @@
-"""Job scripts that requeue themselves, and the SLURM commands that handle them."""
+"""SLURM's commands: submitting a job, finding it again, and asking about nodes."""
 
-import math
-import re
-import shlex
+import os
 import shutil
 import subprocess
-import sys
-from dataclasses import dataclass
-from importlib import resources
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
 
-from thermoflow.core.errors import ERROR, InputError, ThermoflowError
-from thermoflow.runs.process.stopping import parse_duration
+from thermoflow.core.errors import InputError, ThermoflowError
+from thermoflow.runs.cluster.job import Job
+from thermoflow.runs.cluster.options import Options, as_arguments
 from thermoflow.store.folder import RunFolder
 
-# Time left for stopping: a tenth of the limit, but within these bounds, in seconds.
-MARGIN = (20, 600)
-_THERMOFLOW = (sys.executable, "-P", "-m", "thermoflow")
+# A busy controller fails now and then. These are the seconds before each try of a command.
+PAUSES = (0, 1, 3)
+# A question that we can do without waits no longer for its answer.
+PATIENCE_SECONDS = 20
+_UNKNOWN_JOB = "Invalid job id"
+_WITHHELD_VARIABLES = (
+    # These suit a workstation, whose ranks may share cores.
+    "OMPI_MCA_rmaps_base_oversubscribe",
+    "OMPI_MCA_mpi_yield_when_idle",
+    # These stand for options that the script cannot work with.
+    "SBATCH_ARRAY_INX",
+    "SBATCH_ERROR",
+    "SBATCH_NO_REQUEUE",
+    "SBATCH_WAIT",
+)
 
 
-@dataclass(frozen=True)
-class Job:
-    """What a job asks of SLURM."""
+class JobId(NamedTuple):
+    """A job's number, and the name of its cluster where a site has several."""
 
-    ranks: int
-    time: str
-    nodes: int | None
-    partition: str | None
-    account: str | None
-    launcher: str | None
+    number: str
+    cluster: str
 
-    def directives(self, name: str, output: str = "slurm-%j.out") -> list[str]:
-        """The #SBATCH lines. SLURM reads them by rules of its own, so they get plain words."""
-        for flag, value in (("--partition", self.partition), ("--account", self.account)):
-            if value is not None and not re.fullmatch(r"[\w.,@+:-]+", value):
-                raise InputError(f"{flag} {value}: a name is letters, digits and any of _.,@+:-")
-        if self.nodes and self.nodes > self.ranks:
-            raise InputError(
-                f"--nodes {self.nodes}: more nodes than ranks; lower it, or raise --ranks"
-            )
-        hours, minutes = divmod(self.minutes, 60)
-        options = {
-            "job-name": re.sub(r"[^\w.-]+", "_", name),
-            "ntasks": self.ranks,
-            "nodes": self.nodes,
-            "partition": self.partition,
-            "account": self.account,
-            "time": f"{hours:02d}:{minutes:02d}:00",
-            "output": output,
-            "open-mode": "append",
-        }
-        lines = [f"#SBATCH --{key}={value}" for key, value in options.items() if value]
-        return [*lines, "#SBATCH --requeue"]
+    @classmethod
+    def of(cls, text: str) -> "JobId":
+        """From "NUMBER" or "NUMBER;CLUSTER", as `sbatch --parsable` prints and `job.id` holds."""
+        number, _, cluster = text.strip().partition(";")
+        return cls(number, cluster)
 
     @property
-    def minutes(self) -> int:
-        return math.ceil(parse_duration(self.time, "--time", bare_unit="m") / 60)
+    def flags(self) -> list[str]:
+        """What sends a command to its cluster."""
+        return [f"--clusters={self.cluster}"] if self.cluster else []
 
-    @property
-    def working_seconds(self) -> int:
-        return 60 * self.minutes - min(max(6 * self.minutes, MARGIN[0]), MARGIN[1])
-
-    def launch_words(self) -> list[str]:
-        """The command that starts the ranks: srun if it can, since SLURM can then signal them."""
-        try:
-            if self.launcher:
-                return shlex.split(self.launcher)
-        except ValueError as error:
-            raise InputError(f"--launcher {self.launcher}: {error}") from None
-        if shutil.which("srun"):
-            kinds = subprocess.run(["srun", "--mpi=list"], capture_output=True, text=True)
-            if "pmix" in kinds.stdout + kinds.stderr:
-                return ["srun", "--mpi=pmix", "--kill-on-bad-exit=0"]
-        return ["mpiexec", "-n", str(self.ranks)]
+    def __str__(self) -> str:
+        return f"{self.number} on cluster {self.cluster}" if self.cluster else self.number
 
 
-def job_script(job: Job, name: str, folder: RunFolder, arguments: list[str]) -> str:
-    """A script that runs `thermoflow ARGUMENTS` on the folder's case, with the Python of this."""
-    setting = [f"out={shlex.quote(str(folder.path.resolve()))}"]
-    return _script(job, job.directives(name), setting, arguments)
+class Node(NamedTuple):
+    """What a node has to give to jobs."""
 
-
-def array_script(job: Job, name: str, folder: RunFolder, count: int, arguments: list[str]) -> str:
-    """The script of a job array that runs `thermoflow ARGUMENTS` on each design of a sweep."""
-    setting = [
-        f"sweep={shlex.quote(str(folder.path.resolve()))}",
-        'out=$sweep/design-$(printf %03d "$SLURM_ARRAY_TASK_ID")',
-        "report() {",
-        "    # A design that could not begin has no summary, so its log gets the reason.",
-        "    local output=$sweep/slurm-${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID.out",
-        f'    [[ -e $out/summary.json ]] || grep -a "^{ERROR}" "$output" >>"$out/run.log"',
-        f'    {shlex.join(_THERMOFLOW)} report "$sweep"',
-        "}",
-        "trap report EXIT",
-    ]
-    directives = [*job.directives(name, "slurm-%A_%a.out"), f"#SBATCH --array=1-{count}"]
-    return _script(job, directives, setting, arguments)
-
-
-def _script(job: Job, directives: list[str], setting: list[str], arguments: list[str]) -> str:
-    command = [*job.launch_words(), *_THERMOFLOW, *arguments]
-    command += ["--resume", "--time-limit", f"{job.working_seconds}s"]
-    lines = [
-        "#!/bin/bash",
-        *directives,
-        "",
-        *setting,
-        f'command=({shlex.join(command)} "$out/submitted.toml" --out "$out")',
-        "",
-        resources.files(__package__).joinpath("job.sh").read_text(encoding="utf-8"),
-    ]
-    return "\n".join(lines)
+    megabytes: int
+    cpus: int
 
 
 def require_slurm() -> None:
@@ -117,28 +63,91 @@ def require_slurm() -> None:
         raise InputError("sbatch is not on the path; submit from a cluster, or add --dry-run")
 
 
-def queued_job(folder: RunFolder) -> str | None:
+def has_pmix() -> bool:
+    return "pmix" in _ask(["srun", "--mpi=list"])
+
+
+def nodes_for(job: Job) -> list[Node]:
+    """The nodes of the job's partitions, or of the default one. None are known without SLURM."""
+    partition = job.chosen("partition")
+    query = ["sinfo", "--noheader", "--Node", "--format=%N %P %m %c"]
+    answer = _ask([*query, *as_arguments({**partition, **job.chosen("clusters")})])
+    nodes = {}
+    for line in answer.splitlines():
+        match line.split():
+            case [name, its_partition, memory, cpus] if memory.isdecimal() and cpus.isdecimal():
+                if partition or its_partition.endswith("*"):
+                    nodes[name] = Node(int(memory), int(cpus))
+    return list(nodes.values())
+
+
+def queued_job(folder: RunFolder) -> JobId | None:
     """The job that was last submitted for this folder, if SLURM still has it waiting or running."""
-    if not folder.job_number.exists():
+    if not folder.job_number.exists() or not (text := folder.job_number.read_text().strip()):
         return None
-    number = folder.job_number.read_text().strip()
-    query = ["squeue", "--noheader", "--jobs", number, "--format", "%Z"]
-    listed = subprocess.run(query, capture_output=True, text=True).stdout.splitlines()
-    return number if str(folder.path.resolve()) in listed else None
+    job = JobId.of(text)
+    answer = _insist(["squeue", *job.flags, "--noheader", "--jobs", job.number, "--format", "%Z"])
+    if answer.returncode and _UNKNOWN_JOB not in answer.stderr:
+        raise ThermoflowError(
+            f"squeue cannot tell whether job {job} still uses {folder.path}: "
+            f"{answer.stderr.strip()}; try again, or remove {folder.job_number} if it has ended"
+        )
+    return job if str(folder.path.resolve()) in answer.stdout.splitlines() else None
 
 
-def sbatch(folder: RunFolder) -> str:
-    """Submit the folder's job script on hold, and return the job's number."""
-    command = ["sbatch", "--parsable", "--hold", "--export=ALL", folder.job.name]
-    result = subprocess.run(command, cwd=folder.path.resolve(), capture_output=True, text=True)
-    if result.returncode:
-        raise ThermoflowError(f"SLURM refused {folder.job}: {result.stderr.strip()}")
-    number = result.stdout.strip().partition(";")[0]
-    folder.job_number.write_text(number + "\n")
-    return number
+def sbatch(folder: RunFolder, options: Options) -> JobId:
+    """Submit the folder's job script on hold. Options given here win over SBATCH_* variables."""
+    command = ["sbatch", *as_arguments(options), "--parsable", "--hold", "--export=ALL"]
+    answer = _call([*command, folder.job.name], folder.path.resolve())
+    if answer.returncode or not answer.stdout.strip():
+        raise ThermoflowError(f"SLURM refused {folder.job}: {answer.stderr.strip()}")
+    text = answer.stdout.strip().splitlines()[-1]  # A site's own wrapper may say more before it.
+    folder.job_number.write_text(text + "\n")
+    return JobId.of(text)
 
 
-def release(number: str) -> None:
-    result = subprocess.run(["scontrol", "release", number], capture_output=True, text=True)
-    if result.returncode:
-        raise ThermoflowError(f"job {number} is still on hold: {result.stderr.strip()}")
+def release(job: JobId) -> None:
+    command = ["scontrol", *job.flags, "release", job.number]
+    if (answer := _insist(command)).returncode:
+        raise ThermoflowError(
+            f"job {job} is still on hold: {answer.stderr.strip()}; run `{' '.join(command)}`"
+        )
+
+
+def _ask(command: Sequence[str]) -> str:
+    """All that a command prints, or nothing if it is missing or takes too long."""
+    try:
+        answer = _call(command, seconds=PATIENCE_SECONDS)
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
+    return answer.stdout + answer.stderr
+
+
+def _insist(command: Sequence[str]) -> subprocess.CompletedProcess[str]:
+    """Call a command until it gets the controller's answer, or its tries are used up."""
+    for pause in PAUSES:
+        time.sleep(pause)
+        answer = _call(command)
+        if not answer.returncode or _UNKNOWN_JOB in answer.stderr:
+            break
+    return answer
+
+
+def _call(
+    command: Sequence[str], folder: Path | None = None, seconds: float | None = None
+) -> subprocess.CompletedProcess[str]:
+    """Run a command. A user's defaults for squeue and sinfo could hide what we look for."""
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in _WITHHELD_VARIABLES and not name.startswith(("SQUEUE_", "SINFO_"))
+    }
+    return subprocess.run(
+        command,
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        timeout=seconds,
+    )

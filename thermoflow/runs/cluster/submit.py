@@ -1,44 +1,47 @@
 """`thermoflow submit`: checking a run, and handing it to SLURM."""
 
-import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.portable import portable_text
-from thermoflow.core.errors import ERROR, InputError, ThermoflowError, naming
+from thermoflow.core.errors import InputError, naming
 from thermoflow.runs.cluster import slurm
+from thermoflow.runs.cluster.job import Job
+from thermoflow.runs.cluster.needs import memory_options
+from thermoflow.runs.cluster.script import job_script
+from thermoflow.runs.cluster.survey import survey
 from thermoflow.runs.process import launch
 from thermoflow.runs.request import Request
 from thermoflow.store.folder import RunFolder, write_whole
 
 
-def submit_case(request: Request, job: slurm.Job, dry_run: bool) -> None:
+def submit_case(request: Request, job: Job, dry_run: bool) -> None:
     """Submit a run as a SLURM job, or with `dry_run` print its script."""
     with naming(request.case):
         launch.once(lambda: _submit(request, job, dry_run))
 
 
-def _submit(request: Request, job: slurm.Job, dry_run: bool) -> None:
+def _submit(request: Request, job: Job, dry_run: bool) -> None:
     source, folder = request.load(), request.folder
-    script = slurm.job_script(job, request.case.stem, folder, arguments(request, source))
 
     def begin() -> None:
         if request.overwrite:
             folder.clear(everything=True)
 
-    if number := hand_in(request, [(request, source)], script, begin, dry_run):
-        print(f"Submitted job {number}. Its output goes to {folder.path}/slurm-{number}.out")
+    if queued := hand_in(request, [(request, source)], job, begin, dry_run):
+        print(f"Submitted job {queued}. Its output goes to {folder.path}/slurm-{queued.number}.out")
 
 
 def hand_in(
     request: Request,
     runs: Sequence[tuple[Request, CaseFile]],
-    script: str,
+    job: Job,
     begin: Callable[[], None],
     dry_run: bool,
-) -> str | None:
-    """Check some runs in the request's folder, and submit their script. Returns the job's number.
+) -> slurm.JobId | None:
+    """Check some runs in the request's folder, and submit their job: for a sweep, an array.
 
     The job waits while `begin` removes old results, which so go only once SLURM has accepted it.
     """
@@ -51,24 +54,27 @@ def hand_in(
             raise InputError(
                 "--control: --overwrite would remove it before the job starts; change --out"
             )
-    _check_in_full(runs[0][0])
+    job = _with_memory(job, [source for _, source in runs])
+    designs = len(runs) if request.command == "sweep" else None
+    script = job_script(job, request.case.stem, folder, _arguments(*runs[0]), designs)
     if dry_run:
-        print(script, end="")
+        print(script.text, end="")
         return None
     folder.lock(request.resume, request.overwrite)
-    for own, source in runs:
-        # The job reads this copy, so that the case can be edited while it waits in the queue.
-        own.folder.path.mkdir(exist_ok=True)
-        write_whole(own.folder.submitted, portable_text(source))
-    write_whole(folder.job, script)
-    number = slurm.sbatch(folder)
-    begin()
-    folder.unlock()
-    slurm.release(number)
-    return number
+    with folder.unlocking():
+        for own, source in runs:
+            # The job reads this copy, so that the case can be edited while it waits in the queue.
+            own.folder.path.mkdir(exist_ok=True)
+            write_whole(own.folder.submitted, portable_text(source))
+        write_whole(folder.job, script.text)
+        queued = slurm.sbatch(folder, script.options)
+        begin()
+    if "hold" not in job.options:
+        slurm.release(queued)
+    return queued
 
 
-def arguments(request: Request, source: CaseFile) -> list[str]:
+def _arguments(request: Request, source: CaseFile) -> list[str]:
     control = ["--control", str(request.control.resolve())] if request.control else []
     return [command_for(source), *control]
 
@@ -79,15 +85,19 @@ def command_for(source: CaseFile) -> str:
 
 def _require_free(folder: RunFolder) -> None:
     slurm.require_slurm()
-    if number := slurm.queued_job(folder):
-        raise InputError(f"{folder.path} belongs to job {number}; scancel it, or change --out")
+    if queued := slurm.queued_job(folder):
+        raise InputError(f"{folder.path} belongs to job {queued}; scancel it, or change --out")
 
 
-def _check_in_full(request: Request) -> None:
-    """Run `check` in a process of its own, as a job must not inherit a started MPI's settings."""
-    command = [sys.executable, "-P", "-m", "thermoflow", "check", str(request.case.absolute())]
-    command += [f"--set={override}" for override in request.overrides]
-    result = subprocess.run(command, capture_output=True, text=True)
-    if result.returncode:
-        kind = InputError if result.returncode == InputError.exit_status else ThermoflowError
-        raise kind(*(line.removeprefix(ERROR) for line in result.stderr.splitlines()))
+def _with_memory(job: Job, sources: Sequence[CaseFile]) -> Job:
+    """The job with a request for the memory that its cases need, which are surveyed for that."""
+    if needs := survey(sources, _warn):
+        memory = memory_options(job, needs, slurm.nodes_for(job), _warn)
+        return replace(job, options={**job.options, **memory})
+    if not job.chosen("mem", "mem-per-cpu"):
+        _warn("the run's size is unknown, so the job gets SLURM's usual memory; give --mem-per-cpu")
+    return job
+
+
+def _warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -7,7 +7,8 @@ from thermoflow.case.designs import Design, designs, overrides
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import CaseError, InputError, naming, suggest
-from thermoflow.runs.cluster import slurm, submit
+from thermoflow.runs.cluster import submit
+from thermoflow.runs.cluster.job import Job
 from thermoflow.runs.process import launch
 from thermoflow.runs.process.stopping import StopRequest
 from thermoflow.runs.request import Request
@@ -31,7 +32,7 @@ def submit_sweep(
     variations: list[str],
     rank: str,
     against: list[str],
-    job: slurm.Job,
+    job: Job,
     dry_run: bool,
 ) -> None:
     """Submit the designs as a job array, or with `dry_run` print its script."""
@@ -70,12 +71,10 @@ class Sweep:
             failed = launch.once(lambda: report(self.request.folder.path))
         return status or int(failed)
 
-    def submit(self, job: slurm.Job, dry_run: bool) -> None:
+    def submit(self, job: Job, dry_run: bool) -> None:
         folder, count = self.request.folder, len(self.runs)
-        arguments = submit.arguments(*self.runs[0])
-        script = slurm.array_script(job, self.request.case.stem, folder, count, arguments)
-        if number := submit.hand_in(self.request, self.runs, script, self._begin, dry_run):
-            print(f"Submitted job array {number}. Each of its {count} tasks renews the report:")
+        if queued := submit.hand_in(self.request, self.runs, job, self._begin, dry_run):
+            print(f"Submitted job array {queued}. Each of its {count} tasks renews the report:")
             print(folder.report.resolve())
 
     def _begin(self) -> None:
