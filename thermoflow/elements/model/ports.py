@@ -12,7 +12,6 @@ import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from ufl.classes import Expr
 
 from thermoflow.core.parallel import on_any
@@ -21,6 +20,7 @@ from thermoflow.elements.forms.variables import Clock
 from thermoflow.geometry.domain import Domain
 from thermoflow.language.names import AXIS
 from thermoflow.linalg.csr import own_rows
+from thermoflow.linalg.symmetric import solve_complex
 from thermoflow.problem.scalar_expression import ScalarExpression
 
 HARMONICS = 48
@@ -28,7 +28,7 @@ SAMPLES = 512
 
 
 class Port:
-    """The duct behind some boundaries. Its small systems are solved on rank 0.
+    """The duct behind some boundaries. Each rank holds the rows of its own nodes on them.
 
     `space` is that of one velocity component.
     """
@@ -89,16 +89,11 @@ class Port:
         """Speeds at this rank's nodes, for each frequency over the viscosity."""
         trial, test = fd.TrialFunction(self._space), fd.TestFunction(self._space)
         across = fd.grad(trial) - fd.dot(fd.grad(trial), self._normal) * self._normal
-        stiffness = self._gathered(fd.dot(across, fd.grad(test)) * self._measure)
-        mass = self._gathered(trial * test * self._measure)
-        loads = self._comm.gather(self._at_nodes(test * self._measure))
-        parts = None
-        if loads:
-            assert stiffness is not None and mass is not None
-            load = np.concatenate(loads).astype(complex)
-            solved = np.array([_solve(stiffness + 1j * rate * mass, load) for rate in frequencies])
-            parts = np.split(solved, np.cumsum(list(map(len, loads)))[:-1], axis=1)
-        return self._normalised(self._comm.scatter(parts))
+        stiffness = self._rows(fd.dot(across, fd.grad(test)) * self._measure)
+        mass = self._rows(trial * test * self._measure)
+        load = self._at_nodes(test * self._measure)
+        speeds = [solve_complex(stiffness, rate * mass, load, self._comm) for rate in frequencies]
+        return self._normalised(np.array(speeds))
 
     def _normalised(self, speeds: NDArray) -> NDArray:
         flow_rates = self._comm.allreduce(speeds @ self._flux)
@@ -108,13 +103,12 @@ class Port:
             )
         return speeds / np.expand_dims(flow_rates, -1)
 
-    def _gathered(self, form: ufl.Form) -> sparse.csr_array | None:
+    def _rows(self, form: ufl.Form) -> sparse.csr_array:
+        """This rank's rows of a form's matrix on the port's nodes."""
         matrix = fd.assemble(form, mat_type="aij").petscmat
         rows = (matrix.getOwnershipRange()[0] + self._nodes).astype(PETSc.IntType)
         chosen = PETSc.IS().createGeneral(rows, self._comm)
-        part = matrix.createSubMatrix(chosen, chosen)
-        pieces = self._comm.gather(own_rows(part))
-        return sparse.vstack(pieces) if pieces else None
+        return own_rows(matrix.createSubMatrix(chosen, chosen))
 
     def _at_nodes(self, form: ufl.Form) -> NDArray[np.float64]:
         return fd.assemble(form).dat.data_ro[self._nodes]
@@ -122,11 +116,3 @@ class Port:
     def _fill(self, function: fd.Function, speeds: NDArray[np.float64]) -> fd.Function:
         function.dat.data[self._nodes] = speeds[:, None] * self._inward
         return function
-
-
-def _solve(matrix: sparse.csr_array, load: NDArray[np.complex128]) -> NDArray[np.complex128]:
-    """All NaN if the matrix is singular, which every rank then finds in the flow rate."""
-    try:
-        return splu(matrix.tocsc()).solve(load)
-    except RuntimeError:
-        return np.full_like(load, np.nan)
