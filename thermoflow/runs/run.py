@@ -15,7 +15,6 @@ from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import ERROR, ThermoflowError
 from thermoflow.core.parallel import from_root, on_any, on_root, require_shared
 from thermoflow.internals.backend import plain_note
-from thermoflow.linalg.ordering import Ordering
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.problem.solver_doubts import new_solver_doubts
 from thermoflow.record.transfer import read_controls
@@ -24,7 +23,7 @@ from thermoflow.runs.process.console import Console
 from thermoflow.runs.process.stopping import Interrupted, StopRequest
 from thermoflow.runs.request import Request
 from thermoflow.runs.summary import Effort, no_findings, summary_entries
-from thermoflow.store.checkpoints import Checkpoint, Checkpoints
+from thermoflow.store.checkpoints import Checkpoint, Checkpoints, StoredOrder
 from thermoflow.store.summary import write_summary
 
 EXIT_STATUS = {"failed": 1, "interrupted": Interrupted.exit_status}
@@ -125,7 +124,7 @@ class Run:
         self,
         progress: int,
         record: Mapping[str, Any],
-        groups: Mapping[str, tuple[Ordering, Sequence[Array]]],
+        groups: Mapping[str, tuple[StoredOrder, Sequence[Array]]],
         extra: Mapping[str, Array] | None = None,
     ) -> None:
         shared: dict[str, Any] = {"command": self.request.command, "identity": self._identity}
