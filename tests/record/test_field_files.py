@@ -49,8 +49,9 @@ def read(path):
     reader.SetFileName(str(path))
     reader.Update()
     found = reader.GetOutputDataObject(0)
-    if not found.IsA("vtkPartitionedDataSet"):
+    if path.suffix != ".vtkhdf" or found.IsA("vtkImageData"):
         return found
+    assert found.IsA("vtkPartitionedDataSet")  # On one rank too, as a series keeps one type.
     joiner = vtkAppendFilter()
     for number in range(found.GetNumberOfPartitions()):
         joiner.AddInputData(found.GetPartition(number))

@@ -32,7 +32,10 @@ class HdfMesh:
     def write(self, step: int) -> None:
         functions = self._fields()
         if self._cells is None:
-            self._cells = VtkCells(functions, self._fields.degree)
+            # VTK reads one partition as another type of data than several. A series must keep its
+            # type, even if its run was resumed on another number of ranks.
+            partitions = 2 if self._comm.size == 1 else 1
+            self._cells = VtkCells(functions, self._fields.degree, partitions)
             mesh, geometry = self._index.files / f"mesh_{step}.h5", self._cells.geometry()
             write_shared(self._comm, mesh, geometry)
             self._links = {name: h5py.ExternalLink(mesh.name, name) for name in geometry}
