@@ -68,6 +68,22 @@ def test_a_command_that_needs_the_test_tools_gets_them(environment, tmp_path, co
     assert asked >= {"imagecodecs", *TEST_TOOLS}
 
 
+@pytest.mark.parametrize(
+    ("command", "before", "shares"),
+    [
+        ("env", [], True),
+        ("env", ["SLURM_JOB_ID=7"], False),
+        ("sbatch", ["OMPI_MCA_rmaps_base_oversubscribe=1"], False),
+    ],
+)
+def test_ranks_share_cores_only_outside_jobs(environment, tmp_path, command, before, shares):
+    stand_in(tmp_path / "bin" / "sbatch", "env")
+    names = ("OMPI_MCA_rmaps_base_oversubscribe", "OMPI_MCA_mpi_yield_when_idle")
+    clean = ["env", *(f"--unset={name}" for name in (*names, "SLURM_JOB_ID")), *before]
+    seen = finish(start([*clean, "scripts/with-stack", command], environment, cwd=ROOT))
+    assert [f"{name}=1" in seen for name in names] == [shares, shares]
+
+
 @pytest.mark.parametrize("status", [0, 1])
 def test_apt_gets_one_line_unless_it_fails(tmp_path, status):
     stand_in(tmp_path / "dpkg-query", "[[ $3 == present ]] && printf installed")

@@ -105,7 +105,7 @@ def test_a_task_that_cannot_begin_is_listed_with_its_reason(cluster, tmp_path):
     assert refused["status"] == "failed" and "no boundary facet" in refused["message"]
 
 
-def test_an_attempt_without_progress_gives_up(cluster, tmp_path):
+def test_attempts_without_progress_give_up(cluster, tmp_path):
     """The script is the one that `submit` writes, but with a limit that allows nothing."""
     script = submit(cluster, tmp_path, "--dry-run")
     assert not list(tmp_path.iterdir())
@@ -115,6 +115,26 @@ def test_an_attempt_without_progress_gives_up(cluster, tmp_path):
     job = cluster.run("sbatch", "--parsable", "job.sh", cwd=tmp_path)
     assert cluster.wait(job) == "FAILED"
     assert "no progress" in (tmp_path / f"slurm-{job}.out").read_text()
+    assert "Restarts=2" in cluster.run("scontrol", "show", "job", job)
+
+
+def test_flags_win_over_variables_and_text_stays_text(cluster, tmp_path):
+    comment = 'it\'s "$(touch a)" \\ # é'
+    exported = {"SBATCH_PARTITION": "absent", "SBATCH_TIMELIMIT": "1", "SBATCH_WAIT": "1"}
+    flags = ("--partition", "short", "--hold", "--comment", comment)
+    submitted = job_number(submit(cluster, tmp_path, *flags, env=exported))
+    by_hand = cluster.run("sbatch", "--parsable", "job.sh", cwd=tmp_path)
+    for job in (submitted, by_hand):
+        found = cluster.run("squeue", "--noheader", "--jobs", job, "--format=%P %l %r %k")
+        cluster.run("scancel", job)
+        assert found == f"short 10:00 JobHeldUser {comment}"
+
+
+def test_ranks_that_srun_does_not_join_are_refused(cluster, tmp_path):
+    words = command_line("simulate", TANK, "--out", tmp_path / "run")
+    output = cluster.run("srun", "--mpi=none", "--ntasks=2", *words, status=2)
+    assert output.count("the launcher started 2 ranks") == 1 and "MPI_Init" not in output
+    assert not (tmp_path / "run").exists()
 
 
 def test_nothing_is_submitted_or_lost_on_bad_input(cluster, tmp_path):

@@ -79,7 +79,8 @@ echo "$((++fruitless)) $job $before" >"$record"
 "${command[@]}" &
 launcher=$! late=false
 while kill -0 $launcher 2>/dev/null && ((SECONDS < abandon_at)); do
-    sleep 0.25
+    sleep 0.25 &
+    wait $! # A trapped signal ends the wait early.
     if ! $late && ((SECONDS >= signal_at)); then
         late=true must_signal=true
     fi

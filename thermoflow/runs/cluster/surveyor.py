@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from thermoflow.adjoint.plan import WORKING_STATES
@@ -17,11 +18,12 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import CaseError, InputError
 from thermoflow.elements import size as element_size
-from thermoflow.geometry.cache import is_saved, obtain_plex, stored_facts
+from thermoflow.geometry.cache import is_saved, obtain_mesh, stored_facts
+from thermoflow.geometry.meshing.shapes import blocks_of
 from thermoflow.grids.mesh import size as grid_size
 from thermoflow.grids.mesh.grid import Grid
 from thermoflow.linalg.indices import require_indices
-from thermoflow.problem.memory import LIBRARY_BYTES, MB
+from thermoflow.problem.memory import LIBRARY_BYTES, MB, Footprint
 from thermoflow.runs.cluster.expressions import misshapen_expressions
 from thermoflow.runs.cluster.needs import Needs
 from thermoflow.runs.cluster.survey import Finding
@@ -93,9 +95,15 @@ def _refuse(problems: Sequence[str]) -> None:
 
 
 def _needs_unmeshed(case: ParsedCase) -> Needs | None:
-    if (cells := expected_cells(case)) and case.mesh.dimension:
-        return estimate(case, case.mesh.dimension, cells, is_stored=False)
-    return None
+    """Those of a built-in shape. Of several blocks, only the largest is sure to count in full."""
+    if not ((fewest := expected_cells(case)) and (dimension := case.mesh.dimension)):
+        return None
+    _require_numbering(case, dimension, fewest)
+    blocks, _ = blocks_of(case.mesh)
+    volumes = np.diff(blocks, axis=1).prod(axis=(1, 2))
+    most = fewest * min(volumes.sum(), np.ptp(blocks, axis=(0, 1)).prod()) / volumes.max()
+    low, high = (estimate(case, dimension, cells, is_stored=False) for cells in (fewest, most))
+    return replace(high, least=low.least)
 
 
 def _needs_meshed(source: CaseFile, sketches: Sketches) -> Needs | None:
@@ -103,7 +111,10 @@ def _needs_meshed(source: CaseFile, sketches: Sketches) -> Needs | None:
     if not any(same_mesh(other, source) for other, _ in sketches):
         sketches.append((source, _sketch(source)))
     sketch = next(found for other, found in sketches if same_mesh(other, source))
-    return sketch and estimate(source.case, sketch.places.dimension, sketch.cells, sketch.is_stored)
+    if sketch is None:
+        return None
+    _require_numbering(source.case, sketch.places.dimension, sketch.cells)
+    return estimate(source.case, sketch.places.dimension, sketch.cells, sketch.is_stored)
 
 
 def _sketch(source: CaseFile) -> Sketch | None:
@@ -120,7 +131,7 @@ def _sketch(source: CaseFile) -> Sketch | None:
         finer = 1.0 if expected_cells(source.case) else settings.refinement
         coarse = _with_mesh(unrefined, refinement=settings.refinement / finer)
         try:
-            _, facts = obtain_plex(coarse, MPI.COMM_SELF)
+            facts = obtain_mesh(coarse, MPI.COMM_SELF).facts
         except InputError:
             if finer > 1:
                 return None
@@ -136,12 +147,20 @@ def _with_mesh(source: CaseFile, **changes: float) -> CaseFile:
     return replace(source, case=source.case.model_copy(update={"mesh": mesh}))
 
 
+def _footprint(case: ParsedCase, dimension: int, cells: float) -> Footprint:
+    return (grid_size if case.on_grid else element_size).footprint(case, dimension, cells)
+
+
+def _require_numbering(case: ParsedCase, dimension: int, cells: float) -> None:
+    size = _footprint(case, dimension, cells)
+    counted = f"mesh: its {size.unknowns:.2g} unknowns take {size.indices:.2g} indices, which"
+    require_indices(size.indices, counted, "use larger cells")
+
+
 def estimate(case: ParsedCase, dimension: int, cells: float, is_stored: bool) -> Needs:
-    """The needs of a case on so many cells. Refuses one whose unknowns cannot be numbered."""
-    footprint = (grid_size if case.on_grid else element_size).footprint(case, dimension, cells)
+    """The needs of a case on so many cells."""
+    footprint = _footprint(case, dimension, cells)
     unknowns = footprint.unknowns
-    counted = f"mesh: its {unknowns:.2g} unknowns take {footprint.indices:.2g} indices, which"
-    require_indices(footprint.indices, counted, "use larger cells")
     if case.on_grid:
         solvers, state, serial = footprint.bytes_to_solve, 8 * footprint.indices, 0.0
     else:
