@@ -1,5 +1,7 @@
 """Walls that follow a series of surfaces or displacements."""
 
+import weakref
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -7,6 +9,7 @@ from shapes import tube, write_shape
 from support import load_case, make_problem, series
 
 from thermoflow.core.errors import CaseError
+from thermoflow.geometry.files.shapes_in_time import StoredShape
 
 VESSEL = """
 time = { end = 1.5, step = "1 / 20", scheme = "projection" }
@@ -54,6 +57,21 @@ def test_a_vessel_swells_as_its_scans_do_between_them_and_beyond(tmp_path, kind)
     assert growth == pytest.approx(4 / np.pi * strain + strain**2 / 2, abs=0.004)
     # Straight lines between the scans would make this twice as large at each.
     assert np.abs(np.diff(found["bulge"], 2)).max() < 1.1 * 0.05 * (2 * np.pi / 20) ** 2
+
+
+@pytest.mark.mpi
+def test_one_rank_holds_two_shapes_at_a_time_and_the_others_none(tmp_path, monkeypatch):
+    alive, counts, read = weakref.WeakSet(), [0], StoredShape.__init__
+
+    def counted(shape, path):
+        alive.add(shape)
+        counts.append(len(alive))
+        read(shape, path)
+
+    monkeypatch.setattr(StoredShape, "__init__", counted)
+    problem = make_problem(VESSEL, *scan(tmp_path, "matching"))
+    assert max(counts) == (0 if problem.comm.rank else 2)
+    assert not alive
 
 
 @pytest.mark.parametrize(

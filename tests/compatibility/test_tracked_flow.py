@@ -1,0 +1,46 @@
+"""A stopped simulation of tracked frames resumes on other ranks, whichever way it was saved."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import results, summary, thermoflow
+
+pytestmark = pytest.mark.xdist_group("track")
+
+STORED = Path(__file__).parent / "format_2" / "stopped" / "tracking"
+CASE = STORED / "run" / "case.toml"
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    thermoflow("simulate", CASE, "--out", folder)
+    return folder
+
+
+def assert_same_motion(folder, whole):
+    found, expected = results(folder), results(whole)
+    for name in ("u", "v", "pressure", "misfit", "brightness", "between", "forecast"):
+        assert found[name].values == pytest.approx(expected[name].values, abs=1e-5, nan_ok=True)
+    for name, values in summary(whole)["motion"].items():
+        assert summary(folder)["motion"][name] == pytest.approx(values, rel=1e-4)
+
+
+def test_a_flow_that_was_saved_in_one_piece_is_dealt_out(whole, tmp_path):
+    folder = shutil.copytree(STORED / "run", tmp_path / "run")
+    said = thermoflow("simulate", CASE, "--out", folder, "--resume", ranks=2)
+    assert "Resuming after step 3" in said
+    assert_same_motion(folder, whole)
+
+
+def test_each_rank_saves_only_its_own_intervals(whole, tmp_path):
+    arguments = ("simulate", CASE, "--out", tmp_path, "--resume")
+    thermoflow(*arguments, ranks=2, cue=("step 3 of", "SIGTERM"), status=75)
+    (saved,) = (tmp_path / "checkpoint").iterdir()
+    first, second = (np.load(saved / f"part-{rank}.npz")["motion"] for rank in (0, 1))
+    assert second.size == 2 * first.size
+    assert "motion" not in np.load(saved / "extra.npz")
+    assert "Resuming after step 3" in thermoflow(*arguments)
+    assert_same_motion(tmp_path, whole)
