@@ -16,7 +16,7 @@ ATTEMPT = "this attempt runs on "
 
 
 def planned(folder, *attempts):
-    """The environment in which a job's attempts each follow a cue, which is a text and an action."""
+    """The environment in which each attempt of a job follows a cue: a text, and an action."""
     folder.mkdir()
     (folder / "sitecustomize.py").write_text(f"import mishaps; mishaps.follow({attempts!r})\n")
     paths = [str(folder), str(Path(__file__).parent), os.environ.get("PYTHONPATH")]
