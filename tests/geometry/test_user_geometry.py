@@ -176,9 +176,9 @@ def test_the_pump_is_meshed_once_and_then_loaded_by_every_rank(monkeypatch, mpi_
     on_root(COMM, lambda: save_plex(build_arrays(source), mpi_tmp_path / "pump.h5"))
 
     monkeypatch.setattr(cache, "build_arrays", None)
-    plex, facts = cache.obtain_plex(source, COMM)
-    start, end = plex.getHeightStratum(0)
-    assert end - start == pytest.approx(facts.cell_count / COMM.size, abs=1)
+    given = cache.obtain_mesh(source, COMM)
+    start, end = given.plex.getHeightStratum(0)
+    assert end - start == pytest.approx(given.facts.cell_count / COMM.size, abs=1)
     assert sizes(domain_of(mpi_tmp_path / "pump.h5")) == pytest.approx(sizes(first))
     monkeypatch.undo()
     assert Domain(load_case(PUMP_3D, "parameters.depth=0.7"), COMM).bounds[1, 1] == pytest.approx(

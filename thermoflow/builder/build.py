@@ -28,9 +28,11 @@ def build_domain(
     case = source.case
     if (cells := size.expected_cells(case)) and case.mesh.dimension:
         size.check_unknowns(case, comm, case.mesh.dimension, cells, dry)
-    domain = Grid(source, comm) if case.on_grid else Domain(source, comm)
-    size.check_unknowns(case, comm, domain.dimension, domain.cell_count, dry)
-    return domain
+    if not case.on_grid:
+        return Domain(source, comm, partial(size.check_unknowns, case, comm, dry=dry))
+    grid = Grid(source, comm)
+    size.check_unknowns(case, comm, grid.dimension, grid.cell_count, dry)
+    return grid
 
 
 def build_problem(

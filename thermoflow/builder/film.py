@@ -37,9 +37,10 @@ class Film:
     def ordering(self) -> Ordering:
         """The order in which a frame is stored."""
         domain = self.domain
-        numbers = number_nodes(domain.comm, domain.bounds, coordinates(domain, self.nodes))
-        components = 1 if isinstance(domain, Grid) else self.nodes.value_size
-        return Ordering(domain.comm, [(1, numbers, components)])
+        if isinstance(domain, Grid):
+            numbers = number_nodes(domain.comm, domain.bounds, coordinates(domain, self.nodes))
+            return Ordering(domain.comm, [(1, numbers, 1)])
+        return Ordering(domain.comm, [(1, domain.node_numbers(self.nodes), self.nodes.value_size)])
 
     def on(self, domain: Domain | Grid, nodes: Any, extended: bool = False) -> Frame:
         """The frames on other nodes: interpolated, and zero outside the film's own mesh.

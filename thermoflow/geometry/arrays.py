@@ -12,11 +12,16 @@ from scipy.spatial import KDTree
 
 from thermoflow.core.errors import CaseError
 from thermoflow.geometry.naming import Naming
+from thermoflow.geometry.true_shape import Displacement, TrueSurface
 from thermoflow.language.expression import Expression
 
 Indices = NDArray[np.int64]
 Points = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+# A periodic axis, with its lower and its upper end.
+Seam = tuple[int, float, float]
+# Work on the corners of all cells takes so many at a time, to bound its memory.
+CELLS_AT_ONCE = 50_000
 
 
 @dataclass
@@ -34,13 +39,18 @@ class MeshArrays:
     axisymmetric: bool = False
     quadrilaterals: Indices | None = None
     """If they are the true cells: their corners in order. `cells` then holds their `halves`."""
-    seams: list[tuple[int, float, float]] = field(default_factory=list)
+    seams: list[Seam] = field(default_factory=list)
     """Each periodic axis with its two ends. The facets that are joined there are no `facets`."""
     halvings: int = 0
     """How often PETSc is still to halve every edge."""
     clustered: bool = False
     heeds_names: bool = False
     """Whether it would differ for a case that used other names of boundaries and regions."""
+    surface: TrueSurface | None = None
+    """The shape that was meshed, before any displacement."""
+    displacement: Displacement | None = None
+    undisplaced: Points | None = None
+    """The points before the displacement, if there is one."""
 
     def __post_init__(self) -> None:
         corners, sides = self.cells.shape[1], sides_of(self.cells)
@@ -99,12 +109,21 @@ class MeshArrays:
             self.regions[name] = np.resize(passed, len(self.cells))
 
 
-def wrapped(points: Points, seams: Sequence[tuple[int, float, float]]) -> Points:
+def wrapped(points: Points, seams: Sequence[Seam]) -> Points:
     """Points at the upper end of a periodic axis are those at its lower end."""
     points = points.copy()
     for axis, lower, upper in seams:
         points[points[..., axis] > upper - 1e-10 * (upper - lower), axis] = lower
     return points
+
+
+def unwrapped(corners: Points, seams: Sequence[Seam]) -> Points:
+    """Corners over (cell, corner, axis), of which those of cells at a seam's upper end reach it."""
+    corners = corners.copy()
+    for axis, lower, upper in seams:
+        along = (corners[..., axis] - lower) / (upper - lower)
+        corners[(along < 1e-10) & (along.max(axis=1, keepdims=True) > 0.5), axis] = upper
+    return corners
 
 
 def halves(quadrilaterals: Indices) -> Indices:

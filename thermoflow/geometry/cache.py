@@ -9,7 +9,6 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from thermoflow.case.checks.places import named_places
@@ -17,13 +16,25 @@ from thermoflow.case.identity import shaping_parameters
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.sections.geometry import Mesh
 from thermoflow.core.errors import CaseError
-from thermoflow.core.parallel import from_root, on_all, on_root
+from thermoflow.core.files import look_again
+from thermoflow.core.parallel import from_root, on_root
 from thermoflow.geometry.arrays import MeshArrays
 from thermoflow.geometry.files.text_files import file_bytes, suffix_of
 from thermoflow.geometry.importing.halving import halvings
 from thermoflow.geometry.importing.names import places_used
-from thermoflow.geometry.plex import Facts, halved, load_plex, make_plex, read_facts, save_plex
+from thermoflow.geometry.plex import (
+    Facts,
+    SourceMesh,
+    before_displacement,
+    halved,
+    load_plex,
+    make_plex,
+    read_facts,
+    read_true_shape,
+    save_plex,
+)
 from thermoflow.geometry.sources import build_arrays, lasting_openings, wants_clusters
+from thermoflow.geometry.true_shape import Displacement, TrueSurface
 from thermoflow.readers.mesh_folders import core_files, side_files
 
 SAVED_SUFFIX = ".h5"
@@ -49,23 +60,72 @@ SHAPING_CODE = (
 SHAPING_LIBRARIES = ("gmsh", "meshio", "pymeshlab", "vtk", "numpy", "scipy", "petsc4py")
 
 
-def obtain_plex(source: CaseFile, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Facts]:
+def obtain_mesh(source: CaseFile, comm: MPI.Comm) -> SourceMesh:
     path, facts = from_root(comm, lambda: _find(source))
     arrays = None
     if facts is None:
         arrays = on_root(comm, lambda: build_arrays(source))
         path, facts = from_root(comm, lambda: _store(source, arrays, path))
+    if path and facts:
+        if not (host := _host_without(path, facts, comm)):
+            return _loaded(source, path, facts, comm)
+        if is_saved(source.case.mesh):
+            raise CaseError(
+                f"mesh.file: {host} has no {path}, or another one than the first node; "
+                "put it on a file system that all nodes share"
+            )
     # A cache on a node's own disk is of no use to the other nodes.
-    if path and facts and on_all(comm, path.is_file()):
-        settings = source.case.mesh
-        times = halvings(settings.refinement) if is_saved(settings) else 0
-        return halved(load_plex(path, comm), facts, times)
-    return make_plex(on_root(comm, lambda: arrays or build_arrays(source)), comm)
+    return _made(source, on_root(comm, lambda: arrays or build_arrays(source)), comm)
 
 
 def stored_facts(source: CaseFile) -> Facts | None:
     """The facts of a case's saved or cached mesh, if it has one. The mesh itself is not read."""
     return _find(source)[1]
+
+
+def _host_without(path: Path, facts: Facts, comm: MPI.Comm) -> str | None:
+    """The name of a node that does not see the file that rank 0 sees, if there is one."""
+    look_again(path)
+    size = None
+    with suppress(OSError, ValueError):
+        size = path.stat().st_size if read_facts(path) == facts else None
+    agrees = comm.bcast(size) == size and size is not None
+    first = comm.allreduce(comm.size if agrees else comm.rank, op=MPI.MIN)
+    return comm.bcast(MPI.Get_processor_name(), root=first) if first < comm.size else None
+
+
+def _loaded(source: CaseFile, path: Path, facts: Facts, comm: MPI.Comm) -> SourceMesh:
+    settings = source.case.mesh
+    times = halvings(settings.refinement) if is_saved(settings) else 0
+    if not settings.refine:
+        return SourceMesh(*halved(load_plex(path, comm), facts, times))
+    own = _displacement(source)
+
+    def read() -> tuple[TrueSurface | None, Displacement | None]:
+        try:
+            return read_true_shape(path, own)
+        except ValueError as error:
+            raise CaseError(f"mesh.refine: cannot use {path}: {error}") from None
+
+    surface, stored = on_root(comm, read) or (None, None)
+    displacement = own or comm.bcast(stored)
+    plex = load_plex(path, comm, undisplaced=displacement is not None)
+    return SourceMesh(plex, facts, times + settings.refine, surface, displacement)
+
+
+def _made(source: CaseFile, arrays: MeshArrays | None, comm: MPI.Comm) -> SourceMesh:
+    """From arrays that only rank 0 has."""
+    if not (splits := source.case.mesh.refine):
+        return SourceMesh(*make_plex(arrays, comm))
+    plex, facts = make_plex(arrays and before_displacement(arrays), comm)
+    return SourceMesh(
+        plex, facts, splits, arrays.surface if arrays else None, _displacement(source)
+    )
+
+
+def _displacement(source: CaseFile) -> Displacement | None:
+    formula = source.case.mesh.displacement
+    return Displacement.of(formula, source.case.parameters) if formula else None
 
 
 def cache_folder() -> Path:
@@ -84,7 +144,7 @@ def _find(source: CaseFile) -> tuple[Path | None, Facts | None]:
                     raise ValueError(f"it is a finished mesh; remove mesh.{key}")
             if (facts := read_facts(file)).axisymmetric != settings.axisymmetric:
                 raise ValueError("it was saved with another mesh.axisymmetric; set that alike")
-            if halvings(settings.refinement) and facts.seams:
+            if halvings(settings.refinement) and facts.seams and not settings.refine:
                 raise ValueError("it is periodic; refine the shape that it was saved from instead")
             return file, facts
         except ValueError as error:
@@ -125,7 +185,7 @@ def _digest(source: CaseFile, file: Path | None, tag_files: list[Path]) -> str:
     case = source.case
     others = [*side_files(file), *tag_files] if file else []
     settings = [
-        case.mesh.model_dump(mode="json", exclude={"file", "tags"}),
+        case.mesh.model_dump(mode="json", exclude={"file", "tags", "refine"}),
         "periodic" in case.mesh.model_fields_set,
         shaping_parameters(case),
         lasting_openings(case) if case.flow else None,

@@ -1,8 +1,8 @@
 """The distributed mesh, and integration over its named parts."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -17,18 +17,20 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError
 from thermoflow.core.spaces import holds_one_number, node_degree
-from thermoflow.geometry.arrays import wrapped
-from thermoflow.geometry.cache import obtain_plex
+from thermoflow.geometry.arrays import CELLS_AT_ONCE, Indices, Seam, unwrapped, wrapped
+from thermoflow.geometry.cache import obtain_mesh
+from thermoflow.geometry.plex import Facts
 from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
+from thermoflow.geometry.refining.fine_mesh import FineMesh, refined
+from thermoflow.geometry.soundness import quality
 from thermoflow.geometry.sources import wants_clusters
 from thermoflow.internals.backend import Entities, backend
 from thermoflow.language.names import DOMAIN
+from thermoflow.linalg.ordering import number_nodes
 from thermoflow.linalg.petsc_options import global_option
 from thermoflow.physics.terms.stabilisation import offset_from_centre
 
 On = Sequence[str] | None
-# Work on the corners of all cells takes so many at a time, to bound its memory.
-CELLS_AT_ONCE = 50_000
 # Firedrake's quadrilateral has the corners (0, 0), (0, 1), (1, 0) and (1, 1).
 _SQUARE_SIDES = np.array([[0, 1], [2, 3], [0, 2], [1, 3]])
 _SQUARE_HALVES = np.array([[0, 1, 3], [0, 2, 3]])
@@ -64,21 +66,31 @@ class Site:
 class Domain:
     """A case's mesh. `on` is a list of boundary names, or of region names; None is everywhere."""
 
-    def __init__(self, source: CaseFile, comm: MPI.Comm) -> None:
+    def __init__(
+        self, source: CaseFile, comm: MPI.Comm, check_size: Callable[[int, int], None] | None = None
+    ) -> None:
+        """`check_size` gets the dimension and the number of cells, before those are made."""
         self.comm = comm
-        plex, self.facts = obtain_plex(source, comm)
-        self.places, self.bounds = self.facts.places, np.array(self.facts.bounds)
+        given = obtain_mesh(source, comm)
+        self.facts, self.cell_count = given.facts, given.final_cell_count
+        self.places = self.facts.places
         self.dimension = self.places.dimension
-        self.cell_count = self.facts.cell_count
+        if check_size:
+            check_size(self.dimension, self.cell_count)
         if self.cell_count < comm.size:
             raise CaseError(f"mesh: {self.cell_count} cells are too few for {comm.size} ranks")
+        reorder = not (self.facts.clustered and wants_clusters(source.case))
         # Otherwise the higher rank owns every node that two share, and the lower one waits for it.
         with global_option("dm_plex_partition_balance", True):
-            in_order = self.facts.clustered and wants_clusters(source.case)
-            self.mesh = fd.Mesh(plex, reorder=not in_order, comm=comm)
-        if self.facts.seams:
-            self.mesh = _unrolled(self.mesh, self.facts.seams)
+            if given.splits:
+                fine = refined(given, reorder, comm)
+            else:
+                fine = FineMesh(fd.Mesh(given.plex, reorder=reorder, comm=comm))
+        self.mesh, self._unfitted = _in_shape(fine, self.facts.seams)
         self.quadrilateral: bool = not self.mesh.ufl_cell().is_simplex
+        if given.splits:
+            self.facts = self._fine_facts(fine.notes)
+        self.bounds = np.array(self.facts.bounds)
         # On a grid, the side of the square or cube that the cell was cut from.
         self.cell_size = abs(ufl.JacobianDeterminant(self.mesh)) ** (1 / self.dimension)
         self.radius: Expr | None = None
@@ -133,10 +145,20 @@ class Domain:
         """The positions of this rank's own nodes. Those on a periodic seam lie at its lower end."""
         if holds_one_number(space):  # It lies nowhere in particular, and rank 0 owns it.
             return self.bounds[: self.comm.rank == 0]
-        element = space.ufl_element().sub_elements[0] if space.shape else space.ufl_element()
-        positions = fd.Function(fd.VectorFunctionSpace(self.mesh, element))
-        positions.interpolate(fd.SpatialCoordinate(self.mesh))
-        return wrapped(positions.dat.data_ro, self.facts.seams)
+        return self._at_nodes(fd.SpatialCoordinate(self.mesh), space)
+
+    def node_numbers(self, space: fd.FunctionSpace, nodes: Indices | None = None) -> Indices:
+        """Numbers for this rank's own nodes, or for some, that no partition changes. Collective.
+
+        They go by position. Fitting a refined mesh to its true shape leaves round-off that depends
+        on the partition, so there they go by the position before that.
+        """
+        if self._unfitted is None or holds_one_number(space):
+            bounds, points = self.bounds, self.node_coordinates(space)
+        else:
+            bounds = self._bounds_of(self._unfitted.dat.data_ro)
+            points = self._at_nodes(self._unfitted, space)
+        return number_nodes(self.comm, bounds, points if nodes is None else points[nodes])
 
     def measure(self, on: On, degree: int) -> Measure:
         measure = self.plain_measure(on)
@@ -226,6 +248,34 @@ class Domain:
         patches = tuple(sorted(self.places.patches(on)))
         return backend().entities(self.mesh, patches, facets=self.places.is_boundary(on))
 
+    def _at_nodes(self, position: Expr, space: fd.FunctionSpace) -> Array:
+        element = space.ufl_element().sub_elements[0] if space.shape else space.ufl_element()
+        positions = fd.Function(fd.VectorFunctionSpace(self.mesh, element))
+        positions.interpolate(position)
+        return wrapped(positions.dat.data_ro, self.facts.seams)
+
+    def _bounds_of(self, points: Array) -> Array:
+        """The lower and upper corner of the box around all ranks' points."""
+        extremes = np.array([(sign * points).max(axis=0, initial=-np.inf) for sign in (-1, 1)])
+        self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+        return extremes * [[-1], [1]]
+
+    def _fine_facts(self, notes: list[str]) -> Facts:
+        """The facts of the refined mesh, in place of those of the coarse one."""
+        points, simplices = self.points, self.simplices(None)
+        stretches = np.array_split(simplices, len(simplices) // CELLS_AT_ONCE + 1)
+        ratios = np.concatenate([quality(points[stretch]) for stretch in stretches])
+        return replace(
+            self.facts,
+            bounds=self._bounds_of(points).tolist(),
+            cell_count=self.cell_count,
+            worst_quality=float(self.comm.allreduce(ratios.min(initial=1), op=MPI.MIN)),
+            mean_quality=float(
+                self.comm.allreduce(ratios.sum()) / self.comm.allreduce(len(ratios))
+            ),
+            notes=[*self.facts.notes, *notes],
+        )
+
     @cached_property
     def _surroundings(self) -> NDArray[np.float32]:
         """The lower and upper corners of a box around each of this rank's cells, with a margin."""
@@ -252,8 +302,23 @@ class Domain:
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=patches)
 
 
-def _unrolled(mesh: fd.MeshGeometry, seams: list[tuple[int, float, float]]) -> fd.MeshGeometry:
-    """A periodic mesh whose cells have corners of their own, and so reach a seam's upper end."""
+def _in_shape(fine: FineMesh, seams: list[Seam]) -> tuple[fd.MeshGeometry, fd.Function | None]:
+    """The mesh with its vertices in their places, and its former coordinates if they moved."""
+    mesh, former = fine.mesh, None
+    if fine.places is not None:
+        former = (_unrolled(mesh, seams) if seams else mesh.coordinates).dat.data_ro.copy()
+        mesh.coordinates.dat.data_wo[:] = fine.places
+    if seams:
+        mesh = fd.Mesh(_unrolled(mesh, seams))
+    if former is None:
+        return mesh, None
+    unfitted = fd.Function(mesh.coordinates.function_space())
+    unfitted.dat.data_wo[:] = former
+    return mesh, unfitted
+
+
+def _unrolled(mesh: fd.MeshGeometry, seams: list[Seam]) -> fd.Function:
+    """Coordinates in which cells have corners of their own, and so reach a seam's upper end."""
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced")
     coordinates, vertices = fd.Function(space), mesh.coordinates.dat.data_ro_with_halos
@@ -263,11 +328,8 @@ def _unrolled(mesh: fd.MeshGeometry, seams: list[tuple[int, float, float]]) -> f
     )
     for first in range(0, len(all_nodes), CELLS_AT_ONCE):
         corners = vertices[all_corners[first : first + CELLS_AT_ONCE]]
-        for axis, lower, upper in seams:
-            along = (corners[..., axis] - lower) / (upper - lower)
-            corners[(along < 1e-10) & (along.max(axis=1, keepdims=True) > 0.5), axis] = upper
-        points[all_nodes[first : first + CELLS_AT_ONCE]] = corners
-    return fd.Mesh(coordinates)
+        points[all_nodes[first : first + CELLS_AT_ONCE]] = unwrapped(corners, seams)
+    return coordinates
 
 
 def _chart(corners: Array, point: Array) -> tuple[NDArray, NDArray]:

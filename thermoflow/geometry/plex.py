@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
@@ -12,12 +13,18 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from thermoflow.case.checks.places import Places
-from thermoflow.geometry.arrays import Indices, MeshArrays, number_patches
+from thermoflow.core.files import why_unwritable
+from thermoflow.geometry import true_shape
+from thermoflow.geometry.arrays import Indices, MeshArrays, Seam, number_patches
 from thermoflow.geometry.soundness import quality, refuse_too_many
+from thermoflow.geometry.true_shape import Displacement, TrueSurface
 from thermoflow.linalg.petsc_options import global_option
 
 FORMAT_VERSION = 1
 _NAME = "thermoflow"
+# A displaced mesh is saved a second time, as it was before, under this name.
+_UNDISPLACED = "undisplaced"
+_DAMAGED = "it is damaged, or not from `thermoflow mesh`; save it again"
 # PETSc's names for the labels of regions and of boundaries, which Firedrake reads.
 CELL_SETS_LABEL = "Cell Sets"
 FACE_SETS_LABEL = "Face Sets"
@@ -35,7 +42,7 @@ class Facts:
     mean_quality: float
     notes: list[str]
     axisymmetric: bool
-    seams: list[tuple[int, float, float]] = field(default_factory=list)
+    seams: list[Seam] = field(default_factory=list)
     clustered: bool = False
     """Whether cells that follow one another make compact clusters."""
 
@@ -44,6 +51,32 @@ class Facts:
         boundaries = {name: frozenset(patches) for name, patches in self.boundaries.items()}
         regions = {name: frozenset(patches) for name, patches in self.regions.items()}
         return Places(len(self.bounds[0]), boundaries, regions)
+
+
+@dataclass(frozen=True)
+class SourceMesh:
+    """A mesh as its source gives it, before it is partitioned, with what `mesh.refine` needs."""
+
+    plex: PETSc.DMPlex
+    facts: Facts
+    splits: int = 0
+    """How often every edge is to be halved once the cells are spread over the ranks."""
+    surface: TrueSurface | None = None
+    """Only rank 0 has it."""
+    displacement: Displacement | None = None
+    """One that is still to be applied."""
+
+    @property
+    def final_cell_count(self) -> int:
+        return self.facts.cell_count * 2 ** (self.plex.getDimension() * self.splits)
+
+
+def before_displacement(arrays: MeshArrays) -> MeshArrays:
+    if arrays.undisplaced is None:
+        return arrays
+    undisplaced = copy(arrays)
+    undisplaced.points = arrays.undisplaced
+    return undisplaced
 
 
 def make_plex(arrays: MeshArrays | None, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Facts]:
@@ -82,17 +115,31 @@ def save_plex(arrays: MeshArrays, path: Path) -> Facts:
     plex, facts = make_plex(arrays, MPI.COMM_SELF)
     path.touch()  # PETSc's own complaint about a bad path would be a page long.
     try:
-        with _viewer(path, "w", MPI.COMM_SELF) as viewer:
-            plex.topologyView(viewer)
-            plex.labelsView(viewer)
-            plex.coordinatesView(viewer)
-    except PETSc.Error:
-        raise OSError(None, "cannot write it; is the disk full?", str(path)) from None
-    plex.destroy()
-    with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
-        file[_NAME] = json.dumps(asdict(facts))
+        _write(plex, _NAME, path, "w")
+        if arrays.displacement:
+            _write(
+                make_plex(before_displacement(arrays), MPI.COMM_SELF)[0], _UNDISPLACED, path, "a"
+            )
+        with h5py.File(path, "a") as file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            file[_NAME] = json.dumps(asdict(facts))
+            if arrays.surface:
+                true_shape.write_surface(file, arrays.surface)
+            if arrays.displacement:
+                true_shape.write_displacement(file, arrays.displacement)
+    except (PETSc.Error, OSError, RuntimeError):
+        raise OSError(None, f"cannot write it: {why_unwritable(path)}", str(path)) from None
     return facts
+
+
+def _write(plex: PETSc.DMPlex, name: str, path: Path, mode: str) -> None:
+    """Put a mesh into a file, and free it."""
+    plex.setName(name)
+    with _viewer(path, mode, MPI.COMM_SELF) as viewer:
+        plex.topologyView(viewer)
+        plex.labelsView(viewer)
+        plex.coordinatesView(viewer)
+    plex.destroy()
 
 
 def read_facts(path: Path) -> Facts:
@@ -108,17 +155,35 @@ def read_facts(path: Path) -> Facts:
                 raise ValueError("it was written by a newer thermoflow; upgrade to read it")
             return Facts(**json.loads(file[_NAME][()]))
     except (OSError, KeyError, TypeError):
-        raise ValueError("it is damaged, or not from `thermoflow mesh`; save it again") from None
+        raise ValueError(_DAMAGED) from None
 
 
-def load_plex(path: Path, comm: MPI.Comm) -> PETSc.DMPlex:
-    """A saved mesh, of which each rank reads a stretch. Firedrake then has it partitioned."""
+def read_true_shape(
+    path: Path, displacement: Displacement | None
+) -> tuple[TrueSurface | None, Displacement | None]:
+    """What is known of a saved mesh's shape. The case's own `displacement` serves for the file's.
+
+    Raises ValueError if the file is damaged.
+    """
+    try:
+        with h5py.File(path, "r") as file:
+            displacement = displacement or true_shape.read_displacement(file)
+            if _UNDISPLACED in file["topologies"] and not displacement:
+                return None, None
+            return true_shape.read_surface(file), displacement
+    except (OSError, KeyError, TypeError, ValueError):
+        raise ValueError(_DAMAGED) from None
+
+
+def load_plex(path: Path, comm: MPI.Comm, undisplaced: bool = False) -> PETSc.DMPlex:
+    """A saved mesh, of which each rank reads a stretch. It is yet to be partitioned."""
     plex = PETSc.DMPlex().create(comm)
-    plex.setName(_NAME)
+    plex.setName(_UNDISPLACED if undisplaced else _NAME)
     with _viewer(path, "r", comm) as viewer:
         points = plex.topologyLoad(viewer)
         plex.labelsLoad(viewer, points)
         plex.coordinatesLoad(viewer, points)
+    plex.setName(_NAME)
     return plex
 
 
@@ -146,7 +211,7 @@ def _label(plex: PETSc.DMPlex, arrays: MeshArrays, numbers: Indices) -> Facts:
         patches, regions = number_patches(arrays.regions, first=patches.max(initial=0) + 1)
         for cell, patch in enumerate(patches[:count]):
             plex.setLabelValue(CELL_SETS_LABEL, cell, patch)
-    ratios = quality(arrays)
+    ratios = quality(arrays.points[arrays.cells])
     return Facts(
         {name: sorted(labels) for name, labels in boundaries.items()},
         {name: sorted(labels) for name, labels in regions.items()},

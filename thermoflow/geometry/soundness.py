@@ -35,9 +35,9 @@ def refuse_bad_cells(arrays: MeshArrays) -> None:
         raise ValueError("some quadrilaterals are not convex; remesh it")
 
 
-def quality(arrays: MeshArrays) -> Points:
-    """Each cell's mean ratio: 1 if it is equilateral, and 0 if it is flat."""
-    corners, dimension = arrays.points[arrays.cells], arrays.points.shape[1]
+def quality(corners: Points) -> Points:
+    """The mean ratio of each simplex: 1 if it is equilateral, and 0 if it is flat."""
+    dimension = corners.shape[2]
     pairs = list(combinations(range(dimension + 1), 2))
     squares = sum(((corners[:, a] - corners[:, b]) ** 2).sum(axis=1) for a, b in pairs) / len(pairs)
     regular = math.sqrt((dimension + 1) / 2**dimension)
@@ -56,17 +56,22 @@ def free_corners(arrays: MeshArrays, openings: Collection[str]) -> MeshArrays:
     locked = np.bincount(arrays.owners[walls], minlength=len(arrays.cells)) >= 3
     if arrays.points.shape[1] == 2 or not locked.any():
         return arrays
-    centres = arrays.points[arrays.cells[locked]].mean(axis=1)
-    tips = np.repeat(len(arrays.points) + np.arange(len(centres)), 4)
+
+    def with_centres(points: Points) -> Points:
+        return np.concatenate([points, points[arrays.cells[locked]].mean(axis=1)])
+
+    tips = np.repeat(len(arrays.points) + np.arange(locked.sum()), 4)
     pieces = np.column_stack([sides_of(arrays.cells[locked]), tips])
     split = MeshArrays(
-        np.concatenate([arrays.points, centres]),
+        with_centres(arrays.points),
         np.concatenate([arrays.cells[~locked], pieces]),
         arrays.boundaries,
         {n: np.append(m[~locked], np.repeat(m[locked], 4)) for n, m in arrays.regions.items()},
         arrays.notes,
         seams=arrays.seams,
         halvings=arrays.halvings,
+        displacement=arrays.displacement,
+        undisplaced=None if arrays.undisplaced is None else with_centres(arrays.undisplaced),
     )
     outer = find_rows(arrays.facets, split.facets)
     split.facets, split.owners = split.facets[outer], split.owners[outer]

@@ -1,6 +1,5 @@
 """A case's mesh as arrays, from whichever source it names."""
 
-import numpy as np
 import psutil
 
 from thermoflow.case.loader import CaseFile
@@ -20,7 +19,7 @@ from thermoflow.geometry.meshing.shapes import build_shape
 from thermoflow.geometry.meshing.sizes import BYTES_A_CELL, SizeField, size_field
 from thermoflow.geometry.naming import UNNAMED
 from thermoflow.geometry.soundness import free_corners, refuse_bad_cells
-from thermoflow.language import numeric
+from thermoflow.geometry.true_shape import Displacement
 from thermoflow.language.names import AXIS
 
 
@@ -53,6 +52,7 @@ def build_arrays(source: CaseFile) -> MeshArrays:
         arrays = free_corners(arrays, lasting_openings(case))
     if wants_clusters(case):
         arrays.cluster()
+    arrays.surface = made.arrays.surface
     clashed = part_regions_from_boundaries(arrays, case)
     arrays.heeds_names = clashed or made.former is not None or bool(made.periods or made.hidden)
     return arrays
@@ -91,15 +91,10 @@ def lasting_openings(case: ParsedCase) -> list[str]:
 
 def _displace(arrays: MeshArrays, case: ParsedCase) -> None:
     assert case.mesh.displacement
-    points = arrays.points
-    known = dict(zip("xyz", points.T, strict=False))
+    arrays.displacement = Displacement.of(case.mesh.displacement, case.parameters)
+    arrays.undisplaced = arrays.points
     try:
-        moves = numeric.evaluate(case.mesh.displacement, case.parameters, known)
-        if not isinstance(moves, list) or len(moves) != points.shape[1]:
-            raise ValueError(f"expected a list of {points.shape[1]} expressions")
-        arrays.points = points + np.column_stack([np.broadcast_to(m, len(points)) for m in moves])
-        if not np.isfinite(arrays.points).all():
-            raise ValueError("it is not finite at every vertex")
+        arrays.points = arrays.displacement.applied_to(arrays.points)
         refuse_bad_cells(arrays)
     except ValueError as error:
         problem = str(error).replace("remesh it", "let it fade more gently, or refine the mesh")

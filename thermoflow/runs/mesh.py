@@ -30,5 +30,6 @@ def save_mesh(source: CaseFile, target: Path, overwrite: bool, console: Console)
     with replacing(target) as partial:
         facts = save_plex(arrays, partial)
     axis = ", axisymmetric = true" if arrays.axisymmetric else ""
+    refine = f", refine = {source.case.mesh.refine}" if source.case.mesh.refine else ""
     console.say(f"Wrote {facts.cell_count:,} cells. To use them, the whole of [mesh] becomes:")
-    console.say(f'mesh = {{ file = "{target.resolve()}"{axis} }}')
+    console.say(f'mesh = {{ file = "{target.resolve()}"{axis}{refine} }}')

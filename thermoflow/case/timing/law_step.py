@@ -20,7 +20,7 @@ def cell_sizes(case: ParsedCase) -> list[float] | None:
     try:
         size = np.ones(mesh.dimension or 0) * (mesh.size or 1.0)
         counts = np.array(mesh.cells or size / (mesh.spacing or np.nan)) * mesh.refinement
-        sizes = size / np.round(counts + 1e-6).clip(min=1)
+        sizes = size / np.round(counts + 1e-6).clip(min=1) / 2**mesh.refine
     except ValueError:
         return None
     return sizes.tolist() if sizes.size and np.isfinite(sizes).all() else None

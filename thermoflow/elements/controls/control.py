@@ -14,7 +14,6 @@ from thermoflow.core.spaces import node_degree
 from thermoflow.elements.forms.nodal import NodalValues, nodal_weights
 from thermoflow.elements.forms.stage import Prescription
 from thermoflow.elements.model.discretisation import Discretisation
-from thermoflow.linalg.ordering import number_nodes
 from thermoflow.problem.control import Control
 from thermoflow.problem.scalar_expression import ScalarExpression
 
@@ -61,7 +60,9 @@ class ElementControl(Control):
 
     @cached_property
     def node_numbers(self) -> NDArray[np.int64]:
-        return number_nodes(self._comm, self._domain.bounds, self.coordinates)
+        if self.uniform:
+            return np.zeros(len(self.nodes), dtype=np.int64)
+        return self._domain.node_numbers(self.variable.space, self.nodes)
 
     def simplices(self) -> Array:
         return self._domain.points[self._domain.simplices(self.settings.on)]

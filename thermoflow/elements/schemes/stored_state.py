@@ -10,16 +10,13 @@ from thermoflow.core.spaces import holds_one_number
 from thermoflow.elements.forms.loops import Vector
 from thermoflow.elements.schemes.form_stepper import FormStepper
 from thermoflow.geometry.domain import Domain
-from thermoflow.linalg.ordering import Ordering, number_nodes
+from thermoflow.linalg.ordering import Ordering
 from thermoflow.store.checkpoints import Checkpoint
 
 
 def ordering_of(domain: Domain, spaces: Sequence[fd.FunctionSpace]) -> Ordering:
     """That of an array which holds values in each of these spaces, one after another."""
-    numbers = {
-        space: number_nodes(domain.comm, domain.bounds, domain.node_coordinates(space))
-        for space in dict.fromkeys(spaces)
-    }
+    numbers = {space: domain.node_numbers(space) for space in dict.fromkeys(spaces)}
     return Ordering(domain.comm, [(1, numbers[space], space.value_size) for space in spaces])
 
 

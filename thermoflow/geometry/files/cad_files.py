@@ -12,6 +12,7 @@ from thermoflow.geometry.importing.assembly import plane_note
 from thermoflow.geometry.importing.contents import flat_axis
 from thermoflow.geometry.meshing import mesher
 from thermoflow.geometry.meshing.extraction import extract
+from thermoflow.geometry.meshing.model_text import current_model
 from thermoflow.geometry.meshing.sizes import SizeField
 from thermoflow.language.names import WALL
 
@@ -45,6 +46,7 @@ def mesh_cad(
         for number, face in enumerate(faces, start=1):
             mesher.name_boundary(f"face_{number}", [face], dimension)
         arrays = extract()
+        arrays.surface = current_model()
     arrays.notes += notes
     return arrays
 

@@ -9,6 +9,8 @@ from thermoflow.geometry.files.text_files import copy_beside, in_utf8
 from thermoflow.geometry.importing.contents import MeshContents
 from thermoflow.geometry.meshing import mesher
 from thermoflow.geometry.meshing.extraction import model_contents
+from thermoflow.geometry.meshing.model_text import current_model
+from thermoflow.geometry.true_shape import Model
 from thermoflow.readers.text import read_text
 
 _COMMENT = re.compile(r'"[^"\n]*"|(//.*|/\*[\s\S]*?\*/)')
@@ -17,8 +19,8 @@ _MESH_COMMAND = re.compile(r"\bMesh(?:\s+\w|\s*\()[^;=]*;")
 
 def mesh_script(
     path: Path, spacing: float | None, grading: float | None, refinement: float
-) -> MeshContents:
-    """`spacing` is in the unit of the saved mesh."""
+) -> tuple[MeshContents, Model | None]:
+    """The mesh, and the shape that it fills. `spacing` is in the unit of the saved mesh."""
     text = read_text(path)
     code = _COMMENT.sub(lambda found: " " * len(found[0]), text)
     if found := re.search(r"\b(\w*SystemCall|System|OnelabRun|Exit)\b", code):
@@ -43,6 +45,7 @@ def mesh_script(
             mesher.generate(dimension, "correct the script")
         contents = model_contents(saved_only=not option.getNumber("Mesh.SaveAll"))
         contents.notes += [f"Gmsh warns: {warning}" for warning in mesher.complaints()]
+        model = current_model() if contents.dimension == dimension > 1 else None
     if contents.dimension < 2:
         raise ValueError("it has no triangles or tetrahedra; add a surface or a volume")
     if factor != 1:
@@ -52,7 +55,7 @@ def mesh_script(
             f"its Mesh.ScalingFactor multiplies its lengths by {factor:g}, and mesh.scale comes on "
             "top of that; remove it from the script to scale them in the case alone"
         )
-    return contents
+    return contents, model and model.scaled(factor)
 
 
 def _size_options(spacing: float | None, refinement: float) -> str:

@@ -33,6 +33,7 @@ def load_file(source: CaseFile, sizes: SizeField | None) -> ImportedMesh:
     except (ValueError, OSError) as error:
         raise CaseError(f"mesh.file: cannot use {path}: {error}") from None
     imported.arrays.points = imported.arrays.points * scale
+    imported.arrays.surface = imported.arrays.surface and imported.arrays.surface.scaled(scale)
     is_open = cad_units.states_unit(path) and not settings.unit
     if is_open and (unit := cad_units.stated_unit(path)) not in ("mm", None):
         imported.arrays.notes.append(
@@ -54,7 +55,10 @@ def _mesh(
 
         if settings.sizes:
             raise ValueError("a script sets its own sizes; move mesh.sizes into it, as fields")
-        return assemble(mesh_script(path, spacing, settings.grading, settings.refinement))
+        contents, model = mesh_script(path, spacing, settings.grading, settings.refinement)
+        imported = assemble(contents)
+        imported.arrays.surface = model
+        return imported
     if suffix in CAD:
         from thermoflow.geometry.files.cad_files import mesh_cad
 

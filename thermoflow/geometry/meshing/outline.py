@@ -24,6 +24,7 @@ class Outline:
         size = np.ptp(self.bounds, axis=0)
         refuse_too_many(size / spacing)
         self.counts = np.round(size / spacing + 1e-6).clip(min=1).astype(np.int64)
+        self.counts *= 2**mesh.refine
         self.naming = Naming(case.parameters, size.max())
         self.is_box = not (mesh.parts or mesh.mask) and len(self._blocks) == 1
 

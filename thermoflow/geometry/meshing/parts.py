@@ -10,6 +10,7 @@ from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import MeshArrays
 from thermoflow.geometry.meshing import mesher
 from thermoflow.geometry.meshing.extraction import extract
+from thermoflow.geometry.meshing.model_text import current_model
 from thermoflow.geometry.meshing.rounding import round_edges
 from thermoflow.geometry.meshing.sizes import SizeField
 from thermoflow.language.expression import Expression
@@ -42,10 +43,11 @@ def build_parts(
             mesher.fill_solid(dimension, 1.0, settings.grading or 1, settings.refinement, sizes)
             boundary = [tag for _, tag in gmsh.model.getEntities(dimension - 1)]
             mesher.name_boundary(WALL, boundary, dimension)
-            arrays = extract()
+            arrays, model = extract(), current_model()
     except ValueError as error:
         raise CaseError(f"{key}: {error}") from None
     arrays.points *= unit
+    arrays.surface = model and model.scaled(unit)
     return arrays
 
 

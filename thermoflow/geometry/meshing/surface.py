@@ -13,7 +13,9 @@ from thermoflow.geometry.arrays import (
     connected,
     describe,
     merge_coincident,
+    row_keys,
 )
+from thermoflow.geometry.true_shape import Triangles
 
 # As a share of the extent. STL files repeat each vertex, in single precision.
 SAME_POINT = 1e-6
@@ -76,6 +78,36 @@ def clean_surface(points: Points, triangles: Indices) -> Surface:
     _refuse_intersections(points, triangles)
     _refuse_separate_pieces(points, triangles, borders)
     return Surface(points, triangles, _rims(points, borders), notes)
+
+
+def in_faces(surface: Surface, sharp: float, caps: list[tuple[Indices, Points]]) -> Triangles:
+    """The surface, parted at the folds that are sharper than so many degrees.
+
+    Each of the `caps` is a rim, with the corners of the triangles that close it.
+    """
+    corners, edges = surface.points[surface.triangles], _edges(surface.triangles)
+    keys = row_keys(np.sort(edges, axis=1))
+    order = np.argsort(keys)
+    shared = np.flatnonzero(np.diff(keys[order]) == 0)
+    pairs = np.column_stack([order[shared], order[shared + 1]]) // 3
+    first, second = area_vectors(corners)[pairs.T]
+    angles = np.arctan2(np.linalg.norm(np.cross(first, second), axis=1), (first * second).sum(1))
+    faces = 1 + connected(pairs[angles <= np.radians(sharp)], len(corners)).astype(np.int64)
+    parted = faces[pairs[:, 0]] != faces[pairs[:, 1]]
+
+    cap_faces = faces.max() + 1 + np.arange(len(caps))
+    cap_at = np.zeros(len(surface.points), dtype=np.int64)
+    for face, (rim, _) in zip(cap_faces, caps, strict=True):
+        cap_at[rim] = face
+    on_rims = np.delete(order, np.append(shared, shared + 1))
+    beside_caps = np.column_stack([faces[on_rims // 3], cap_at[edges[on_rims, 0]]])
+    return Triangles(
+        np.concatenate([corners, *(cap for _, cap in caps)]),
+        np.append(faces, cap_faces.repeat([len(cap) for _, cap in caps])),
+        surface.points[edges[np.append(order[shared][parted], on_rims)]],
+        np.sort(np.concatenate([faces[pairs[parted]], beside_caps]), axis=1),
+        cap_faces,
+    )
 
 
 def _edges(triangles: Indices) -> Indices:

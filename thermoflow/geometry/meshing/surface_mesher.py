@@ -12,7 +12,7 @@ from thermoflow.geometry.meshing.extraction import extract
 from thermoflow.geometry.meshing.nearest import NearestPlaces
 from thermoflow.geometry.meshing.patches import Patches
 from thermoflow.geometry.meshing.sizes import SizeField
-from thermoflow.geometry.meshing.surface import Surface, clean_surface, fan, perimeter
+from thermoflow.geometry.meshing.surface import Surface, clean_surface, fan, in_faces, perimeter
 from thermoflow.language.names import WALL
 
 # A fold sharper than so many degrees is kept as it is.
@@ -39,7 +39,8 @@ def mesh_inside(
     centre = surface.points.mean(axis=0)
     # The libraries' tolerances suit a shape at the origin whose cells have a size of 1.
     scaled = (surface.points - centre) / unit
-    ends = sorted((scaled[rim] for rim in surface.rims), key=_area, reverse=True)
+    rims = sorted(surface.rims, key=lambda rim: _area(scaled[rim]), reverse=True)
+    ends = [scaled[rim] for rim in rims]
     with mesher.silence():
         wall = _remesh(scaled, surface.triangles, ends, 1 / grading, usual / unit)
         if sizes := sizes and sizes.in_units(unit, centre):
@@ -54,6 +55,8 @@ def mesh_inside(
             points, patches[f"opening_{number}"] = np.vstack([points, inner]), numbers[triangles]
         arrays = _fill(points, patches, grading, sizes)
     arrays.points = centre + unit * arrays.points
+    caps = [centre + unit * points[cap] for name, cap in patches.items() if name != WALL]
+    arrays.surface = in_faces(surface, SHARP, list(zip(rims, caps, strict=True)))
     corners = arrays.points[arrays.cells]
     meshed = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6
     arrays.notes += surface.notes

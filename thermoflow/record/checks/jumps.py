@@ -12,8 +12,7 @@ import numpy as np
 from thermoflow.core.arrays import Array
 from thermoflow.core.spaces import node_degree
 from thermoflow.elements.model.discretisation import Discretisation
-from thermoflow.geometry.arrays import Indices, Mask
-from thermoflow.geometry.domain import CELLS_AT_ONCE
+from thermoflow.geometry.arrays import CELLS_AT_ONCE, Indices, Mask
 
 # On a larger mesh, a sample of so many facets gives the means to about a per cent.
 MOST_CELLS, SAMPLED_FACETS = 300_000, 50_000
