@@ -49,7 +49,7 @@ def textures(frames, pixels, comm):
 def test_a_texture_holds_a_window_that_grows_with_the_displacement(frames, shift):
     """Only the last rank's pixels move."""
     pixels, corners = strip(), np.array([[0.0, 0], [COLUMNS, ROWS]])
-    moved = pixels + [shift if COMM.rank == COMM.size - 1 else 0, 0.4]
+    moved = pixels + np.array([shift if COMM.rank == COMM.size - 1 else 0, 0.4])
     wholes = textures(frames, corners, MPI.COMM_SELF)
     for own, whole in zip(textures(frames, pixels, COMM), wholes, strict=True):
         own.cover(moved)
