@@ -54,7 +54,7 @@ Sbatch = Annotated[
     list[str] | None,
     Argument(
         help="Any other options go to sbatch, such as --qos=high or --ntasks-per-node=64.",
-        metavar="[SBATCH_OPTION]...",
+        metavar="SBATCH_OPTION",
         show_default=False,
     ),
 ]
