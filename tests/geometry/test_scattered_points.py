@@ -6,14 +6,21 @@ import pytest
 from mpi4py import MPI
 from support import load_case
 
+from thermoflow.builder.film import Film, coordinates
 from thermoflow.geometry.domain import Domain
 from thermoflow.geometry.points import ScatteredPoints
+from thermoflow.grids.mesh.grid import Grid
 
 pytestmark = pytest.mark.mpi
 
 CASE = """
 time = { end = 1, step = 1, scheme = "coupled" }
 scalars.c.diffusivity = 1
+"""
+LAW = """
+mesh = { shape = "rectangle", size = [1.5, 1], cells = [12, 10] }
+time = { end = 1, scheme = "relaxation" }
+conservation_law = { equations = "euler", speeds = 4, initial = { density = 1, pressure = 1 } }
 """
 COMM = MPI.COMM_WORLD
 
@@ -55,3 +62,11 @@ def test_a_point_between_cells_gets_the_same_one_on_any_ranks():
     centres = fd.Function(fd.FunctionSpace(domain.mesh, "DQ", 0)).interpolate(x + 10 * y)
     found = sampled(ScatteredPoints(domain, asked), centres)
     assert found == pytest.approx((asked + 1 / 16) @ [1, 10])
+
+
+def test_a_field_on_a_mesh_is_carried_to_a_grid_and_is_zero_beyond_the_mesh():
+    domain, grid = square("right"), Grid(load_case(LAW), COMM)
+    space = fd.FunctionSpace(domain.mesh, "CG", 2)
+    film = Film(domain, space, {0: 1 + domain.node_coordinates(space).prod(axis=1)})
+    x, y = coordinates(grid, grid).T
+    assert film.on(grid, grid)(0) == pytest.approx(np.where(x < 1, 1 + x * y, 0))
