@@ -65,6 +65,7 @@ bench:
 	$(STACK) python benchmarks/sweeps.py
 	$(STACK) python benchmarks/tracking.py
 	$(STACK) python benchmarks/pump.py
+	$(STACK) python benchmarks/scaling.py
 	$(STACK) python benchmarks/features.py
 	$(STACK) python benchmarks/cube.py
 	$(STACK) python benchmarks/taylor_green.py
