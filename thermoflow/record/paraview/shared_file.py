@@ -39,10 +39,8 @@ def write_shared(
     `describe` adds attributes and links. With a `shape`, every dataset is folded into that.
     The file gets its name only once it is whole.
     """
-    counts = np.array([len(rows) for rows in datasets.values()], dtype=np.int64)
-    ends, totals = np.empty_like(counts), np.empty_like(counts)
-    comm.Scan(counts, ends)
-    comm.Allreduce(counts, totals)
+    counts = np.array(comm.allgather([len(rows) for rows in datasets.values()]))
+    firsts, totals = counts[: comm.rank].sum(axis=0), counts.sum(axis=0)
     # A node may have cached what it saw under a name that was used before.
     partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
 
@@ -61,7 +59,7 @@ def write_shared(
 
     def write_rows() -> None:
         pieces = []
-        for offset, first, rows in zip(offsets, ends - counts, datasets.values(), strict=True):
+        for offset, first, rows in zip(offsets, firsts, datasets.values(), strict=True):
             own = np.ascontiguousarray(rows).reshape(-1).view(np.uint8)
             row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
             pieces.append((offset + int(first) * row_bytes, own.data))
