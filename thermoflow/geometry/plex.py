@@ -1,5 +1,6 @@
 """A mesh as PETSc's DMPlex: made from arrays, saved, and loaded by all ranks at once."""
 
+import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from thermoflow.case.checks.places import Places
-from thermoflow.core.files import why_unwritable
+from thermoflow.core.files import explain, why_unwritable
 from thermoflow.geometry import true_shape
 from thermoflow.geometry.arrays import Indices, MeshArrays, Seam, number_patches
 from thermoflow.geometry.soundness import quality, refuse_too_many
@@ -120,15 +121,20 @@ def save_plex(arrays: MeshArrays, path: Path) -> Facts:
             _write(
                 make_plex(before_displacement(arrays), MPI.COMM_SELF)[0], _UNDISPLACED, path, "a"
             )
-        with h5py.File(path, "a") as file:
-            file.attrs["format_version"] = FORMAT_VERSION
-            file[_NAME] = json.dumps(asdict(facts))
-            if arrays.surface:
-                true_shape.write_surface(file, arrays.surface)
-            if arrays.displacement:
-                true_shape.write_displacement(file, arrays.displacement)
-    except (PETSc.Error, OSError, RuntimeError):
+    except PETSc.Error:
         raise OSError(None, f"cannot write it: {why_unwritable(path)}", str(path)) from None
+    # h5py may crash on a file that cannot grow, so it works on a copy in memory.
+    with h5py.File(image := io.BytesIO(path.read_bytes()), "r+") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        file[_NAME] = json.dumps(asdict(facts))
+        if arrays.surface:
+            true_shape.write_surface(file, arrays.surface)
+        if arrays.displacement:
+            true_shape.write_displacement(file, arrays.displacement)
+    try:
+        path.write_bytes(image.getbuffer())
+    except OSError as error:
+        raise OSError(None, f"cannot write it: {explain(error)}", str(path)) from None
     return facts
 
 
