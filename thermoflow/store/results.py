@@ -127,7 +127,7 @@ def controls_digest(path: Path) -> str:
     digest = hashlib.sha256()
     if path.exists():
         with reading(path) as dataset:
-            for variable in map(dataset.variables.get, control_names(dataset)):
+            for variable in (dataset[name] for name in control_names(dataset)):
                 rows = variable.shape[0] if variable.ndim else 1
                 block = max(1, DIGEST_VALUES * rows // int(variable.size))
                 for first in range(0, rows, block):
