@@ -10,6 +10,7 @@ from support import results, summary, thermoflow
 pytestmark = pytest.mark.xdist_group("track")
 
 STORED = Path(__file__).parent / "format_2" / "stopped" / "tracking"
+IN_PARTS = Path(__file__).parent / "format_3" / "stopped" / "tracking"
 CASE = STORED / "run" / "case.toml"
 
 
@@ -28,8 +29,9 @@ def assert_same_motion(folder, whole):
         assert summary(folder)["motion"][name] == pytest.approx(values, rel=1e-4)
 
 
-def test_a_flow_that_was_saved_in_one_piece_is_dealt_out(whole, tmp_path):
-    folder = shutil.copytree(STORED / "run", tmp_path / "run")
+@pytest.mark.parametrize("stored", [STORED / "run", IN_PARTS], ids=["version 2", "version 3"])
+def test_a_stored_flow_is_dealt_out_to_other_ranks(whole, tmp_path, stored):
+    folder = shutil.copytree(stored, tmp_path / "run")
     said = thermoflow("simulate", CASE, "--out", folder, "--resume", ranks=2)
     assert "Resuming after step 3" in said
     assert_same_motion(folder, whole)

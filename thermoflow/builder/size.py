@@ -27,6 +27,14 @@ def expected_cells(case: ParsedCase) -> float | None:
     )
 
 
+def numbered_footprint(case: ParsedCase, dimension: int, cells: float) -> memory.Footprint:
+    """A case's size on so many cells. One that PETSc could not number is refused."""
+    footprint = (grid_size if case.on_grid else element_size).footprint(case, dimension, cells)
+    counted = f"mesh: its {footprint.unknowns:.2g} unknowns take {footprint.indices:.2g} indices"
+    require_indices(footprint.indices, f"{counted}, which", "use larger cells")
+    return footprint
+
+
 def check_unknowns(
     case: ParsedCase, comm: MPI.Comm, dimension: int, cells: float, dry: bool
 ) -> None:
@@ -34,10 +42,7 @@ def check_unknowns(
 
     A `dry` problem is only looked at, perhaps for a larger machine.
     """
-    method = grid_size if case.on_grid else element_size
-    footprint = method.footprint(case, dimension, cells)
+    footprint = numbered_footprint(case, dimension, cells)
     what = f"mesh: its {footprint.unknowns:.2g} unknowns"
-    counted = f"{what} take {footprint.indices:.2g} indices, which"
-    require_indices(footprint.indices, counted, "use larger cells")
     needed = footprint.bytes_to_inspect if dry else footprint.bytes_to_solve
     memory.require(comm, needed, what, "use larger cells, or more nodes")

@@ -9,8 +9,8 @@ from typing import Any
 from thermoflow.core.errors import InputError, ThermoflowError
 
 # Version 1 holds the optimiser's steps in place of its earlier points, and each unknown that is one
-# number as a field on the vertices.
-FORMAT_VERSION = 2
+# number as a field on the vertices. Versions 1 and 2 hold a tracked flow whole, in extra.npz.
+FORMAT_VERSION = 3
 Record = dict[str, Any]
 
 

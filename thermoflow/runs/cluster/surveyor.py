@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from thermoflow.adjoint.plan import WORKING_STATES
-from thermoflow.builder.size import expected_cells
+from thermoflow.builder.size import expected_cells, numbered_footprint
 from thermoflow.case.checks import places
 from thermoflow.case.identity import same_mesh
 from thermoflow.case.loader import CaseFile
@@ -20,10 +20,8 @@ from thermoflow.core.errors import CaseError, InputError
 from thermoflow.elements import size as element_size
 from thermoflow.geometry.cache import is_saved, obtain_mesh, stored_facts
 from thermoflow.geometry.meshing.shapes import blocks_of
-from thermoflow.grids.mesh import size as grid_size
 from thermoflow.grids.mesh.grid import Grid
-from thermoflow.linalg.indices import require_indices
-from thermoflow.problem.memory import LIBRARY_BYTES, MB, Footprint
+from thermoflow.problem.memory import LIBRARY_BYTES, MB
 from thermoflow.runs.cluster.expressions import misshapen_expressions
 from thermoflow.runs.cluster.needs import Needs
 from thermoflow.runs.cluster.survey import Finding
@@ -98,7 +96,7 @@ def _needs_unmeshed(case: ParsedCase) -> Needs | None:
     """Those of a built-in shape. Of several blocks, only the largest is sure to count in full."""
     if not ((fewest := expected_cells(case)) and (dimension := case.mesh.dimension)):
         return None
-    _require_numbering(case, dimension, fewest)
+    numbered_footprint(case, dimension, fewest)
     blocks, _ = blocks_of(case.mesh)
     volumes = np.diff(blocks, axis=1).prod(axis=(1, 2))
     most = fewest * min(volumes.sum(), np.ptp(blocks, axis=(0, 1)).prod()) / volumes.max()
@@ -113,7 +111,7 @@ def _needs_meshed(source: CaseFile, sketches: Sketches) -> Needs | None:
     sketch = next(found for other, found in sketches if same_mesh(other, source))
     if sketch is None:
         return None
-    _require_numbering(source.case, sketch.places.dimension, sketch.cells)
+    numbered_footprint(source.case, sketch.places.dimension, sketch.cells)
     return estimate(source.case, sketch.places.dimension, sketch.cells, sketch.is_stored)
 
 
@@ -147,19 +145,9 @@ def _with_mesh(source: CaseFile, **changes: float) -> CaseFile:
     return replace(source, case=source.case.model_copy(update={"mesh": mesh}))
 
 
-def _footprint(case: ParsedCase, dimension: int, cells: float) -> Footprint:
-    return (grid_size if case.on_grid else element_size).footprint(case, dimension, cells)
-
-
-def _require_numbering(case: ParsedCase, dimension: int, cells: float) -> None:
-    size = _footprint(case, dimension, cells)
-    counted = f"mesh: its {size.unknowns:.2g} unknowns take {size.indices:.2g} indices, which"
-    require_indices(size.indices, counted, "use larger cells")
-
-
 def estimate(case: ParsedCase, dimension: int, cells: float, is_stored: bool) -> Needs:
     """The needs of a case on so many cells."""
-    footprint = _footprint(case, dimension, cells)
+    footprint = numbered_footprint(case, dimension, cells)
     unknowns = footprint.unknowns
     if case.on_grid:
         solvers, state, serial = footprint.bytes_to_solve, 8 * footprint.indices, 0.0
