@@ -9,7 +9,7 @@ from scipy import ndimage
 from thermoflow.builder.film import coordinates
 from thermoflow.case.data.frames import Frames, filled
 from thermoflow.core.arrays import Array
-from thermoflow.core.windows import Window, windows_of
+from thermoflow.core.windows import PixelWindow, windows_of
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.mesh.grid import Grid
 
@@ -31,7 +31,7 @@ class SampledFrames:
         self._inside = ((pixels > -0.501) & (pixels < shape - 0.499)).all(axis=1)
         margin = 0 if visible else SLOPED_MARGIN + LEVEL_MARGIN
         pixels = pixels.clip(-0.5, shape - 0.5) + margin
-        self._window = Window.around(pixels, (shape + 2 * margin).tolist())
+        self._window = PixelWindow.around(pixels, (shape + 2 * margin).tolist())
         self._pixels = (pixels - self._window.start).T
         self._sampled: dict[int, Array] = {}
 

@@ -11,14 +11,14 @@ from thermoflow.core.parallel import together
 
 
 @dataclass(frozen=True)
-class Window:
+class PixelWindow:
     """The pixels from `start` up to but not including `stop`, along an image's first two axes."""
 
     start: tuple[int, ...]
     stop: tuple[int, ...]
 
     @classmethod
-    def around(cls, points: Array, shape: Sequence[int], margin: float = 0) -> "Window":
+    def around(cls, points: Array, shape: Sequence[int], margin: float = 0) -> "PixelWindow":
         """All that a cubic spline reads within a margin of some points, over (point, axis).
 
         Points beyond the image count as on its edge. Without any, it is a corner of the image.
@@ -35,7 +35,7 @@ class Window:
     def shape(self) -> tuple[int, ...]:
         return tuple(stop - start for start, stop in zip(self.start, self.stop, strict=True))
 
-    def overhang(self, other: "Window") -> int:
+    def overhang(self, other: "PixelWindow") -> int:
         """By how many pixels it reaches beyond another, on the side where that is most."""
         before, after = np.subtract(other.start, self.start), np.subtract(self.stop, other.stop)
         return int(max(*before, *after, 0))
@@ -46,7 +46,7 @@ class Window:
 
 def windows_of(
     comm: MPI.Comm,
-    window: Window,
+    window: PixelWindow,
     indices: Sequence[int],
     make: Callable[[Sequence[int]], Iterator[Array]],
 ) -> Iterator[Array]:
@@ -62,7 +62,7 @@ def windows_of(
 
 
 def _exchange(
-    comm: MPI.Comm, windows: list[Window], image: Array | None, makers: int
+    comm: MPI.Comm, windows: list[PixelWindow], image: Array | None, makers: int
 ) -> list[Array]:
     """This rank's window of the images that the first `makers` ranks have."""
     layers = comm.bcast(None if image is None else image.shape[2])

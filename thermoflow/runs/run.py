@@ -17,6 +17,7 @@ from thermoflow.core.parallel import from_root, on_any, on_root, require_shared
 from thermoflow.internals.backend import plain_note
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.problem.solver_doubts import new_solver_doubts
+from thermoflow.record.fields import format_hint
 from thermoflow.record.transfer import read_controls
 from thermoflow.runs.other_runs import OtherRuns
 from thermoflow.runs.process.console import Console
@@ -90,6 +91,9 @@ class Run:
         problem.iterations.progress.say = self.console.say
         if slowdown := plain_note():
             self.console.say(f"note: {slowdown}")
+        writes_fields = problem.case.output.fields and self.request.command != "verify"
+        if writes_fields and (hint := format_hint(problem.case, self.comm.size)):
+            self.console.say(hint)
         for note in (*problem.source.doubts, *problem.notes):
             self.console.warn(note)
         is_only_run = self.request.command == "simulate" or problem.case.surrogate

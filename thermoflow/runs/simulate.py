@@ -12,7 +12,7 @@ from thermoflow.core.errors import InputError
 from thermoflow.core.parallel import on_all, on_root
 from thermoflow.problem.parts import Extra
 from thermoflow.record.control_shares import share_controls
-from thermoflow.record.fields import FieldWriter, format_hint
+from thermoflow.record.fields import FieldWriter
 from thermoflow.record.recorder import Recorder
 from thermoflow.runs.earlier_beats import EarlierBeats
 from thermoflow.runs.process.stopping import Interrupted
@@ -115,8 +115,6 @@ def recorded_steps(
     problem, steps = run.problem, run.problem.case.time.steps
     with_fields = with_fields and problem.case.output.fields and start <= steps
     writer = FieldWriter(problem, run.folder.fields, start) if with_fields else None
-    if writer and (hint := format_hint(problem.case, run.comm.size)):
-        run.console.say(hint)
     # The first steps compile their kernels, so they say nothing of the time that remains.
     warm_step, warm_time = start + problem.case.time.order, 0.0
     for step, state in problem.simulate(control, start, before):

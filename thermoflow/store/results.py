@@ -15,7 +15,7 @@ from thermoflow.core.errors import InputError
 from thermoflow.store.extra_array import ExtraArray
 from thermoflow.store.folder import replacing
 from thermoflow.store.stored_control import StoredControl
-from thermoflow.store.variables import Variable
+from thermoflow.store.variables import StoredArray
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -54,22 +54,22 @@ class StoredResults:
             for variable in variables:
                 variable.create(dataset, variable.values.shape)[...] = variable.values
 
-    def _variables(self) -> Iterator[Variable]:
+    def _variables(self) -> Iterator[StoredArray]:
         if len(self.objective):
             solves = {"solves": self.solves} if self.solves else {}
-            yield Variable("iteration", ("iteration",), np.arange(len(self.objective)), solves)
-            yield Variable("objective", ("iteration",), self.objective)
-            yield Variable("gradient_norm", ("iteration",), self.gradient_norm)
+            yield StoredArray("iteration", ("iteration",), np.arange(len(self.objective)), solves)
+            yield StoredArray("objective", ("iteration",), self.objective)
+            yield StoredArray("gradient_norm", ("iteration",), self.gradient_norm)
         for role, arrays in self.extras.items():
             for name, array in arrays.items():
                 attributes = {"role": role, "long_name": array.meaning}
                 along = array.dimensions[0] if array.shared else None
-                yield Variable(name, array.dimensions, array.values, attributes, along)
+                yield StoredArray(name, array.dimensions, array.values, attributes, along)
         if len(self.times):
-            yield Variable("time", ("time",), self.times)
+            yield StoredArray("time", ("time",), self.times)
         for name, series in self.quantities.items():
             compared = {"compare": self.compared[name]} if name in self.compared else {}
-            yield Variable(name, ("time",), series, {"role": "quantity", **compared})
+            yield StoredArray(name, ("time",), series, {"role": "quantity", **compared})
         for control in self.controls.values():
             yield from control.variables()
 

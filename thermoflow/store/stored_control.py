@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from thermoflow.core.arrays import Array
 from thermoflow.geometry.arrays import point_tree
-from thermoflow.store.variables import Variable
+from thermoflow.store.variables import StoredArray
 
 CANDIDATE_CELLS = 12
 CHUNK = 20_000
@@ -73,7 +73,7 @@ class StoredControl:
         result[:, same], distances[same] = values[:, nodes[same]], 0
         return result, distances
 
-    def variables(self) -> Iterator[Variable]:
+    def variables(self) -> Iterator[StoredArray]:
         name, nodes = self.name, f"{self.name}_node"
         present = [self.times is not None, self.points is not None, self.vector]
         kinds = [kind for kind, has in zip(_DIMENSIONS, present, strict=True) if has]
@@ -81,17 +81,19 @@ class StoredControl:
         dimensions = tuple(f"{name}_{kind}" for kind in kinds)
         attributes: dict[str, object] = {"role": "control"}
         if self.times is not None:
-            yield Variable(f"{name}_time", (f"{name}_time",), self.times)
+            yield StoredArray(f"{name}_time", (f"{name}_time",), self.times)
         if self.points is None or self.cells is None:
-            yield Variable(name, dimensions, np.asarray(values), attributes)
+            yield StoredArray(name, dimensions, np.asarray(values), attributes)
             return
         axes = [f"{name}_{axis}" for axis in "xyz"[: self.points.shape[1]]]
         attributes |= {"coordinates": " ".join(axes), "degree": self.degree}
-        yield Variable(name, dimensions, values, attributes, shared_along=nodes)
+        yield StoredArray(name, dimensions, values, attributes, shared_along=nodes)
         for axis, coordinates in zip(axes, self.points.T, strict=True):
-            yield Variable(axis, (nodes,), coordinates, shared_along=nodes)
+            yield StoredArray(axis, (nodes,), coordinates, shared_along=nodes)
         cells = f"{name}_cell"
-        yield Variable(f"{name}_cells", (cells, f"{name}_corner"), self.cells, shared_along=cells)
+        yield StoredArray(
+            f"{name}_cells", (cells, f"{name}_corner"), self.cells, shared_along=cells
+        )
 
     @classmethod
     def read(

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from thermoflow.core.exchange import in_turn
 from thermoflow.core.parallel import together
-from thermoflow.store.variables import Variable
+from thermoflow.store.variables import StoredArray
 
 # A variable's name, an index into it, and the values that belong there.
 Piece = tuple[str, tuple[slice, ...], NDArray]
@@ -21,7 +21,7 @@ Piece = tuple[str, tuple[slice, ...], NDArray]
 
 def write_together(
     comm: MPI.Comm,
-    variables: Sequence[Variable],
+    variables: Sequence[StoredArray],
     opened: Callable[[], AbstractContextManager[netCDF4.Dataset]],
 ) -> None:
     """All ranks list the same shared variables, in one order. Of the others, rank 0's count."""
@@ -53,7 +53,7 @@ def write_together(
     together(comm, take_part)
 
 
-def _pieces(comm: MPI.Comm, shared: Sequence[Variable]) -> Iterator[Piece]:
+def _pieces(comm: MPI.Comm, shared: Sequence[StoredArray]) -> Iterator[Piece]:
     for variable in shared:
         axis, start = _axis(variable), 0
         for rows in in_turn(comm, np.moveaxis(variable.values, axis, 0)):
@@ -63,5 +63,5 @@ def _pieces(comm: MPI.Comm, shared: Sequence[Variable]) -> Iterator[Piece]:
                 yield variable.name, index, np.moveaxis(rows, 0, axis)
 
 
-def _axis(variable: Variable) -> int:
+def _axis(variable: StoredArray) -> int:
     return variable.dimensions.index(variable.shared_along)

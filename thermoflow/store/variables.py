@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
-class Variable:
+class StoredArray:
     """An array with its name, its dimensions and its attributes."""
 
     name: str
@@ -31,4 +31,4 @@ class Variable:
 
 
 def put(dataset: netCDF4.Dataset, name: str, dimensions: tuple[str, ...], values: NDArray) -> None:
-    Variable(name, dimensions, values).create(dataset, values.shape)[...] = values
+    StoredArray(name, dimensions, values).create(dataset, values.shape)[...] = values

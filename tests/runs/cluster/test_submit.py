@@ -14,7 +14,7 @@ from thermoflow.runs.cluster.expressions import misshapen_expressions
 from thermoflow.runs.cluster.job import Job
 from thermoflow.runs.cluster.launcher import launcher_for
 from thermoflow.runs.cluster.needs import Needs, memory_options
-from thermoflow.runs.cluster.slurm import Node
+from thermoflow.runs.cluster.slurm import ClusterNode
 
 TANK = CASES / "tank.toml"
 DISC = "mesh={shape='parts', spacing=0.2, parts.disc={ball=[0, 0], radius=1}}"
@@ -191,7 +191,7 @@ def test_the_bundled_cases_pass_the_check_of_expressions(path):
     assert not misshapen_expressions(case, case.mesh.dimension or 3)
 
 
-NODES = [Node(megabytes=64000, cpus=32)] * 4
+NODES = [ClusterNode(megabytes=64000, cpus=32)] * 4
 
 
 @pytest.mark.parametrize(
@@ -206,7 +206,7 @@ NODES = [Node(megabytes=64000, cpus=32)] * 4
         (32000, 1e9, {}, [], {"mem-per-cpu": "2048M"}),
         (32000, 32000, {"exclusive": None}, NODES, {"mem": "0"}),
         (32000, 32000, {"mem": "20G"}, NODES, {}),
-        (1e9, 1e9, {}, [Node(1, 64)], {}),
+        (1e9, 1e9, {}, [ClusterNode(1, 64)], {}),
     ],
 )
 def test_the_request_for_memory(working, ample, options, nodes, asked):

@@ -10,7 +10,7 @@ from scipy.interpolate import NdBSpline
 from thermoflow.case.data.frames import Frames, filled
 from thermoflow.core.arrays import Array
 from thermoflow.core.parallel import from_root, on_any
-from thermoflow.core.windows import Window, windows_of
+from thermoflow.core.windows import PixelWindow, windows_of
 
 # In radians a pixel. Cubic splines shift shorter waves by the wrong amount.
 SHORTEST_WAVE = 2.2
@@ -80,10 +80,10 @@ class Textures:
         found = zip(indices, self.coefficients(indices, window), strict=True)
         return [Texture(self, index, window, coefficients) for index, coefficients in found]
 
-    def window(self, margin: float) -> Window:
-        return Window.around(self._pixels + PADDING, self.shape, margin)
+    def window(self, margin: float) -> PixelWindow:
+        return PixelWindow.around(self._pixels + PADDING, self.shape, margin)
 
-    def coefficients(self, indices: Sequence[int], window: Window) -> Iterator[Array]:
+    def coefficients(self, indices: Sequence[int], window: PixelWindow) -> Iterator[Array]:
         """Those of the splines of brightness and weight, in a window. Collective."""
         return windows_of(self.comm, window, indices, self._whole_splines)
 
@@ -108,7 +108,9 @@ class Texture:
     It holds only a `window` of the frame. `cover` must see any place beyond the rank's own pixels.
     """
 
-    def __init__(self, source: Textures, index: int, window: Window, coefficients: Array) -> None:
+    def __init__(
+        self, source: Textures, index: int, window: PixelWindow, coefficients: Array
+    ) -> None:
         self._source, self._index = source, index
         self._ends = 1 - PADDING, np.array(source.shape) - PADDING - 2
         self._hold(window, coefficients)
@@ -125,14 +127,14 @@ class Texture:
         """Widen the windows, with room to spare, if any rank's places leave its own. Collective."""
         source, window = self._source, self.window
         is_whole = list(window.shape) == source.shape
-        needed = window if is_whole else Window.around(pixels + PADDING, source.shape)
+        needed = window if is_whole else PixelWindow.around(pixels + PADDING, source.shape)
         if on_any(source.comm, needed.overhang(window)):
             margin = max(2 * needed.overhang(source.home), window.overhang(source.home))
             window = source.window(margin)
             (coefficients,) = source.coefficients([self._index], window)
             self._hold(window, coefficients)
 
-    def _hold(self, window: Window, coefficients: Array) -> None:
+    def _hold(self, window: PixelWindow, coefficients: Array) -> None:
         self.window = window
         ends = zip(window.start, window.stop, strict=True)
         knots = tuple(np.arange(start, stop + 4.0) - PADDING - 2 for start, stop in ends)

@@ -13,7 +13,7 @@ from thermoflow.geometry.arrays import Indices, Mask, Points, describe, unwrappe
 from thermoflow.geometry.plex import SourceMesh
 from thermoflow.geometry.refining import splitting
 from thermoflow.geometry.refining.faces import classify, faces_near, longest_edges
-from thermoflow.geometry.refining.snapping import Boundary, bearable_shares, volume_ratios
+from thermoflow.geometry.refining.snapping import MarkedBoundary, bearable_shares, volume_ratios
 from thermoflow.geometry.refining.vertices import Vertices
 from thermoflow.geometry.true_shape import Displacement
 
@@ -87,7 +87,7 @@ def _onto_surface(
     """The moves of this rank's own vertices, and notes on those that fall short."""
     facets, beside = _own_facets(plex)
     plex.removeLabel(_FACES_LABEL)
-    boundary = Boundary(vertices, vertices.from_plex(facets), beside, coarse.splits)
+    boundary = MarkedBoundary(vertices, vertices.from_plex(facets), beside, coarse.splits)
     points = vertices.own_points[boundary.holds]
     with faces_near(coarse.surface, points, 2 * boundary.reach, vertices.comm) as faces:
         moves, lost = boundary.moves(faces)

@@ -23,7 +23,7 @@ MOST_TURNS = 50
 _SQUARE_CORNERS = np.array([[0, 1, 2], [1, 3, 0], [3, 2, 1], [2, 0, 3]])
 
 
-class Boundary:
+class MarkedBoundary:
     """The vertices of a fine mesh's boundary, with the faces that they belong on. Collective."""
 
     def __init__(self, vertices: Vertices, facets: Indices, faces: Indices, times: int) -> None:

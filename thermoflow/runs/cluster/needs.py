@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from thermoflow.core.errors import InputError
 from thermoflow.runs.cluster.job import Job
 from thermoflow.runs.cluster.options import Options, as_arguments
-from thermoflow.runs.cluster.slurm import Node
+from thermoflow.runs.cluster.slurm import ClusterNode
 
 # The estimates are rough, and a run plans its snapshots in part of what it is given.
 SAFETY = 1.5
@@ -36,7 +36,7 @@ class Needs:
 
 
 def memory_options(
-    job: Job, needs: Needs, nodes: Sequence[Node], warn: Callable[[str], None]
+    job: Job, needs: Needs, nodes: Sequence[ClusterNode], warn: Callable[[str], None]
 ) -> Options:
     """The options that ask for the job's memory, if any must. Refuses a job that cannot fit."""
     if nodes and max(node.megabytes for node in nodes) <= 1:  # SLURM's mark for "not counted"
@@ -51,7 +51,11 @@ def memory_options(
 
 
 def _judge(
-    job: Job, needs: Needs, nodes: Sequence[Node], chosen: Options, warn: Callable[[str], None]
+    job: Job,
+    needs: Needs,
+    nodes: Sequence[ClusterNode],
+    chosen: Options,
+    warn: Callable[[str], None],
 ) -> None:
     """Hold the needs against the most that the job can get."""
     node_count, of_node = _most_nodes(job, nodes), _largest(nodes)
@@ -74,7 +78,7 @@ def _judge(
         )
 
 
-def _request(job: Job, needs: Needs, nodes: Sequence[Node]) -> int:
+def _request(job: Job, needs: Needs, nodes: Sequence[ClusterNode]) -> int:
     """The megabytes to ask for with each CPU."""
     cpus = job.count("cpus-per-task") or 1
     fewest_together = math.ceil(job.ranks / _most_nodes(job, nodes))
@@ -89,11 +93,11 @@ def _request(job: Job, needs: Needs, nodes: Sequence[Node]) -> int:
     return max(1, int(min(of_rank, _largest(nodes) / fewest_together) / cpus))
 
 
-def _largest(nodes: Sequence[Node]) -> float:
+def _largest(nodes: Sequence[ClusterNode]) -> float:
     return max((node.megabytes for node in nodes), default=math.inf)
 
 
-def _most_nodes(job: Job, nodes: Sequence[Node]) -> int:
+def _most_nodes(job: Job, nodes: Sequence[ClusterNode]) -> int:
     """The largest number of nodes over which SLURM may spread the job."""
     bounds = [job.ranks, len(nodes) or job.ranks]
     if asked := re.fullmatch(r"(?:\d+-)?([1-9]\d*)", job.options.get("nodes") or ""):

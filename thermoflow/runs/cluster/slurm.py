@@ -51,7 +51,7 @@ class JobId(NamedTuple):
         return f"{self.number} on cluster {self.cluster}" if self.cluster else self.number
 
 
-class Node(NamedTuple):
+class ClusterNode(NamedTuple):
     """What a node has to give to jobs."""
 
     megabytes: int
@@ -67,17 +67,17 @@ def has_pmix() -> bool:
     return "pmix" in _ask(["srun", "--mpi=list"])
 
 
-def nodes_for(job: Job) -> list[Node]:
+def nodes_for(job: Job) -> list[ClusterNode]:
     """The nodes of the job's partitions, or of the default one. None are known without SLURM."""
     partition = job.chosen("partition")
-    query = ["sinfo", "--noheader", "--Node", "--format=%N %P %m %c"]
+    query = ["sinfo", "--noheader", "--ClusterNode", "--format=%N %P %m %c"]
     answer = _ask([*query, *as_arguments({**partition, **job.chosen("clusters")})])
     nodes = {}
     for line in answer.splitlines():
         match line.split():
             case [name, its_partition, memory, cpus] if memory.isdecimal() and cpus.isdecimal():
                 if partition or its_partition.endswith("*"):
-                    nodes[name] = Node(int(memory), int(cpus))
+                    nodes[name] = ClusterNode(int(memory), int(cpus))
     return list(nodes.values())
 
 
