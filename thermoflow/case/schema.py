@@ -8,7 +8,7 @@ from thermoflow.case.sections.boundaries import Boundary
 from thermoflow.case.sections.composed import with_feature_tables
 from thermoflow.case.sections.data import Data
 from thermoflow.case.sections.geometry import Mesh
-from thermoflow.case.sections.goals import ControlSettings, Limit, Quantity, TermSettings, Tracking
+from thermoflow.case.sections.goals import ControlSettings, Limit, Quantity, TermSettings
 from thermoflow.case.sections.lattice import Lattice
 from thermoflow.case.sections.settings import (
     Checkpointing,

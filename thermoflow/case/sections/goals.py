@@ -1,14 +1,13 @@
 """The tables that say what is measured, what is sought, and what may change for it."""
 
-from typing import Annotated, Literal
+from typing import Literal
 
-from pydantic import Field, StrictBool
+from pydantic import StrictBool
 
 from thermoflow.language.expression import ZERO
 from thermoflow.language.section import Section
 from thermoflow.language.values import (
     Bound,
-    CountOrZero,
     Formula,
     Names,
     NonNegative,
@@ -116,24 +115,3 @@ class Limit(Measured):
     """By how much it may be missed. By default 1e-4 of the largest of its bounds and its first
     values. Where those are all zero or round-off, it is 1e-4 or less.
     """
-
-
-class Tracking(Section):
-    """It adds the terms `mismatch` and `roughness`, which make the flow carry each frame onto the
-    next, and adds the motion to the results. `thermoflow track` writes it for you.
-    """
-
-    frames: str
-    """Images in `[data]`. The first is at t = 0, and a pair takes two steps or more."""
-    control: str
-    """The control that is `flow.initial`. With `time = "pairs"` the flow starts from it anew at
-    each frame; with `"constant"`, one flow must explain all frames.
-    """
-    smoothing: Positive | None = None
-    """A length in pixels. By default it is chosen for each place."""
-    smoothness: Positive = 1.0
-    """Multiplies the roughness."""
-    lighting: Annotated[CountOrZero, Field(le=16)] = 6
-    """The highest degree of the polynomials by which gain and offset may change between frames."""
-    between: Annotated[CountOrZero, Field(le=100)] = 1
-    """Frames to make within each pair. A run that outlasts the frames makes a forecast."""
