@@ -19,6 +19,7 @@ from thermoflow.case.sections.settings import (
     Surrogate,
 )
 from thermoflow.case.sections.time import Cycle, Time
+from thermoflow.case.sections.tracking import Tracking
 from thermoflow.language.expression import Expression
 from thermoflow.language.section import Section
 from thermoflow.language.values import Formula
