@@ -119,9 +119,12 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    text, row_word = plain_lines(
-        read_workbook(path) if is_workbook(path) else read_text(path), path
-    )
+    return parse_table(read_workbook(path) if is_workbook(path) else read_text(path), path)
+
+
+def parse_table(text: str, path: Path) -> Table:
+    """The table in the text of a file, which is named in messages."""
+    text, row_word = plain_lines(text, path)
     lines = _records(text)
     sample = [line for line in lines.values() if not _is_comment(line)][:200]
     separator = max(";\t, ", key=lambda candidate: _fit(sample, candidate))

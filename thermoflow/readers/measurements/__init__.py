@@ -1,0 +1,1 @@
+"""Files of measured values: tables, PIV vectors and MRI scans."""
