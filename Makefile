@@ -64,6 +64,7 @@ bench:
 	$(STACK) python benchmarks/probes.py
 	$(STACK) python benchmarks/sweeps.py
 	$(STACK) python benchmarks/tracking.py
+	$(STACK) python benchmarks/measurements.py
 	$(STACK) python benchmarks/pump.py
 	$(STACK) python benchmarks/scaling.py
 	$(STACK) python benchmarks/features.py

@@ -84,4 +84,4 @@ def _settled(comm: MPI.Comm, source: CaseFile, recordings: SpatialData) -> CaseF
 
 
 def _run(comm: MPI.Comm, film: Filmer, other: OtherRun, domain: Domain | Grid | None) -> None:
-    film(other, build_problem(other.source, comm, domain=domain))
+    film(other, build_problem(other.source, comm, domain=domain, other_runs=film))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from thermoflow.builder.domains import domain_of
 from thermoflow.builder.film import Film
@@ -28,7 +29,13 @@ class OtherRun:
     """Makes the choices that a case leaves to its data, as they were made for `source`."""
     wanted: dict[str, set[int]] = field(default_factory=dict)
     """The steps of each field."""
-    films: dict[str, Film] = field(default_factory=dict)
+    films: dict[str, Any] = field(default_factory=dict)
+    """By name, whatever has the `frames` and the `ordering` of a Film."""
+
+    @property
+    def place(self) -> str:
+        """The table that names it, for messages."""
+        return f"data.{self.name}"
 
     @property
     def missing(self) -> set[int]:
@@ -37,6 +44,10 @@ class OtherRun:
         return {
             step for name, steps in self.wanted.items() for step in steps - taken.get(name, set())
         }
+
+    def can_go_on_from(self, step: int) -> bool:
+        """Whether its missing frames can be taken by a run that starts after this step."""
+        return True
 
     def film(self, name: str, run: DiscreteProblem) -> Film:
         """The film of a field, which may have no frame yet."""

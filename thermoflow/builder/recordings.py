@@ -11,11 +11,12 @@ import numpy as np
 from thermoflow.builder.film import coordinates
 from thermoflow.builder.other_run import OtherRun
 from thermoflow.builder.sampled_frames import SampledFrames
+from thermoflow.builder.truth_run import TruthRun
 from thermoflow.case.data.frames import Frames
 from thermoflow.case.data.origins import Origin, parts_to_carry
 from thermoflow.case.data.recording import Frame, Recording
-from thermoflow.case.data.variants import earlier_run, twin_case
-from thermoflow.case.identity import run_of, same_mesh
+from thermoflow.case.data.variants import earlier_run, truth_case, twin_case
+from thermoflow.case.identity import essence, run_of, same_mesh
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.sections.data import Data
 from thermoflow.case.sections.time import Time
@@ -25,6 +26,7 @@ from thermoflow.core.errors import CaseError, InputError, SolveError
 from thermoflow.elements.model.spaces import element_of
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.mesh.grid import Grid
+from thermoflow.problem.parts import TrueValues
 
 # Takes the frames that are missing of a run, on this domain or else on its own.
 Runner = Callable[[OtherRun, Domain | Grid | None], None]
@@ -42,6 +44,7 @@ class Recordings:
         """Start with no run. `settle` makes the choices that a case leaves to its data."""
         self._runner, self._settle = runner, settle
         self._runs: dict[str, OtherRun] = {}
+        self._truths: dict[str, TruthRun] = {}
 
     def of(self, source: CaseFile, domain: Domain | Grid) -> dict[str, Recording]:
         found = {}
@@ -67,6 +70,21 @@ class Recordings:
                 with _blaming(source, name):
                     self._runner(other, next((f.domain for f in other.films.values()), shared))
         return found | {name: _recording(source, name, runs[name], domain) for name in runs}
+
+    def truth(self, source: CaseFile, domain: Domain | Grid) -> TrueValues | None:
+        if not source.case.truth:
+            return None
+        theirs = truth_case(source)
+        key, changes = f"truth {essence(theirs)}", source.case.truth.changes
+        run = self._truths.setdefault(
+            key, TruthRun("truth", key, theirs, None, changes, lambda c: c)
+        )
+        if run.missing:
+            try:
+                self._runner(run, domain if same_mesh(source, theirs) else None)
+            except (InputError, SolveError) as error:
+                raise error.within("truth") from None
+        return run.values()
 
     def _ask(self, source: CaseFile, name: str) -> OtherRun:
         """The run that gives some data, which now knows the frames that those need."""

@@ -7,7 +7,14 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from thermoflow.case.data.variants import earlier_run, stage_cases, surrogate_case, twin_case
+from thermoflow.case.data.measured import PATH_KEYS, measurement_files
+from thermoflow.case.data.variants import (
+    earlier_run,
+    stage_cases,
+    surrogate_case,
+    truth_case,
+    twin_case,
+)
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.references import (
     names_used,
@@ -16,9 +23,11 @@ from thermoflow.case.references import (
     with_derived_quantities,
 )
 from thermoflow.case.schema import ParsedCase
+from thermoflow.language.expression import parse
 from thermoflow.readers.mesh_folders import core_files
 
 _SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver", "output"}
+_SETTINGS |= {"uncertainty"}  # So error bars can be added to a finished fit.
 
 
 def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
@@ -32,6 +41,7 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         definitions = with_derived_quantities(case)
         terms = (*case.objective.values(), *case.constraints.values())
         values = [term.value for term in terms if term.value]
+        values += [parse(own.field) for own in case.measurements.values()]
         used = {name for value in values for name in names_used(definitions, value)}
         used |= quantities_in_equations(case)
         table["quantities"] = {n: q for n, q in table.get("quantities", {}).items() if n in used}
@@ -59,6 +69,16 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         meshed = keys.pop(f"data.{name}.changes.mesh.file", None)
         if data.case or meshed:
             keys[f"data.{name}.case"] = _digest(run_of(source, name, twin_case(source, name)))
+    for name, own in case.measurements.items():
+        for key in PATH_KEYS:
+            keys.pop(f"measurements.{name}.{key}", None)
+        if own.file:
+            files = measurement_files(own, source.path.parent)
+            keys[f"measurements.{name}.file"] = _digest(_files_digest(files))
+    if case.truth:
+        keys = {key: value for key, value in keys.items() if not key.startswith("truth.changes.")}
+        true_keys = identity(truth_case(source), all_quantities)
+        keys["truth.changes"] = _digest(json.dumps(true_keys, sort_keys=True))
     if case.continuation.stages:
         stages = [identity(stage, all_quantities) for stage in stage_cases(source)[:-1]]
         keys["continuation.stages"] = _digest(json.dumps(stages, sort_keys=True))

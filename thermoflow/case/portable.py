@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from thermoflow.case.data.measured import PATH_KEYS
 from thermoflow.case.data.variants import changed
 from thermoflow.case.loader import CaseFile, Table
 from thermoflow.language.python_function import PythonFunction
@@ -50,8 +51,11 @@ def _anchored(table: Table, folder: Path) -> Table:
             theirs = theirs if theirs.is_dir() else theirs.parent
             data["changes"] = _anchored(changed({}, data["changes"]), theirs)
         anchor(data, "file", "case", "images", "mask", "shapes")
+    for measurements in table.get("measurements", {}).values():
+        anchor(measurements, *PATH_KEYS)
     if stages := table.get("continuation", {}).get("stages"):
         stages[:] = [_anchored(changed({}, stage), folder) for stage in stages]
-    if "changes" in (surrogate := table.get("surrogate", {})):
-        surrogate["changes"] = _anchored(changed({}, surrogate["changes"]), folder)
+    for variant in (table.get("surrogate", {}), table.get("truth", {})):
+        if "changes" in variant:
+            variant["changes"] = _anchored(changed({}, variant["changes"]), folder)
     return table

@@ -10,6 +10,7 @@ from thermoflow.case.sections.data import Data
 from thermoflow.case.sections.geometry import Mesh
 from thermoflow.case.sections.goals import ControlSettings, Limit, Quantity, TermSettings
 from thermoflow.case.sections.lattice import Lattice
+from thermoflow.case.sections.measurements import MeasurementSettings, Truth
 from thermoflow.case.sections.settings import (
     Checkpointing,
     ContinuationSettings,
@@ -20,6 +21,7 @@ from thermoflow.case.sections.settings import (
 )
 from thermoflow.case.sections.time import Cycle, Time
 from thermoflow.case.sections.tracking import Tracking
+from thermoflow.case.sections.uncertainty import UncertaintySettings
 from thermoflow.language.expression import Expression
 from thermoflow.language.section import Section
 from thermoflow.language.values import Formula
@@ -81,6 +83,9 @@ class ParsedCase(FeatureTables):
     objective: dict[str, TermSettings] = {}
     constraints: dict[str, Limit] = {}
     tracking: Tracking | None = None
+    measurements: dict[str, MeasurementSettings] = {}
+    truth: Truth | None = None
+    uncertainty: UncertaintySettings | None = None
     optimizer: Optimizer = Optimizer()
     continuation: ContinuationSettings = ContinuationSettings()
     surrogate: Surrogate | None = None
@@ -158,6 +163,21 @@ class ParsedCase(FeatureTables):
         return [*self.quantities, *(name for name, u in self.auxiliaries.items() if u.reported)]
 
     @property
+    def curves(self) -> list[str]:
+        """The numbers that can be measured as functions of time."""
+        numbers = (name for name, u in self.auxiliaries.items() if u.is_number and u.public)
+        return list(dict.fromkeys([*self.series, *numbers]))
+
+    @property
+    def measurable(self) -> list[str]:
+        """What a table of measurements can name as its `field`."""
+        return list(dict.fromkeys([*self.state_names, *self.curves]))
+
+    def period_of(self, table: MeasurementSettings) -> float | None:
+        """The time after which some measurements repeat, if they do."""
+        return table.period or (self.cycle.period if self.cycle and self.repeats else None)
+
+    @property
     def own_names(self) -> set[str]:
         """The names that it defines for its fields' expressions. They hide a feature's names."""
         tables = (self.parameters, self.scalars, self.controls, self.data, self.states)
@@ -226,8 +246,8 @@ class ParsedCase(FeatureTables):
 
     @property
     def has_objective(self) -> bool:
-        penalised = any(control.penalties for control in self.controls.values())
-        return bool(self.objective or self.tracking or penalised)
+        penalised = any(own.penalties or own.deviation for own in self.controls.values())
+        return bool(self.objective or self.tracking or self.measurements or penalised)
 
     def penalties(self, controls: list[str] | None = None) -> dict[str, float]:
         """Those of some controls, or of all, by the names of their terms."""

@@ -23,10 +23,12 @@ from thermoflow.elements.goals.courant import ImpliedCourant, advice
 from thermoflow.elements.goals.elimination import Elimination
 from thermoflow.elements.goals.inflow import net_inflow
 from thermoflow.elements.goals.objective import Objective
+from thermoflow.elements.goals.priors import PriorMetric, PriorTerm
 from thermoflow.elements.goals.quantities import Quantities
 from thermoflow.elements.model.conditions import Conditions
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.model.start import Start
+from thermoflow.elements.observations.measured.comparison import compare
 from thermoflow.elements.observations.observation import observe
 from thermoflow.elements.schemes.form_stepper import SCHEMES, FormStepper
 from thermoflow.elements.schemes.stored_state import ordering_of, state_of_version_1
@@ -50,6 +52,7 @@ class ElementProblem(DiscreteProblem):
 
     domain: Domain
     controls: ElementControls
+    cost: Objective
 
     def __init__(
         self, source: CaseFile, domain: Domain, recordings: SpatialData, second_order: bool
@@ -77,10 +80,17 @@ class ElementProblem(DiscreteProblem):
             if elimination.names:
                 self.eliminated = elimination.names
                 self.controls.confine(elimination)
+        truth = recordings.truth(source, domain)
+        self.true_quantities = truth.quantities if truth else None
+        self._comparisons = compare(source, quantities, cost, truth)
         self.observations = observe(source, self.discretisation, self.controls, cost)
         for observation in self.observations:
             self.preconditioner = self.preconditioner or observation.preconditioner
             self.reconstructs |= observation.reconstructs
+        for prior in self.controls.priors.values():
+            cost.add(prior.name, PriorTerm(prior, self.controls), [self.case.time.steps])
+        if self.controls.priors and not self.preconditioner:
+            self.preconditioner = PriorMetric(self, self.controls)
         scheme = SCHEMES[self.case.time.scheme](self.conditions, self.start)
         self.stepper = FormStepper(scheme, self.controls, cost, self.iterations)
         self._measure_state(self.stepper.state_size, second_order)
@@ -152,7 +162,8 @@ class ElementProblem(DiscreteProblem):
             *self.case.constraints.values(),
         ]
         observed = (observed_steps(self.case, term, self.source.frames) for term in terms)
-        if not self.case.renewed or any(0 in steps for steps in observed if steps):
+        spanned = (term.steps for term in self.cost.spanning.values())
+        if not self.case.renewed or any(0 in steps for steps in (*observed, *spanned) if steps):
             return state
         initial = self.stepper.advance(0, np.zeros_like(state))
         renewed = state.copy()
@@ -172,6 +183,15 @@ class ElementProblem(DiscreteProblem):
         if self.settled_at is None:
             self.settle(control)
         return super().terms(control)
+
+    def gauss_newton_curvature(self, control: Array, direction: Array) -> float:
+        """The priors add theirs to the controls' derivatives, and not to any step's variables."""
+        if not self.controls.priors:
+            return super().gauss_newton_curvature(control, direction)
+        self._prepare(control, direction)
+        self.controls.begin_collecting()
+        of_steps = self.sweeps.curvature()
+        return of_steps + self.controls.dot(direction, self.controls.collected(second=True))
 
     def _prepare(self, control: Array, direction: Array) -> None:
         if self.settled_at is None:
@@ -255,7 +275,8 @@ class ElementProblem(DiscreteProblem):
         return ends * [-1, 1]
 
     def extras(self) -> list[Extra]:
-        return [extra for observation in self.observations for extra in observation.extras()]
+        own = [extra for observation in self.observations for extra in observation.extras()]
+        return [*own, *(comparison.record for comparison in self._comparisons)]
 
     def net_inflow(self, control: Array) -> str | None:
         self._move_to(control)
@@ -263,6 +284,8 @@ class ElementProblem(DiscreteProblem):
 
     def diagnosis(self) -> Iterator[tuple[str, str]]:
         case, preset = self.case, self.case.solver.preset
+        for comparison in self._comparisons:
+            yield from comparison.diagnosis()
         if is_direct(case, self.domain.dimension, self.unknowns):
             yield "solver", "direct"
         elif case.time.scheme == "projection":
@@ -279,7 +302,8 @@ class ElementProblem(DiscreteProblem):
     @property
     def notes(self) -> list[Doubt]:
         mesh = [Doubt("mesh", f"mesh: {note}") for note in self.domain.facts.notes]
-        return mesh + self.start.doubts
+        measured = [note for comparison in self._comparisons for note in comparison.notes]
+        return mesh + self.start.doubts + measured
 
     @cached_property
     def state_ordering(self) -> Ordering:

@@ -27,13 +27,18 @@ class _PointsInCells:
 
     def matrix(self, space: fd.FunctionSpace) -> sparse.csr_array:
         """From values at this rank's nodes, those of its halo included, to values at its points."""
-        shape = (len(self._cells), space.node_count)
-        if not len(self._cells):
-            return sparse.csr_array(shape)
-        (basis,) = scalar_element(space).tabulate(0, self._reference).values()
-        nodes = space.cell_node_map().values_with_halo[self._cells]
+        nodes, basis = self.stencils(space)
         starts = np.arange(len(nodes) + 1) * nodes.shape[1]
-        return sparse.csr_array((basis.T.ravel(), nodes.ravel(), starts), shape=shape)
+        shape = (len(nodes), space.node_count)
+        return sparse.csr_array((basis.ravel(), nodes.ravel(), starts), shape=shape)
+
+    def stencils(self, space: fd.FunctionSpace) -> tuple[NDArray[np.integer], Array]:
+        """For each point, the nodes of its cell and their basis functions' values there."""
+        nodes = space.cell_node_map().values_with_halo[self._cells]
+        if not len(nodes):
+            return nodes, np.zeros(nodes.shape)
+        (basis,) = scalar_element(space).tabulate(0, self._reference).values()
+        return nodes, basis.T
 
 
 class Points(_PointsInCells):

@@ -13,11 +13,16 @@ from thermoflow.store.checkpoints import Checkpoint, StoredOrder
 
 
 @dataclass(frozen=True)
-class _RowOrder:
+class RowOrder:
     """The stored order of an array whose rows are dealt out in order, so that nothing moves."""
 
     size: int
     stretch: range
+
+    @classmethod
+    def of(cls, extra: Extra, rows: Array) -> "RowOrder":
+        length, own = math.prod(rows.shape[1:]), extra.rows.stretch
+        return cls(extra.rows.size * length, range(own.start * length, own.stop * length))
 
     def sort(self, vector: Array, /) -> Array:
         return vector
@@ -54,6 +59,5 @@ class ExtraRecords:
                 rows[:] = extra.rows.place(whole, np.arange(len(whole)))
         return from_root(self._comm, lambda: small)
 
-    def _order(self, extra: Extra) -> _RowOrder:
-        length, own = math.prod(self.rows[extra.name].shape[1:]), extra.rows.stretch
-        return _RowOrder(extra.rows.size * length, range(own.start * length, own.stop * length))
+    def _order(self, extra: Extra) -> RowOrder:
+        return RowOrder.of(extra, self.rows[extra.name])

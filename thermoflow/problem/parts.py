@@ -1,7 +1,7 @@
 """The parts of a problem, as the optimiser and the output see them. Each method brings its own."""
 
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -9,6 +9,7 @@ from thermoflow.case.checks.places import Places
 from thermoflow.case.data.recording import Recording
 from thermoflow.case.loader import CaseFile
 from thermoflow.core.arrays import Array
+from thermoflow.core.doubts import Doubt
 from thermoflow.core.exchange import Stretches
 from thermoflow.problem.limits import Pull, Target
 from thermoflow.store.extra_array import ExtraArray
@@ -25,11 +26,23 @@ class Cells(Protocol):
     places: Places
 
 
+class TrueValues(NamedTuple):
+    """What the run of `[truth]` has recorded."""
+
+    records: dict[str, Array]
+    """This rank's rows of each extra recording's array, flattened."""
+    quantities: dict[str, float]
+    """On rank 0, their last values."""
+
+
 class SpatialData(Protocol):
     """The source of a case's data that vary in space: images, and the fields of other runs."""
 
     def of(self, source: CaseFile, domain: Any) -> dict[str, Recording]:
         """A case's data by name, on its mesh or its grid."""
+
+    def truth(self, source: CaseFile, domain: Any) -> TrueValues | None:
+        """None if the case has no `[truth]`, or if other runs are not being made."""
 
 
 class Cost(Protocol):
@@ -115,3 +128,6 @@ class Extra(Protocol):
 
     def describe(self, entry: dict[str, Any], /) -> str:
         """A sentence for the log, from its entry in the summary."""
+
+    def doubts(self, entry: dict[str, Any], /) -> list[Doubt]:
+        """The warnings that this entry calls for."""

@@ -61,6 +61,8 @@ class DiscreteProblem(ABC):
     constraints: Sequence[Restriction] = ()
     eliminated: Sequence[str] = ()
     """The constraints that every control meets."""
+    true_quantities: dict[str, float] | None = None
+    """On rank 0, the last values of the quantities in the run of `[truth]`."""
     beats = 1
     settled_at: Array | None = None
     """If derivatives cover only the last beats, the control under which the others were taken."""
@@ -244,6 +246,11 @@ class DiscreteProblem(ABC):
     def hessian_product(
         self, control: Array, direction: Array, gauss_newton: bool = False
     ) -> Array:
+        """With `gauss_newton`, the model's curvature is left out.
+
+        So is that of measured quantities and of the measurements' loss, wherever the misfit
+        multiplies it. Their terms then give J^T J of the weighted misfit, with no further switch.
+        """
         self._prepare(control, direction)
         self.controls.begin_collecting()
         return self._finite(
@@ -260,8 +267,8 @@ class DiscreteProblem(ABC):
 
     def _prepare(self, control: Array, direction: Array) -> None:
         self._move_to(control)
-        if self.sweeps.plan.schedule == "all" or self.constraints:
-            self.terms(control)  # stores the states and the constraints' values for all directions
+        if self.sweeps.plan.schedule == "all" or self.constraints or self.case.measurements:
+            self.terms(control)  # stores the states, and the values that all directions need
         self.controls.assign(direction, tangent=True)
 
     def _move_to(self, control: Array) -> None:

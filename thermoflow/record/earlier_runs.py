@@ -9,6 +9,7 @@ import numpy as np
 
 from thermoflow.builder.other_run import OtherRun
 from thermoflow.builder.replay import Moment, replay
+from thermoflow.builder.truth_run import TruthRun
 from thermoflow.case.data.variants import changed
 from thermoflow.case.identity import differences, identity
 from thermoflow.case.loader import CaseFile, from_table, read_toml
@@ -52,7 +53,7 @@ class EarlierRuns:
         if other.missing:
             self.repeat(other, problem, control, stored, reason)
             for doubt in new_solver_doubts(problem):
-                self.warn(Doubt(doubt.kind, f"data.{other.name}: in that run, {doubt.message}"))
+                self.warn(Doubt(doubt.kind, f"{other.place}: in that run, {doubt.message}"))
 
     def repeat(
         self,
@@ -81,7 +82,8 @@ def latest_before(moments: list[Moment], step: int) -> Moment | None:
 def _stored_moments(other: OtherRun, problem: DiscreteProblem, control: Array) -> list[Moment]:
     """The states in another run's checkpoints, oldest first, if case and control match."""
     if not other.folder:
-        raise UnusableError("the data name no folder in which it is stored")
+        is_data = not isinstance(other, TruthRun)
+        raise UnusableError("the data name no folder in which it is stored" if is_data else "")
     folder = RunFolder(other.folder)
     checkpoints = Checkpoints(folder.checkpoint, problem.comm).whole()
     if not checkpoints:

@@ -92,6 +92,7 @@ class Recorder:
 
     def record(self, step: int) -> None:
         """Measure the fields, which must be those at the end of this step."""
+        self.extras.record(step)  # First, as a term that spans several steps takes its sums over.
         self.arrays["terms"] += self._problem.cost.values(step)
         for name, value in self._problem.quantities.values().items():
             self.arrays[f"quantity_{name}"][step - self.first_step] = value
@@ -105,7 +106,6 @@ class Recorder:
             self._problem.wave_speed(step), *self.arrays["wave_speed"]
         )
         self._record_cycle(step)
-        self.extras.record(step)
         self._reel.record(step, self._field, self.arrays)
         if self._camera and step == self._time.steps:
             self.arrays["wall_maps"] = self._camera.maps()

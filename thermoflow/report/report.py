@@ -10,6 +10,7 @@ from thermoflow.report.figures.case_plots import case_plots
 from thermoflow.report.figures.control_plots import control_figures
 from thermoflow.report.figures.crowded_plots import series_figure, series_of_names
 from thermoflow.report.figures.film import film
+from thermoflow.report.figures.measurement_plots import measurement_figures
 from thermoflow.report.figures.motion_plots import motion_figures
 from thermoflow.report.figures.moved_slices import moved
 from thermoflow.report.figures.profile_plots import profile_figures
@@ -45,6 +46,12 @@ def _images(results: StoredResults, runs: list[Pictures]) -> dict[str, list[Imag
         images["convergence"].append(Image.of(caption, plots.convergence(results)))
     if len(results.times) > 1:
         images["quantities"] += _quantity_images(results, runs)
+    images["measurements"] = [
+        Image.of(*captioned)
+        for role, arrays in results.extras.items()
+        if role.startswith("measurements.")
+        for captioned in measurement_figures(role.removeprefix("measurements."), arrays)
+    ]
     if motion := results.extras.get("motion"):  # Its figures show the control and the fields too.
         return images | {"motion": [Image.of(*captioned) for captioned in motion_figures(motion)]}
     moments = runs[0].times if runs and len(runs[0].slices[0].y) > 1 else None

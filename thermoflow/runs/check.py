@@ -40,6 +40,8 @@ def _describe(source: CaseFile, console: Console) -> None:
         second_order = source.case.optimizer.method == "newton_cg"
         problem = build_problem(source, second_order=second_order, dry=True, domain=domain)
         rows += _run_rows(problem)
+        for doubt in problem.notes if source.case.measurements else ():
+            console.warn(doubt)
         stages = Stages(problem, dry=True)
         if sizes := [stages.problem(k).unknowns for k in range(len(stages.sources) - 1)]:
             rows.append(("stages", f"first with {'; '.join(f'{n:,}' for n in sizes)} unknowns"))

@@ -71,14 +71,15 @@ class OtherRuns(EarlierRuns):
     ) -> None:
         frames = self._kept.setdefault(other.key, KeptFrames(self._folder, other, problem.comm))
         if self._request.resume:
-            known = known + frames.load(problem)
+            known = known + [m for m in frames.load(problem) if other.can_go_on_from(m.step)]
         if not other.missing:
-            self.say(f"data.{other.name}: read the fields that were computed before")
+            self.say(f"{other.place}: read the fields that were computed before")
             return
         start, last = latest_before(known, min(other.missing)), max(other.missing)
         first = start.step if start else 0
-        self.say(f"data.{other.name}: computing that run from step {first} to {last}, as {reason}")
-        problem.sweeps.watch = self._watcher(f"data.{other.name}", problem, first, last)
+        why = f", as {reason}" if reason else ""
+        self.say(f"{other.place}: computing that run from step {first} to {last}{why}")
+        problem.sweeps.watch = self._watcher(other.place, problem, first, last)
         moment = start
         try:
             for moment in replay(other, problem, control, start):  # noqa: B007

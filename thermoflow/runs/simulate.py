@@ -147,6 +147,8 @@ def write_results(
     if recorder:
         results.times, results.quantities = recorder.times, recorder.quantities
         run.summary["quantities"] = {name: float(v[-1]) for name, v in recorder.quantities.items()}
+        if truth := run.problem.true_quantities:
+            run.summary["true_quantities"] = truth
         run.summary["totals"] = {n: total(case, n, recorder.quantities) for n in case.totals}
         results.compared = {
             n: quantity.compare for n, quantity in case.quantities.items() if quantity.compare
@@ -188,8 +190,11 @@ def _saved_if_stopped(
 def _conclude_extra(run: Run, extra: Extra, kept: Array, results: StoredResults) -> None:
     fields = run.folder.fields if run.problem.case.output.fields else None
     entry, results.extras[extra.name] = extra.conclude(kept, fields)
-    run.summary[extra.name] = entry
+    group, _, name = extra.name.rpartition(".")
+    (run.summary.setdefault(group, {}) if group else run.summary)[name] = entry
     run.console.say(extra.describe(entry))
+    for doubt in extra.doubts(entry):
+        run.console.warn(doubt)
 
 
 def _recall_beat(run: Run, control: Array, recorder: Recorder) -> Array | None:

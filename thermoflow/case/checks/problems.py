@@ -7,7 +7,9 @@ from thermoflow.case.checks import equations, features, goals, inverse, names, p
 from thermoflow.case.checks.features import Dropped
 from thermoflow.case.checks.lattice import lattice_problems
 from thermoflow.case.checks.law import law_problems
+from thermoflow.case.checks.measurements import measurement_problems
 from thermoflow.case.checks.mesh import mesh_problems
+from thermoflow.case.checks.uncertainty import priors, uncertainty
 from thermoflow.case.schema import ParsedCase
 
 
@@ -48,6 +50,8 @@ def find_problems(case: ParsedCase, folder: Path, dropped: Dropped) -> list[str]
     if not dropped:
         problems += [*timing.beats(case), *goals.constraints(case)]
         problems += [*inverse.tracking(case), *inverse.continuation(case), *inverse.surrogate(case)]
+        problems += measurement_problems(case, folder)
+        problems += [*priors(case), *uncertainty(case)]
         problems += _omissions(case, others_sound=not problems)
     return problems
 

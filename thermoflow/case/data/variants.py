@@ -1,7 +1,7 @@
 """Cases that a case names: the stages of its continuation, and the runs that give its data."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,11 @@ from thermoflow.case.references import names_used, quantities_in_equations, uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.timing.law_step import crossings
 from thermoflow.core.errors import CaseError, InputError, suggest
+
+_GOALS = (
+    *("objective", "constraints", "totals", "continuation", "surrogate", "tracking"),
+    "uncertainty",
+)
 
 
 def stage_cases(source: CaseFile) -> list[CaseFile]:
@@ -81,11 +86,50 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
     return twin
 
 
-def bare_case(table: Table, path: Path, stacks: Stacks | None = None) -> CaseFile:
+def truth_case(source: CaseFile) -> CaseFile:
+    """The case of `[truth]`. It seeks nothing, and has only the synthetic measurements."""
+    assert source.case.truth
+    synthetic = {name: own for name, own in source.case.measurements.items() if own.synthetic}
+    table = _without_goals(source.table)
+    table["measurements"] = {name: table["measurements"][name] for name in synthetic}
+    try:
+        table = changed(table, source.case.truth.changes)
+        _drop_unused(table, from_table(table, source.path, cross_check=False).case)
+        truth = from_table(table, source.path, stacks=source.stacks)
+    except InputError as error:
+        raise CaseError(*error.args).within("truth.changes") from None
+    if _layout(truth.case, truth.case.measurements) != _layout(source.case, synthetic):
+        raise CaseError(
+            "truth.changes: they alter what is measured, or where or when; change that in "
+            "[measurements] itself"
+        )
+    # Otherwise its measurements would ask for a true run in their turn.
+    return replace(truth, case=truth.case.model_copy(update={"truth": None}))
+
+
+def _layout(case: ParsedCase, names: Iterable[str]) -> dict[str, object]:
+    """What decides the rows of some synthetic measurements."""
+    layout: dict[str, object] = {}
+    for name in names:
+        table = case.measurements[name]
+        timing = table.synthetic and table.synthetic.interval and case.time.end
+        keys = {"field", "synthetic", "components", "between", "exposure"}
+        layout[name] = table.model_dump(include=keys), timing, case.period_of(table)
+    return layout
+
+
+def _without_goals(table: Table) -> Table:
     table = copy.deepcopy(table)
-    for section in ("objective", "constraints", "totals", "continuation", "surrogate", "tracking"):
+    for section in _GOALS:
         table.pop(section, None)
     table.get("output", {}).pop("plots", None)
+    return table
+
+
+def bare_case(table: Table, path: Path, stacks: Stacks | None = None) -> CaseFile:
+    table = _without_goals(table)
+    for section in ("measurements", "truth"):
+        table.pop(section, None)
     if table.get("states"):
         needed = quantities_in_equations(from_table(table, path, cross_check=False).case)
         table["quantities"] = {
@@ -114,6 +158,8 @@ def check_variants(source: CaseFile) -> None:
         for name, data in stage.case.data.items():
             if data.field:
                 twin_case(stage, name)
+        if stage.case.truth:
+            truth_case(stage)
 
 
 def changed(table: Table, changes: Mapping[str, Any]) -> Table:

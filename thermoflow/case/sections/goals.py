@@ -1,14 +1,15 @@
 """The tables that say what is measured, what is sought, and what may change for it."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import StrictBool
+from pydantic import Field, StrictBool
 
 from thermoflow.language.expression import ZERO
 from thermoflow.language.section import Section
 from thermoflow.language.values import (
     Bound,
     Formula,
+    Lengths,
     Names,
     NonNegative,
     Position,
@@ -58,7 +59,21 @@ class ControlSettings(Section):
     seminorm, or with `penalty` the norm.
     """
     prior: Formula | None = None
-    """An expression of position and time. Penalties measure the difference from it."""
+    """An expression of position and time. Penalties measure the difference from it, or from 0 if it
+    is left out. `deviation` is about it, or about `initial` if it is left out.
+    """
+    deviation: Annotated[Lengths, Field(min_length=1)] | None = None
+    """How far it may lie from `prior` before anything is measured, as a standard deviation: one for
+    all components, or one for each. This Gaussian prior adds the term `NAME_prior`.
+    """
+    correlation_length: Positive | None = None
+    """With `deviation` and `on`: the distance beyond which its values are nearly independent."""
+    correlation_time: Positive | None = None
+    """With `deviation`, if it varies in time: the time over which the correlation falls to 1/e."""
+    logarithmic: StrictBool = False
+    """The prior is on its logarithm, so it stays positive. A `deviation` of 0.7 then means a factor
+    of 2 either way.
+    """
 
     @property
     def penalties(self) -> dict[str, float]:

@@ -26,6 +26,24 @@ class Term(Protocol):
     def add_curvature(self, weight: float) -> None: ...
 
 
+class SpanningTerm(Protocol):
+    """A function of the variables at several steps. It keeps what it needs of each."""
+
+    steps: list[int]
+
+    def cost(self, step: int) -> float:
+        """It is shown its steps in order, and gives its whole value at the last."""
+
+    def note_tangent(self, step: int) -> None: ...
+
+    def add_gradient(self, step: int) -> None: ...
+
+    def add_curvature(self, step: int, gauss_newton: bool) -> None: ...
+
+    def curvature(self, step: int) -> float:
+        """At its last step, its whole Gauss-Newton curvature along the tangents."""
+
+
 class Objective:
     """The sum of the terms, the penalties and what the constraints add to them."""
 
@@ -37,6 +55,7 @@ class Objective:
         """The size of each penalty, which can change without any form being built anew."""
         self._integrated: list[tuple[int, Term]] = []
         self._observed: dict[int, list[tuple[int, Term, float]]] = {}
+        self.spanning: dict[str, SpanningTerm] = {}
         terms: list[Term] = []
         for name, term in case.objective.items():
             terms.append(quantities.build(f"objective.{name}", term))
@@ -57,6 +76,10 @@ class Objective:
         for step, count in Counter(steps).items():
             self._observed.setdefault(step, []).append((self.names.index(name), term, count))
 
+    def add_spanning(self, name: str, term: SpanningTerm) -> None:
+        self.names.append(name)
+        self.spanning[name] = term
+
     def values(self, step: int) -> Array:
         # All are compiled at the first step, where a stop loses nothing, whenever they count.
         while self._uncompiled:
@@ -66,6 +89,8 @@ class Objective:
             result[index] += weight * term.value()
         for constraint in self.constraints:
             result[self.names.index(constraint.name)] = constraint.cost(step)
+        for name, spanning in self.spanning.items():
+            result[self.names.index(name)] = spanning.cost(step)
         return result
 
     def add_gradient(self, step: int) -> None:
@@ -73,16 +98,27 @@ class Objective:
             term.add_gradient(weight)
         for constraint in self.constraints:
             constraint.add_gradient(step)
+        for spanning in self.spanning.values():
+            spanning.add_gradient(step)
 
     def note_tangent(self, step: int) -> None:
         for constraint in self.constraints:
             constraint.note_tangent(step)
+        for spanning in self.spanning.values():
+            spanning.note_tangent(step)
 
     def add_curvature(self, step: int) -> None:
         for _, term, weight in self._active(step):
             term.add_curvature(weight)
         for constraint in self.constraints:
             constraint.add_curvature(step)
+
+    def add_spanning_curvature(self, step: int, gauss_newton: bool) -> None:
+        for spanning in self.spanning.values():
+            spanning.add_curvature(step, gauss_newton)
+
+    def spanning_curvature(self, step: int) -> float:
+        return sum(spanning.curvature(step) for spanning in self.spanning.values())
 
     def _active(self, step: int) -> Iterator[tuple[int, Term, float]]:
         for index, term in self._integrated if step > 0 else ():

@@ -119,6 +119,10 @@ class Quantities:
     def values(self) -> dict[str, float]:
         return {name: quantity.value() for name, quantity in self._all.items()}
 
+    def named(self, name: str) -> "Measurement | Formula":
+        """A quantity, or an unknown that is one number."""
+        return self._all.get(name) or self._components(name)[0]
+
     def build(self, key: str, settings: Measured) -> "Measurement | Formula":
         if settings.value and not settings.at:
             return Formula(self, settings.value)

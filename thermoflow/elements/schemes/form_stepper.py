@@ -53,6 +53,12 @@ class StepCost(Protocol):
     def add_curvature(self, step: int) -> None:
         """Add its second derivatives along the tangents to the variables' second adjoints."""
 
+    def add_spanning_curvature(self, step: int, gauss_newton: bool) -> None:
+        """Likewise for the terms that join several steps, once all tangents have been noted."""
+
+    def spanning_curvature(self, step: int) -> float:
+        """Their Gauss-Newton curvature along the tangents, which needs none of a later step."""
+
 
 class FormStepper:
     """A state holds every stage's unknowns, so the adjoint repeats no forward solve.
@@ -117,7 +123,8 @@ class FormStepper:
         local = sum(
             variable.second_adjoint @ variable.tangent.array for variable in self._variables
         )
-        return self._discretisation.domain.comm.allreduce(local)
+        spanning = self._cost.spanning_curvature(self.in_last_beat(step))
+        return self._discretisation.domain.comm.allreduce(local) + spanning
 
     def adjoint(self, step: int, before: Array, after: Array, costate: Array) -> Array:
         self._load(step, before, after)
@@ -142,6 +149,7 @@ class FormStepper:
                 costate[1][self.layout[variable]] if variable in self.layout else 0
             )
         self._cost.add_curvature(self.in_last_beat(step))
+        self._cost.add_spanning_curvature(self.in_last_beat(step), gauss_newton)
         self._differentiated(step).second_adjoint(step, gauss_newton)
         self._controls.collect(self._in_beat(step), second=True)
         return first, self._end_reverse("second_adjoint")

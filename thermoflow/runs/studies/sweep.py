@@ -97,7 +97,7 @@ def report(path: Path) -> bool:
 
 
 def _measures(case: ParsedCase) -> list[str]:
-    terms = [*case.objective, *case.penalties()]
+    terms = [*case.objective, *case.measurements, *case.penalties()]
     parts = terms if len(terms) > 1 else []  # A lone term is the objective.
     listed = ["objective", *parts, *case.constraints, *case.totals]
     return list(dict.fromkeys(listed))

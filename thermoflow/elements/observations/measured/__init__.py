@@ -1,0 +1,1 @@
+"""`[measurements]`: the model, compared with values where and when they were taken."""

@@ -1,0 +1,58 @@
+"""Measured values on their way from rank 0, which reads them, to the ranks that compare them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from thermoflow.core.arrays import Array
+from thermoflow.core.exchange import Route
+
+
+@dataclass(frozen=True)
+class RowShare:
+    """Some rows of measured values, and the sites at which they were taken."""
+
+    sites: Array
+    site_numbers: NDArray[np.intp]
+    frame_numbers: NDArray[np.intp]
+    values: Array
+    """Over (row, component), and NaN where invalid."""
+    deviations: Array
+    numbers: NDArray[np.intp]
+    """Each row's place among all, in the order of the files."""
+
+
+def deal(comm: MPI.Comm, whole: RowShare | None) -> RowShare:
+    """This rank's share of the rows that rank 0 gives. Collective.
+
+    Each rank gets neighbouring sites with all their rows. Taken rank after rank, the rows are in an
+    order that depends neither on the mesh nor on the number of ranks, as a checkpoint needs.
+    """
+    shapes = comm.bcast(whole and (whole.sites.shape[1], whole.values.shape[1]))
+    whole = _in_order(whole) if whole else _empty(*shapes)
+    counts = np.bincount(whole.site_numbers, minlength=len(whole.sites))
+    owners = (np.cumsum(counts) - counts) * comm.size // max(1, len(whole.values))
+    of_sites, of_rows = Route(comm, owners), Route(comm, owners[whole.site_numbers])
+    site_numbers = of_rows.send(whole.site_numbers)
+    return RowShare(
+        of_sites.send(whole.sites),
+        site_numbers - site_numbers[:1].sum(),
+        *map(of_rows.send, (whole.frame_numbers, whole.values, whole.deviations, whole.numbers)),
+    )
+
+
+def _in_order(whole: RowShare) -> RowShare:
+    """With the sites in the order of a k-d tree, and the rows by site."""
+    order = KDTree(whole.sites).indices if len(whole.sites) > 1 else np.zeros(1, dtype=np.intp)
+    site_numbers = np.argsort(order)[whole.site_numbers]
+    rows = np.argsort(site_numbers, kind="stable")
+    by_row = site_numbers, whole.frame_numbers, whole.values, whole.deviations, whole.numbers
+    return RowShare(whole.sites[order], *(array[rows] for array in by_row))
+
+
+def _empty(dimension: int, components: int) -> RowShare:
+    numbers, values = np.zeros(0, dtype=np.intp), np.zeros((0, components))
+    return RowShare(np.zeros((0, dimension)), numbers, numbers, values, values, numbers)
