@@ -3,23 +3,31 @@
 from dataclasses import fields
 from pathlib import Path
 
-from thermoflow.case.data.frames import find_files
+from thermoflow.case.data.frames import find_files, natural_key
 from thermoflow.case.data.stack import blaming
 from thermoflow.case.sections.measurement_files import MeasurementFile
+from thermoflow.core.errors import InputError
+from thermoflow.readers.measurements.array_formats.vtk_series import SERIES_SUFFIXES, listed_files
+from thermoflow.readers.measurements.formats import files_in_folder
 from thermoflow.readers.measurements.options import ReadOptions
 from thermoflow.readers.measurements.reading import read_values
 from thermoflow.readers.measurements.values import MeasuredValues
 from thermoflow.readers.text import resolve
 
-_SUFFIXES = (".csv", ".txt", ".dat", ".tsv", ".xlsx")
-PATH_KEYS = ("file", "mask", "still_tissue")
+_MASK_KEYS = ("mask", "still_tissue")
+PATH_KEYS = ("file", *_MASK_KEYS)
 """The keys that hold paths."""
 
 
 def measurement_files(settings: MeasurementFile, folder: Path) -> list[Path]:
-    """All files that the table reads. Raises an InputError if one is missing."""
-    masks = [name for name in (settings.mask, settings.still_tissue) if name]
-    return find_files(folder, [*(settings.file or []), *masks], _SUFFIXES)
+    """All files that the table reads. Raises an InputError if one is missing.
+
+    The names of DICOM files may be a patient's, and so belong in no output.
+    """
+    files = _data_files(settings, folder)
+    lists = [path for path in files if path.suffix.lower() in SERIES_SUFFIXES]
+    listed = [file for path in lists for file, _ in listed_files(path)]
+    return [*files, *listed, *_masks(settings, folder).values()]
 
 
 def read_measured(
@@ -27,13 +35,34 @@ def read_measured(
 ) -> MeasuredValues:
     """The table's values, in the case's axes. Raises a CaseError that starts with its `key`."""
     with blaming(key):
-        files = find_files(folder, settings.file or [], _SUFFIXES)
-        return read_values(files, _options(settings, folder, vector))
+        return read_values(_data_files(settings, folder), _options(settings, folder, vector))
+
+
+def _masks(settings: MeasurementFile, folder: Path) -> dict[str, Path]:
+    masks = {key: resolve(folder, name) for key in _MASK_KEYS if (name := getattr(settings, key))}
+    for key, path in masks.items():
+        if not path.is_file():
+            raise InputError(f"there is no file at {path}; check the path in `{key}`")
+    return masks
+
+
+def _data_files(settings: MeasurementFile, folder: Path) -> list[Path]:
+    """Each entry of `file` is a file, a pattern or a folder. The masks may lie among the files."""
+    masks = {path.resolve() for path in _masks(settings, folder).values()}
+    files = []
+    for entry in settings.file or []:
+        if (path := resolve(folder, entry)).is_dir():
+            found = sorted(files_in_folder(path), key=natural_key)
+        else:
+            found = find_files(folder, [entry], suffixes=[""])
+        if not (found := [file for file in found if not masks or file.resolve() not in masks]):
+            raise InputError(f"{path} holds no measurements of a known format; name their files")
+        files += found
+    return files
 
 
 def _options(settings: MeasurementFile, folder: Path, vector: bool) -> ReadOptions:
     shared = {field.name for field in fields(ReadOptions)} & set(MeasurementFile.model_fields)
-    values = {name: getattr(settings, name) for name in shared}
-    for name in ("mask", "still_tissue"):
-        values[name] = resolve(folder, values[name]) if values[name] else None
-    return ReadOptions(vector=vector, names=settings.columns | settings.variables, **values)
+    values = {name: getattr(settings, name) for name in shared} | _masks(settings, folder)
+    source = resolve(folder, settings.file[0]) if settings.file else folder
+    return ReadOptions(source, vector, names=settings.columns | settings.variables, **values)

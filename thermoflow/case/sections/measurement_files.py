@@ -21,7 +21,7 @@ from thermoflow.language.values import (
 )
 
 ROLES = (
-    *("x", "y", "z", "t", "u", "v", "w", "velocity", "value"),
+    *("x", "y", "z", "t", "u", "v", "w", "position", "velocity", "value"),
     *("deviation", "u_deviation", "v_deviation", "w_deviation", "valid", "invalid"),
 )
 
@@ -44,6 +44,8 @@ def _perpendicular(axes: list[list[float]]) -> list[list[float]]:
 
 
 def _distinct_axes(names: list[str]) -> list[str]:
+    if len({name[-1] in "xyz" for name in names}) > 1:
+        raise ValueError("it mixes x, y and z with i, j and k; use one kind of axis")
     if len({name[-1] for name in names}) < len(names):
         raise ValueError("two components lie along one axis; name each axis once")
     return names
@@ -54,10 +56,13 @@ def _listed(value: object) -> object:
 
 
 RoleNames = Annotated[dict[str, Column], AfterValidator(_known_roles)]
-PlaneAxes = Annotated[list[Point], Field(min_length=2, max_length=3), AfterValidator(_perpendicular)]
+PlaneAxes = Annotated[
+    list[Point], Field(min_length=2, max_length=3), AfterValidator(_perpendicular)
+]
 Flips = Annotated[list[Literal["x", "y", "z", "u", "v", "w"]], BeforeValidator(_listed)]
 ComponentAxes = Annotated[
-    list[Literal["x", "y", "z", "-x", "-y", "-z"]],
+    list[Literal["x", "y", "z", "-x", "-y", "-z", "i", "j", "k", "-i", "-j", "-k"]],
+    Field(min_length=1, max_length=3),
     BeforeValidator(_listed),
     AfterValidator(_distinct_axes),
 ]
@@ -95,7 +100,15 @@ class MeasurementFile(Section):
     """
     variables: RoleNames = {}
     """Which variable of a VTK, netCDF, HDF5 or MAT file holds what, as in `{ u = "piv/vx" }`. It
-    has the keys of `columns`, and `velocity` for an array of whole vectors.
+    has the keys of `columns`, and `position` and `velocity` for arrays of whole vectors.
+    """
+    dimensions: list[Literal["x", "y", "z", "t"]] | None = None
+    """What each axis of an array in an HDF5 or MAT file runs along, as in `["t", "y", "x"]`. It is
+    needed only where the sizes do not tell.
+    """
+    invalid_value: Number | None = None
+    """A number that the file holds in all components where nothing was measured, such as 0 or
+    -9999. Gaps, NaN and the marks of a known format need no key.
     """
     decimal: Literal[".", ","] | None = None
     """A table's decimal mark, for numbers such as 1,050 that do not show it."""
@@ -143,7 +156,7 @@ class MeasurementFile(Section):
     """
     components: ComponentAxes | None = None
     """The axis of the file along which each of its components was measured, in their order, as in
-    `["y", "-x", "z"]`. NIfTI files need it.
+    `["y", "-x", "z"]`. The axes of a tilted scan's voxels are i, j and k. NIfTI files need it.
     """
     mask: str | None = None
     """A NIfTI file that is not zero where a scan is to be used, as a vessel's segmentation is."""

@@ -40,9 +40,9 @@ class Columns:
     """A column by its index. One that holds other things is an error only when it is asked for."""
     words: Callable[[int], list[str]] | None = None
     """Likewise as text, unless the file holds only numbers."""
-    preamble: str = ""
-    """The lines above the data."""
     notes: list[str] = field(default_factory=list)
+    word: str = "column"
+    """What messages call one of them."""
 
 
 def whole_text(path: Path) -> str:
@@ -73,7 +73,7 @@ def read_columns(text: str, path: Path, decimal: str | None = None) -> Columns:
         return _numbers(table, words(index), index, decimal) if block is None else block[:, index]
 
     as_words = words if block is None else None
-    return Columns(path, names, units, width, numbers, as_words, "\n".join(above), table.notes)
+    return Columns(path, names, units, width, numbers, as_words, table.notes)
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -150,7 +150,9 @@ def _numbers(table: Table, cells: list[str], index: int, decimal: str | None) ->
             return values
         except ValueError:
             pass
-    rows = {line: row for (line, row), kept in zip(table.rows.items(), ordinary, strict=True) if kept}
+    rows = {
+        line: row for (line, row), kept in zip(table.rows.items(), ordinary, strict=True) if kept
+    }
     values[ordinary] = replace(table, rows=rows).column(index, decimal)
     return values
 

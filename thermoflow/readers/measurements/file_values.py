@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from thermoflow.core.arrays import Array
 from thermoflow.readers.measurements.values import Numbering
 
+Selection = NDArray[np.bool_]
+
 
 @dataclass(frozen=True, eq=False)
 class FileValues:
@@ -28,7 +30,7 @@ class FileValues:
     window: Array | None = None
     spacing: Array | None = None
     venc: Array | None = None
-    """In the unit of the values."""
+    """In m/s."""
     units: dict[str, str] = field(default_factory=dict)
     """Those that the file names, by role: x, y, z, t, and `value0`, `deviation0` and so on."""
     pixel_size: Sequence[float] | None = None
@@ -39,7 +41,13 @@ class FileValues:
 
     @classmethod
     def from_rows(
-        cls, path: Path, kind: str, positions: Array, times: Array | None, values: Array, **more: Any
+        cls,
+        path: Path,
+        kind: str,
+        positions: Array,
+        times: Array | None,
+        values: Array,
+        **more: Any,
     ) -> Self:
         """From a position (N, D) and perhaps a time (N,) for each row of values."""
         sites, site_numbers = distinct_rows(positions)
@@ -63,7 +71,12 @@ class FileValues:
     def frame_count(self) -> int:
         return int(self.frame_numbers.max(initial=0)) + 1
 
-    def at_sites(self, kept: NDArray[np.bool_]) -> Self:
+    def without_value(self, marker: float) -> Self:
+        """The same, in which a row is invalid if all its components equal the `marker`."""
+        marked = np.isclose(self.values, marker, rtol=1e-6, atol=0).all(axis=1, keepdims=True)
+        return replace(self, values=np.where(marked, np.nan, self.values))
+
+    def at_sites(self, kept: Selection) -> Self:
         """The same without the sites that are not `kept`."""
         rows = kept[self.site_numbers]
         return replace(
@@ -78,6 +91,12 @@ class FileValues:
 
 def distinct_rows(rows: Array) -> tuple[Array, Numbering]:
     """The distinct rows in the order of their first appearance, and which of them each row is."""
+    repeats = np.flatnonzero((rows == rows[:1]).all(axis=1))
+    if len(repeats) > 1 and len(rows) % (period := repeats[1]) == 0:
+        frames = rows.reshape(len(rows) // period, period, rows.shape[1])
+        if (frames == frames[0]).all():  # Each frame lists the same sites, so one is sorted.
+            distinct, numbers = distinct_rows(frames[0])
+            return distinct, np.tile(numbers, len(frames))
     keys = np.zeros(len(rows), np.intp)
     for column in rows.T:  # Several times quicker than `np.unique` along an axis.
         levels, numbers = np.unique(column, return_inverse=True)

@@ -9,11 +9,15 @@ from pathlib import Path
 class ReadOptions:
     """The keys of `MeasurementFile`, which describes each, with their paths resolved."""
 
+    source: Path
+    """The first entry of `file`, as the case gives it."""
     vector: bool = True
     """Whether the measured field is a vector."""
     format: str | None = None
     names: Mapping[str, str | int] = field(default_factory=dict)
     """The keys `columns` and `variables` together."""
+    dimensions: Sequence[str] | None = None
+    invalid_value: float | None = None
     decimal: str | None = None
     length_unit: str | None = None
     velocity_unit: str | None = None

@@ -15,29 +15,41 @@ from thermoflow.readers.measurements.values import MeasuredValues
 
 def oriented(found: FileValues, options: ReadOptions) -> FileValues:
     """The same with the keys `components` and `flip` applied, still in the file's axes."""
-    directions = found.directions
-    if directions is not None and options.components is not None:
-        if len(options.components) != len(directions):
-            raise InputError(
-                f"{found.path}: it has {len(directions)} components, but `components` lists "
-                f"{len(options.components)}; give one direction for each"
-            )
-        directions = named_directions(options.components)
-    if directions is not None:
-        directions = directions * [-1 if name in options.flip else 1 for name in "uvw"]
     signs = np.array([-1 if name in options.flip else 1 for name in "xyz"])
     return replace(
         found,
         sites=found.sites * signs[: found.sites.shape[1]],
-        directions=directions,
+        directions=component_directions(found, options.components, options.flip),
         window=None if found.window is None else found.window * signs,
         spacing=None if found.spacing is None else found.spacing * signs,
     )
 
 
-def named_directions(names: Sequence[str]) -> Array:
-    """The unit vectors of names such as "x" and "-y"."""
-    return np.array([np.eye(3)["xyz".index(n[-1])] * (-1 if n[0] == "-" else 1) for n in names])
+def component_directions(
+    found: FileValues, names: Sequence[str] | None, flip: Sequence[str]
+) -> Array | None:
+    """The unit vectors of the file's components, if `names` and `flip` are the case's keys."""
+    if (directions := found.directions) is None:
+        return None
+    if names is not None:
+        if len(names) != len(directions):
+            raise InputError(
+                f"{found.path}: it has {len(directions)} components, but `components` lists "
+                f"{len(names)}; give one direction for each"
+            )
+        directions = np.array([_named_direction(name, found) for name in names])
+    return directions * [-1 if name in flip else 1 for name in "uvw"]
+
+
+def _named_direction(name: str, found: FileValues) -> Array:
+    """The unit vector of a name such as "x" or "-k". The grid's own axes are i, j and k."""
+    sign, letter = -1 if name[0] == "-" else 1, name[-1]
+    if letter in "xyz":
+        return sign * np.eye(3)["xyz".index(letter)]
+    edges = found.spacing if found.window is None else found.window
+    if edges is None or not (edge := edges["ijk".index(letter)]).any():
+        raise InputError(f"{found.path}: it has no grid with an axis {letter}; use x, y and z")
+    return sign * edge / np.linalg.norm(edge)
 
 
 def thinned(found: FileValues, every: int) -> FileValues:

@@ -3,16 +3,11 @@
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from thermoflow.core.arrays import Array
 from thermoflow.core.errors import InputError, suggest
 from thermoflow.readers.measurements.cells import Columns, split_heading
-from thermoflow.readers.measurements.file_values import FileValues
 from thermoflow.readers.measurements.options import ReadOptions
+from thermoflow.readers.measurements.units import TIMES, spelled
 
 COMPONENTS = ("u", "v", "w")
 _DEVIATION = "(sigma|std|stdev|stddev|sd|dev|deviation|unc|uncertainty|err|error|noise)"
@@ -22,7 +17,7 @@ _SPEED = "(velocity|vel|displacement)"
 def _component(letter: str, axis: str, number: int) -> str:
     return (
         f"{letter}|[uv]{axis}|{_SPEED}({letter}|v?{axis}|{number})|({letter}|{axis}){_SPEED}"
-        f"|{letter}(component|mean|avg)|u{number}"
+        f"|({letter}|[uv]{axis})(component|mean|avg)|(mean|avg|average)({letter}|[uv]{axis})"
     )
 
 
@@ -31,7 +26,7 @@ _SPELLINGS = {
     f"|points{number}"
     for number, axis in enumerate("xyz")
 }
-_SPELLINGS["t"] = "t|times?|flowtime|timevalue"
+_SPELLINGS["t"] = "t|times?|flowtime|timevalue|timestamp|elapsedtime|zeit|temps"
 for _number, (_letter, _axis) in enumerate(zip(COMPONENTS, "xyz", strict=True)):
     _SPELLINGS[_letter] = _name = _component(_letter, _axis, _number)
     _SPELLINGS[f"{_letter}_deviation"] = f"{_DEVIATION}({_name})|({_name}){_DEVIATION}"
@@ -41,7 +36,6 @@ _SPELLINGS |= {
     "valid": "valid|isvalid|validity|good|vtkvalidpointmask",
     "invalid": "invalid|isnan|masked|ismasked|outlier",
 }
-ROLES = (*_SPELLINGS, "velocity")
 _WITHOUT_HEADINGS = {(True, 4): "x y u v", (False, 2): "t value"}
 
 
@@ -50,10 +44,25 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def is_flag(name: str) -> bool:
+    """Whether a name is that of a mark which some programs set on good values, and some on bad."""
+    return bool(re.fullmatch("mask|flags?|status|chc|seg|segmentation", plain(name)))
+
+
 def find_roles(
-    names: Sequence[str], given: Mapping[str, str | int], path: Path, word: str = "column"
+    names: Sequence[str],
+    given: Mapping[str, str | int],
+    path: Path,
+    word: str = "column",
+    labels: Sequence[str] = (),
 ) -> dict[str, int]:
-    """The index of each role among some names: as the case gives it, or else by its usual names."""
+    """The index of each role among some names: as the case gives it, or else by its usual names.
+
+    Messages call them by their `labels`, if they have any.
+    """
+    labels = labels or names
+    if whole := {"position", "velocity"} & set(given):
+        raise InputError(f"{path}: no {word} holds a whole {whole.pop()}; name each component")
     roles = {role: _index(name, names, path, word) for role, name in given.items() if name != ""}
     for role, pattern in _SPELLINGS.items():
         free = [i for i in range(len(names)) if i not in roles.values()]
@@ -63,9 +72,10 @@ def find_roles(
         if len(found) > 1:  # Then `t` is the time and `T` a temperature.
             found = [i for i in found if names[i] in (role, "time", "Time")] or found
         if len(found) > 1:
+            example = found[0] + 1 if word == "column" else f'"{labels[found[0]]}"'
             raise InputError(
-                f"{path}: both '{names[found[0]]}' and '{names[found[1]]}' could be {role}; choose "
-                f"one, as in `{word}s = {{ {role} = {found[0] + 1 if word == 'column' else '...'} }}`"
+                f"{path}: both '{labels[found[0]]}' and '{labels[found[1]]}' could be {role}; "
+                f"choose one, as in `{word}s = {{ {role} = {example} }}`"
             )
         roles[role] = found[0]
     return roles
@@ -90,10 +100,30 @@ def column_roles(columns: Columns, options: ReadOptions) -> dict[str, int]:
         if (order := _WITHOUT_HEADINGS.get((options.vector, columns.width))) is None:
             raise InputError(
                 f"{path}: its {columns.width} columns have no headings; add a line such as "
-                "x,y,u,v, or set `columns = { x = 1, y = 2, u = 3, v = 4 }`"
+                "x,y,u,v, set `columns = { x = 1, y = 2, u = 3, v = 4 }`, or name its `format`"
             )
         return {role: index for index, role in enumerate(order.split())}
-    return find_roles(columns.names or [""] * columns.width, given, path)
+    roles = find_roles(columns.names or [""] * columns.width, given, path)
+    if "t" in roles and "t" not in given and _is_temperature(columns, roles, options):
+        del roles["t"]
+    counters = [i for i, name in enumerate(columns.names) if counts_frames(name)]
+    if counters and "t" not in roles and "t" not in given:
+        roles["t"] = counters[0]
+    return roles
+
+
+def counts_frames(name: str) -> bool:
+    return bool(re.fullmatch("(frame|snapshot)(number|no|index)?", plain(name)))
+
+
+def _is_temperature(columns: Columns, roles: dict[str, int], options: ReadOptions) -> bool:
+    """Whether the column that was taken for the time is a temperature, as in `x,y,T`."""
+    if columns.names[roles["t"]] != "T":
+        return False
+    if unit := columns.units[roles["t"]]:
+        return spelled(unit) not in TIMES
+    lacks_values = not options.vector and "value" not in roles and len(roles) == columns.width
+    return "x" in columns.names or ("x" in roles and lacks_values)
 
 
 def measured_roles(
@@ -110,6 +140,7 @@ def measured_roles(
         )
     if "value" not in roles:
         others = [i for i, name in enumerate(names) if name and i not in roles.values()]
+        others = [i for i in others if not is_flag(names[i])]
         others = others or [roles[role] for role in COMPONENTS if role in roles]
         if len(others) != 1:
             raise InputError(
@@ -118,85 +149,3 @@ def measured_roles(
             )
         roles["value"] = others[0]
     return ["value"]
-
-
-def assemble(
-    columns: Columns,
-    roles: dict[str, int],
-    options: ReadOptions,
-    kind: str = "table",
-    valid: NDArray[np.bool_] | None = None,
-    word: str = "column",
-    **more: Any,
-) -> FileValues:
-    """The values in some columns. `valid` marks the rows that the format's own flags accept."""
-    path = columns.path
-    measured = measured_roles(roles, columns.names, options, path, word)
-    values = np.column_stack([columns.numbers(roles[role]) for role in measured])
-    values[~np.isfinite(values)] = np.nan
-    values[~_accepted(columns, roles, len(values), valid)] = np.nan
-    axes = "xyz"[: max(("xyz".index(axis) + 1 for axis in "xyz" if axis in roles), default=0)]
-    if not axes and "t" not in roles and options.vector:
-        raise InputError(
-            f"{path}: no {word} is called x, y or t; name the coordinates, as in "
-            f'`{word}s = {{ x = "...", y = "..." }}`'
-        )
-    places = {role: columns.numbers(roles[role]) for role in (*axes, "t") if role in roles}
-    kept = _placed_rows(places, values, path)
-    positions = np.zeros((len(values), len(axes)))
-    for number, axis in enumerate(axes):
-        positions[:, number] = places.get(axis, 0.0)
-    units = {role: columns.units[roles[role]] for role in places}
-    units |= {f"value{i}": columns.units[roles[role]] for i, role in enumerate(measured)}
-    deviations = None
-    if spreads := _deviation_columns(roles, measured, path):
-        deviations = np.column_stack([columns.numbers(index) for index in spreads])[kept]
-        units |= {f"deviation{i}": columns.units[index] for i, index in enumerate(spreads)}
-    directions = np.eye(3)[[COMPONENTS.index(role) for role in measured]] if options.vector else None
-    return FileValues.from_rows(
-        path,
-        kind,
-        positions[kept],
-        places["t"][kept] if "t" in places else None,
-        values[kept],
-        directions=directions,
-        deviations=deviations,
-        units=more.pop("units", {}) | {role: unit for role, unit in units.items() if unit},
-        notes=[*columns.notes, *more.pop("notes", [])],
-        **more,
-    )
-
-
-def _accepted(
-    columns: Columns, roles: dict[str, int], count: int, valid: NDArray[np.bool_] | None
-) -> NDArray[np.bool_]:
-    accepted = np.ones(count, bool) if valid is None else valid.copy()
-    if "valid" in roles:
-        accepted &= columns.numbers(roles["valid"]) > 0
-    if "invalid" in roles:
-        accepted &= np.nan_to_num(columns.numbers(roles["invalid"])) == 0
-    return accepted
-
-
-def _placed_rows(places: dict[str, Array], values: Array, path: Path) -> NDArray[np.bool_]:
-    """The rows that have a position and a time. Only a row without values may lack them."""
-    kept = np.ones(len(values), bool)
-    for role, numbers in places.items():
-        kept &= np.isfinite(numbers)
-        if (lost := ~kept & ~np.isnan(values).all(axis=1)).any():
-            raise InputError(
-                f"{path}: row {lost.argmax() + 1} of the data has values but no {role}; fill it "
-                "in, or remove the row"
-            )
-    return kept
-
-
-def _deviation_columns(roles: dict[str, int], measured: list[str], path: Path) -> list[int]:
-    found = {role: roles.get(f"{role}_deviation", roles.get("deviation")) for role in measured}
-    lacking = [role for role, index in found.items() if index is None]
-    if lacking and len(lacking) < len(found):
-        raise InputError(
-            f"{path}: some components have deviations, but {lacking[0]} has none; name them as "
-            f"`{lacking[0]}_deviation` in `columns`"
-        )
-    return [index for index in found.values() if index is not None]

@@ -42,7 +42,7 @@ def joined(parts: Sequence[FileValues], options: ReadOptions) -> FileValues:
         frame_numbers=frame_numbers,
         values=np.concatenate([part.values for part in parts]),
         deviations=np.concatenate(deviations) if deviations else None,
-        notes=[note for part in parts for note in part.notes],
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
     )
 
 
@@ -76,7 +76,11 @@ def _frame_times(parts: Sequence[FileValues], count: int, options: ReadOptions) 
         )
     if options.start_time is None:
         return times
-    return np.array([options.start_time]) if times is None else times - times.min() + options.start_time
+    return (
+        np.array([options.start_time])
+        if times is None
+        else times - times.min() + options.start_time
+    )
 
 
 def _repeat_one_frame(parts: Sequence[FileValues], times: Array) -> bool:

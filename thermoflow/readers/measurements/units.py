@@ -89,7 +89,6 @@ def to_si(found: FileValues, options: ReadOptions) -> tuple[FileValues, str]:
         deviations=deviations,
         window=None if found.window is None else found.window * lengths,
         spacing=None if found.spacing is None else found.spacing * lengths,
-        venc=None if found.venc is None else found.venc * factors,
     )
     return converted, converter.account()
 
@@ -116,7 +115,9 @@ class _Converter:
         unit = self._unit("t", self.options.time_unit)
         factor = TIMES.get(unit) if unit else 1.0
         if unit == "frame":
-            factor = self._needed(self.options.frame_interval, "times count frames", "frame_interval")
+            factor = self._needed(
+                self.options.frame_interval, "times count frames", "frame_interval"
+            )
         return self._note("times", unit, factor, "s", "time_unit", "ms")
 
     def value(self, role: str, component: int) -> float:
@@ -149,7 +150,9 @@ class _Converter:
         if time not in ("", "frame"):
             return metres / TIMES[time] if time in TIMES else None
         interval = self.options.pulse_interval or self.found.pulse_interval
-        return metres / self._needed(interval, f"it holds displacements in {unit}", "pulse_interval")
+        return metres / self._needed(
+            interval, f"it holds displacements in {unit}", "pulse_interval"
+        )
 
     def _scalar(self, unit: str) -> tuple[float | None, str]:
         amount, _, time = unit.partition("/")

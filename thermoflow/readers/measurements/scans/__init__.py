@@ -1,0 +1,1 @@
+"""Phase-contrast MRI, from NIfTI and DICOM files."""

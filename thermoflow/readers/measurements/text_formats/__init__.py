@@ -1,0 +1,1 @@
+"""Text files of measurements: plain tables, and what PIV programs export."""
