@@ -56,6 +56,8 @@ def whole_text(path: Path) -> str:
 
 
 def read_columns(text: str, path: Path, decimal: str | None = None) -> Columns:
+    if not re.search(r"\d.*[\s,;].*\d", text):
+        raise InputError(f"{path}: it holds no numbers; give a line for each measurement")
     lines = text.split("\n", _FIRST_LINES)
     table, block = _first_lines(lines, path), None
     if table is not None:
@@ -104,7 +106,7 @@ def _first_lines(lines: list[str], path: Path) -> Table | None:
 
 
 def _plain_numbers(body: str, table: Table, decimal: str | None) -> Array | None:
-    """All rows, if they are as regular as a program writes them, and their decimal mark is clear."""
+    """All rows, if they are as regular as a program writes them, with a clear decimal mark."""
     separator = table.separator
     shown = marks_required(cell for row in table.rows.values() for cell in row)
     marks = {decimal} if decimal else shown

@@ -40,8 +40,8 @@ _WITHOUT_HEADINGS = {(True, 4): "x y u v", (False, 2): "t value"}
 
 
 def plain(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    """A name without its case, spaces and punctuation. Bars stay, as `|V|` is not `v`."""
+    return re.sub(r"[^\w|]+|_", "", name.casefold())
 
 
 def is_flag(name: str) -> bool:

@@ -19,8 +19,8 @@ def refuse_unusable(found: FileValues) -> None:
     if found.deviations is not None and (lacking := valid & ~(found.deviations > 0)).any():
         raise InputError(
             f"{found.path}: {np.count_nonzero(lacking):,} valid values have no positive deviation, "
-            f"the first in row {lacking.any(axis=1).argmax() + 1}; correct them, or leave the "
-            'deviations out, as in `columns = { deviation = "", u_deviation = "", v_deviation = "" }`'
+            f"the first in row {lacking.any(axis=1).argmax() + 1}; correct them, or leave each "
+            'column of deviations out, as in `columns = { deviation = "" }`'
         )
 
 
@@ -66,5 +66,5 @@ def repeat_notes(found: FileValues) -> list[str]:
         return []
     return [
         f"{found.path}: {repeats:,} of {len(keys):,} rows repeat the position and the time of "
-        "another, and count as further measurements there; if they are not, name t or z in `columns`"
+        "another, and count as further measurements; if they are not, name t or z in `columns`"
     ]

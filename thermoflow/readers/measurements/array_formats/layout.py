@@ -36,7 +36,7 @@ class Shaped:
         return names_agree and self.shape[own_axis] == other.shape[other_axis]
 
     def placements(self, values: "Shaped") -> list[AxisNumbers]:
-        """The ways in which its long axes can be some of the values'. Named ones may be reordered."""
+        """Which of the values' axes its long ones can be. Named ones may come in any order."""
         choose = itertools.permutations if self.axes and all(self.axes) else itertools.combinations
         return [
             chosen
@@ -47,7 +47,7 @@ class Shaped:
 
 @dataclass(frozen=True)
 class ArrayLayout:
-    """How the arrays of a file become columns, with a row for each value and time running slowest."""
+    """How the arrays of a file become columns: a row for each value, frame after frame."""
 
     values: Shaped
     coordinates: dict[str, AxisNumbers]
@@ -95,8 +95,9 @@ def find_layout(
     if not choices:
         found = ", ".join(f"{role} {array.shape}" for role, array in coordinates.items()) or "none"
         raise InputError(
-            f"{path}: '{values.name}' has the shape {values.shape}, which its coordinates ({found}) "
-            "do not explain; name x, y, z and t in `variables`, and check any `dimensions`"
+            f"{path}: '{values.name}' has the shape {values.shape}, which its coordinates "
+            f"({found}) do not explain; name x, y, z and t in `variables`, and check any "
+            "`dimensions`"
         )
     fewest = min(len(_uncovered(choice, values)) for choice in choices)
     choices = [choice for choice in choices if len(_uncovered(choice, values)) == fewest]
@@ -105,8 +106,8 @@ def find_layout(
     if len(choices) > 1:
         order = ", ".join(f'"{role}"' for role in _roles_of_axes(best, values))
         notes.append(
-            f"{path}: '{values.name}' has axes of equal size, which are taken to run along {order}; "
-            f"set `dimensions = [{order}]` to confirm that, or give their true order"
+            f"{path}: '{values.name}' has axes of equal size, which are taken to run along "
+            f"{order}; set `dimensions = [{order}]` to confirm that, or give their true order"
         )
     placed = {coordinates[role].name: axes for role, axes in best.items()}
     return ArrayLayout(values, placed, _time_axis(best, values), notes)

@@ -53,7 +53,7 @@ Variables = dict[str, NamedArray]
 def from_variables(
     variables: Variables, path: Path, kind: str, options: ReadOptions, usual_order: str = "tzyx"
 ) -> FileValues:
-    """`usual_order` is that of an array's axes in this format, for where their sizes do not tell."""
+    """The measured ones. `usual_order` is that of this format's axes, if sizes do not tell it."""
     variables = _with_numbered_groups_stacked(variables, usual_order)
     given = {role: _path_of(name, variables, path) for role, name in options.names.items()}
     for role in _WHOLE_VECTORS:

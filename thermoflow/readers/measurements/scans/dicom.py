@@ -41,12 +41,15 @@ def read_dicom(files: Sequence[Path], options: ReadOptions) -> list[FileValues]:
         same_counts = (len(stack), len(stack[0])) == (len(corners), len(stacks[0][0]))
         if not same_counts or np.abs([s[0].corner for s in stack] - corners).max() > _SAME_PLACE:
             raise InputError(
-                f"{path}: its components differ in their slices or frames; give all files of one scan"
+                f"{path}: its components differ in their slices or frames; give one whole scan"
             )
     across = _slice_step(corners, normal * (first.thickness or 1.0), path)
     venc = stated_venc(options, len(groups))
     if venc is None and all(images[0].venc for images in groups):
         venc = np.array([images[0].venc for images in groups])
+    if options.phase_range is not None:
+        extremes = [(image.pixels.min(), image.pixels.max()) for group in groups for image in group]
+        check_phase_range((np.min(extremes), np.max(extremes)), options.phase_range, path)
     converted = [
         _velocities(stack, None if venc is None else venc[number], path, options)
         for number, stack in enumerate(stacks)
@@ -122,7 +125,8 @@ def _sorted(images: list[DicomImage], first: DicomImage, normal: Array, path: Pa
             or np.abs(image.steps - first.steps).max() > 1e-3
         ):
             raise InputError(
-                f"{path}: its images differ in size or orientation; list only the folders of one scan"
+                f"{path}: its images differ in size or orientation; list only the folders of "
+                "one scan"
             )
         if not slices or (image.corner - slices[-1][0].corner) @ normal > _SAME_PLACE:
             slices.append([])
@@ -179,7 +183,6 @@ def _velocities(
         )
     if venc is None:
         raise InputError(f"{path}: its tags do not give the velocity encoding; set `venc` in m/s")
-    check_phase_range(pixels, ends, path)
     return from_phase(pixels, ends, venc), "m/s"
 
 

@@ -74,8 +74,7 @@ def _components(arrays: dict[Path, NDArray[Any]], count: int) -> list[NDArray[An
     """An array over (i, j, k, frame) for each component, from files of components or of vectors."""
     path, first = next(iter(arrays.items()))
     padded = {
-        file: array.reshape((*array.shape, 1, 1, 1, 1)[:4] + (-1,))
-        for file, array in arrays.items()
+        file: array.reshape(*(*array.shape, 1, 1, 1)[:4], -1) for file, array in arrays.items()
     }
     frames, stored = padded[path].shape[3:]
     by_name = defaultdict(list)  # The frames of one component differ only by their numbers.
@@ -99,13 +98,12 @@ def _components(arrays: dict[Path, NDArray[Any]], count: int) -> list[NDArray[An
 def _as_velocities(
     components: list[NDArray[Any]], venc: Array | None, path: Path, options: ReadOptions
 ) -> tuple[list[NDArray[Any]], str]:
+    low, high = min(map(np.nanmin, components)), max(map(np.nanmax, components))
     if options.phase_range is not None and venc is not None:
-        for images in components:
-            check_phase_range(images, options.phase_range, path)
+        check_phase_range((low, high), options.phase_range, path)
         pairs = zip(components, venc, strict=True)
         return [from_phase(images, options.phase_range, top) for images, top in pairs], "m/s"
     if options.velocity_unit is None:
-        low, high = min(map(np.nanmin, components)), max(map(np.nanmax, components))
         raise InputError(
             f"{path}: NIfTI does not store the unit of its values, which run from {low:.5g} to "
             f'{high:.5g}; set `velocity_unit`, such as "cm/s", or for phases both `venc` and '

@@ -80,7 +80,7 @@ def inside(mask: Path, sites: Array, kind: str, metres: float) -> Selection:
         marks = np.nan_to_num(np.asanyarray(image.dataobj)) != 0
         unit = LENGTHS.get(spelled(image.header.get_xyzt_units()[0]), metres)
         to_indices = np.linalg.inv(image.affine)
-    marks = marks.reshape((*marks.shape, 1, 1)[:3] + (-1,)).any(axis=3)
+    marks = marks.reshape(*(*marks.shape, 1, 1)[:3], -1).any(axis=3)
     points = np.pad(sites, ((0, 0), (0, 3 - sites.shape[1]))) / unit
     if kind.startswith(DICOM):
         points *= (-1, -1, 1)
@@ -118,11 +118,12 @@ def from_phase(images: NDArray[Any], ends: Sequence[float], venc: float) -> NDAr
     return (images - (low + high) / 2) * float(2 * venc / (high - low))
 
 
-def check_phase_range(images: NDArray[Any], ends: Sequence[float], path: Path) -> None:
-    low, high = np.nanmin(images), np.nanmax(images)
-    margin = 0.01 * abs(ends[1] - ends[0])
-    if not margin or low < min(ends) - margin or high > max(ends) + margin:
+def check_phase_range(extremes: tuple[float, float], ends: Sequence[float], path: Path) -> None:
+    """Refuse `ends` that a scan's least and greatest values exceed, or fill hardly any of."""
+    low, high = extremes
+    margin = 0.005 * abs(ends[1] - ends[0])
+    if low < min(ends) - margin or high > max(ends) + margin or not 0 < margin < high - low:
         raise InputError(
             f"{path}: its values run from {low:.5g} to {high:.5g}, which `phase_range` does not "
-            "span; give the two that stand for -venc and +venc"
+            "fit; give the two that stand for -venc and +venc"
         )
