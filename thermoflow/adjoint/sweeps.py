@@ -108,13 +108,19 @@ class Sweeps:
 
     def curvature(self) -> float:
         """The Gauss-Newton curvature along the direction, from one tangent sweep."""
-        pair, total = (self._rest, self._rest), 0.0
+        total = 0.0
+        for step, pair in self.tangents():
+            total += self.stepper.curvature(step, pair)
+        return total
+
+    def tangents(self) -> Iterator[tuple[int, Pair]]:
+        """Each step, with the state after it and that state's derivative along the direction."""
+        pair = (self._rest, self._rest)
         with self._sweep("tangent"):
             for step in range(self.stepper.steps + 1):
                 pair = self._advance_pair(step, pair)
-                total += self.stepper.curvature(step, pair)
+                yield step, pair
                 self._done = step
-        return total
 
     def second_adjoint(self, gauss_newton: bool) -> None:
         """Have the stepper collect a Hessian product: the same reversal, of state and tangent."""

@@ -25,6 +25,7 @@ from thermoflow.elements.goals.inflow import net_inflow
 from thermoflow.elements.goals.objective import Objective
 from thermoflow.elements.goals.priors import PriorMetric, PriorTerm
 from thermoflow.elements.goals.quantities import Quantities
+from thermoflow.elements.goals.sensitivities import SeriesSensitivities
 from thermoflow.elements.model.conditions import Conditions
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.model.start import Start
@@ -52,6 +53,7 @@ class ElementProblem(DiscreteProblem):
 
     domain: Domain
     controls: ElementControls
+    quantities: Quantities
     cost: Objective
 
     def __init__(
@@ -277,6 +279,9 @@ class ElementProblem(DiscreteProblem):
     def extras(self) -> list[Extra]:
         own = [extra for observation in self.observations for extra in observation.extras()]
         return [*own, *(comparison.record for comparison in self._comparisons)]
+
+    def sensitivities(self, control: Array) -> SeriesSensitivities:
+        return SeriesSensitivities(self, control, self.quantities, self.cost)
 
     def net_inflow(self, control: Array) -> str | None:
         self._move_to(control)

@@ -16,6 +16,7 @@ from thermoflow.core.parallel import on_any
 from thermoflow.language.expression import Expression, ExpressionError
 from thermoflow.linalg.ordering import Ordering
 from thermoflow.problem.control import Control
+from thermoflow.problem.priors.gaussian import GaussianPrior
 
 C = TypeVar("C", bound=Control)
 
@@ -33,6 +34,8 @@ class Controls(ABC, Generic[C]):
         initial, self.lower, self.upper, prior = self._sample_settings()
         self.prior = prior if any(control.settings.prior for control in self) else None
         self.initial = self.admissible(initial)
+        self.priors: dict[str, GaussianPrior] = {}
+        """Those of the controls that have a `deviation`, by their names."""
 
     def __iter__(self) -> Iterator[C]:
         return iter(self._controls)

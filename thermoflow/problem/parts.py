@@ -104,6 +104,18 @@ class Preconditioner(Protocol):
         """Its product with a gradient. Controls that it does not cover get `otherwise`."""
 
 
+class Sensitivities(Protocol):
+    """A case's series near one control. Arrays are over (series, step), as results.nc has them."""
+
+    def values(self) -> Array: ...
+
+    def changes(self, direction: Array) -> tuple[Array, Array]:
+        """The derivatives along a direction: of the series, and of the last state."""
+
+    def gradient(self, weights: Array) -> Array:
+        """The partial derivatives by the controls of a weighted sum of the series' values."""
+
+
 class Extra(Protocol):
     """A recording that fills one array during a run, and derives results from it at the end."""
 

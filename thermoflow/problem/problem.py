@@ -31,6 +31,7 @@ from thermoflow.problem.parts import (
     Gauges,
     Preconditioner,
     Restriction,
+    Sensitivities,
     SpatialData,
 )
 from thermoflow.store.checkpoints import Checkpoint
@@ -182,6 +183,10 @@ class DiscreteProblem(ABC):
     def extras(self) -> list[Extra]:
         """What a run of this kind of case records besides the usual."""
         return []
+
+    def sensitivities(self, control: Array) -> Sensitivities:
+        """The derivatives of the series at a control, if the method offers error bars."""
+        raise NotImplementedError
 
     def net_inflow(self, control: Array) -> str | None:
         """A complaint, if a closed domain takes in more than it lets out."""

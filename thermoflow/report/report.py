@@ -14,6 +14,7 @@ from thermoflow.report.figures.measurement_plots import measurement_figures
 from thermoflow.report.figures.motion_plots import motion_figures
 from thermoflow.report.figures.moved_slices import moved
 from thermoflow.report.figures.profile_plots import profile_figures
+from thermoflow.report.figures.uncertainty_plots import uncertainty_figures
 from thermoflow.report.page import Image, rounded, write_page
 from thermoflow.store.folder import CASE_HEADER, RunFolder
 from thermoflow.store.pictures import Pictures, read_pictures
@@ -26,6 +27,9 @@ def write_report(folder: RunFolder) -> None:
     runs = moved(read_pictures(folder.pictures)) if folder.pictures.exists() else []
     with StoredResults.for_pictures(folder.results) as results:
         images = _images(results, runs) | _case_images(folder, runs)
+        if entry := summary.get("uncertainty"):
+            figures = uncertainty_figures(results, entry)
+            images["uncertainty"] = [Image.of(*captioned) for captioned in figures]
     write_page(
         folder.report,
         "report.html",

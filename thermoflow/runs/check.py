@@ -37,7 +37,7 @@ def _describe(source: CaseFile, console: Console) -> None:
     rows = [*_mesh_rows(domain, bool(source.case.mesh.layers)), *_unit_rows(source)]
     rows += _place_rows(domain)
     try:
-        second_order = source.case.optimizer.method == "newton_cg"
+        second_order = source.case.optimizer.method == "newton_cg" or bool(source.case.uncertainty)
         problem = build_problem(source, second_order=second_order, dry=True, domain=domain)
         rows += _run_rows(problem)
         for doubt in problem.notes if source.case.measurements else ():

@@ -14,10 +14,13 @@ from thermoflow.optimize.verdict import judge, missed_constraints
 from thermoflow.record.control_shares import share_controls
 from thermoflow.record.transfer import carry_controls
 from thermoflow.runs.corrections import CorrectedOptimisation
+from thermoflow.runs.error_bars.estimation import Estimation
+from thermoflow.runs.error_bars.output import add_to_results, announce
 from thermoflow.runs.optimum import record_optimum
 from thermoflow.runs.run import Run
 from thermoflow.runs.simulate import write_results
 from thermoflow.store.results import StoredResults
+from thermoflow.uncertainty.laplace import Laplace
 
 
 def optimize(run: Run) -> None:
@@ -39,6 +42,8 @@ class Optimisation:
         self._moments: list[float] = []
         if run.problem.constraints:
             run.summary["constraints_met"] = None
+        if run.problem.case.uncertainty:  # Better now than after the fit.
+            Laplace(run.problem, run.problem.controls.initial).require_memory()
 
     def carry_out(self) -> None:
         run = self._run
@@ -49,7 +54,7 @@ class Optimisation:
             else:
                 self._save()
             self._iterate()
-            record_optimum(run, self._search.problem, self._search.state.control, self._results())
+            self._record()
             self._conclude()
             run.report()
 
@@ -59,6 +64,18 @@ class Optimisation:
         search.count_beats()
         self._announce_task()
         search.run(self._note_progress)
+
+    def _record(self) -> None:
+        """Write the results at the last control, with its error bars if the case asks for them."""
+        run, problem, fit = self._run, self._search.problem, self._search.state.control
+        results, error_bars = self._results(), None
+        if problem.case.uncertainty:
+            error_bars = Estimation(run, problem, fit, self._save).carry_out()
+        if error_bars:
+            add_to_results(run, problem, fit, error_bars, results)
+        record_optimum(run, problem, fit, results)
+        if error_bars:
+            announce(run, error_bars)
 
     def _note_progress(self) -> None:
         self._save()

@@ -54,8 +54,8 @@ class Run:
         if request.resume and from_root(self.comm, self.folder.case.exists):
             self._open_folder()
 
-        newton = request.command == "optimize" and source.case.optimizer.method == "newton_cg"
-        second_order = newton or request.command == "verify"
+        curved = source.case.optimizer.method == "newton_cg" or source.case.uncertainty is not None
+        second_order = (request.command == "optimize" and curved) or request.command == "verify"
         self._other_runs = OtherRuns(request, console, self._heed_stop, self._stop_in_setup)
         self.problem = build_problem(source, self.comm, second_order, other_runs=self._other_runs)
         directory = source.case.checkpointing.directory

@@ -36,6 +36,8 @@ class StoredControl:
     """Node numbers of each facet or cell: its corners, then the middles of edges 01, 02, 12, ..."""
     degree: int = 2
     """The degree of its interpolation. With 1, a cell has only its corners."""
+    deviations: Array | None = None
+    """The standard deviation of each value, after a fit with error bars."""
 
     @property
     def corners(self) -> int:
@@ -77,11 +79,17 @@ class StoredControl:
         name, nodes = self.name, f"{self.name}_node"
         present = [self.times is not None, self.points is not None, self.vector]
         kinds = [kind for kind, has in zip(_DIMENSIONS, present, strict=True) if has]
-        values = self.values[tuple(slice(None) if has else 0 for has in present)]
+        kept = tuple(slice(None) if has else 0 for has in present)
+        values = self.values[kept]
         dimensions = tuple(f"{name}_{kind}" for kind in kinds)
         attributes: dict[str, object] = {"role": "control"}
         if self.times is not None:
             yield StoredArray(f"{name}_time", (f"{name}_time",), self.times)
+        if self.deviations is not None:
+            attributes["ancillary_variables"] = f"{name}_deviation"
+            meaning = {"long_name": f"standard deviation of {name}"}
+            spread, along = np.asarray(self.deviations[kept]), nodes if present[1] else None
+            yield StoredArray(f"{name}_deviation", dimensions, spread, meaning, along)
         if self.points is None or self.cells is None:
             yield StoredArray(name, dimensions, np.asarray(values), attributes)
             return
@@ -122,6 +130,7 @@ class StoredControl:
         axes = [
             coordinates for axis in "xyz" if (coordinates := part(f"{name}_{axis}")) is not None
         ]
+        deviations = part(getattr(dataset[name], "ancillary_variables", ""))
         return cls(
             name,
             np.expand_dims(values, absent),
@@ -130,6 +139,7 @@ class StoredControl:
             np.column_stack(axes) if axes else None,
             part(f"{name}_cells"),
             int(getattr(dataset[name], "degree", 2)),
+            None if deviations is None else np.expand_dims(deviations, absent),
         )
 
 

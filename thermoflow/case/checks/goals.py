@@ -43,8 +43,11 @@ def controls(case: ParsedCase) -> Iterator[str]:
         for part in ("zero_on", "gradient_penalty", "fractional_penalty"):
             if getattr(control, part) and not control.on:
                 yield f"{key}.{part}: the control is uniform in space; give it `on`"
-        if control.prior and not control.penalties:
-            yield f"{key}.prior: only penalties draw the control toward it; give one, or remove it"
+        if control.prior and not (control.penalties or control.deviation):
+            yield (
+                f"{key}.prior: only penalties draw the control toward it, or a `deviation`; give "
+                "one, or remove it"
+            )
         if control.rate_penalty and (control.time == "constant" or case.time.steady):
             yield f"{key}.rate_penalty: the control is constant in time; remove it"
         if control.divergence_free and (control.on != [DOMAIN] or not case.flow):

@@ -60,3 +60,12 @@ def uncertainty(case: ParsedCase) -> Iterator[str]:
                 f"controls.{name}.divergence_free: error bars cannot allow for it; remove it, or "
                 "[uncertainty]"
             )
+    yield from _taken_names(case)
+
+
+def _taken_names(case: ParsedCase) -> Iterator[str]:
+    stored = [*case.controls, *case.series]
+    needed = {f"{name}_deviation" for name in (*stored, *case.state_names)}
+    needed |= {"map_x", "map_y", "pattern", "pattern_information"}
+    for name in sorted(needed.intersection(stored)):
+        yield f"uncertainty: results.nc needs the name '{name}' for error bars; rename yours"

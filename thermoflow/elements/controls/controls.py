@@ -9,10 +9,13 @@ from firedrake.petsc import PETSc
 from thermoflow.case.timing.time_basis import Levels
 from thermoflow.core.arrays import Array
 from thermoflow.elements.controls.control import ElementControl
+from thermoflow.elements.controls.matern import MaternCorrelation
 from thermoflow.elements.controls.metric import Metric
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.problem.controls import Controls
+from thermoflow.problem.priors.correlations import SingleNode, SpaceCorrelation
+from thermoflow.problem.priors.gaussian import GaussianPrior
 
 
 class ControlView(NamedTuple):
@@ -47,6 +50,10 @@ class ElementControls(Controls[ElementControl]):
         self._deviations: dict[ElementControl, Array] = {}
         self._sums: dict[bool, dict[ElementControl, Array]] = {}
         self._loaded: dict[Variable, object] = {}
+        self.priors = {c.name: _prior(discretisation, c) for c in self if c.settings.deviation}
+        for name, prior in self.priors.items():
+            lower, upper = (self.split(bound)[self[name]] for bound in (self.lower, self.upper))
+            lower[:] = np.clip(prior.lowest, lower, upper)
 
     @property
     def variables(self) -> list[Variable]:
@@ -59,7 +66,7 @@ class ElementControls(Controls[ElementControl]):
 
     def admissible(self, vector: Array) -> Array:
         """It keeps to the bounds and the equalities, and has no divergence where it must not."""
-        return self.clip(self._projected(vector, affine=True))
+        return self.clip(self.projected(vector, affine=True))
 
     def smooth(self, scaled: Array, length: float) -> Array:
         scaled = self._each(lambda metric, values: metric.smooth(values, length), scaled)
@@ -71,12 +78,16 @@ class ElementControls(Controls[ElementControl]):
         return self._metrics[control].divergence
 
     def assign(self, vector: Array, tangent: bool = False) -> None:
-        vector = self._projected(vector, affine=not tangent)
+        vector = self.projected(vector, affine=not tangent)
         self._values[tangent] = self._shared(vector)
         if not tangent:
             plain = self._values[False]
             self._deviations = plain if self.prior is None else self._shared(vector - self.prior)
         self._loaded.clear()
+
+    def assigned(self, control: ElementControl, tangent: bool = False) -> Array:
+        """This rank's own values of a control, or of the direction."""
+        return self._values[tangent][control][:, : control.shape[1]]
 
     def load(self, step: int, tangent: bool = False) -> None:
         for control, primal, levels_at, deviates in self._views:
@@ -104,18 +115,32 @@ class ElementControls(Controls[ElementControl]):
             for level, weight in levels_at(step):
                 self._sums[second][control][level] += weight * share
 
+    def add_derivative(self, control: ElementControl, own: Array, second: bool = False) -> None:
+        """Add to what is being collected, at this rank's own values."""
+        self._sums[second][control][:, : control.shape[1]] += own
+
     def collected(self, second: bool = False) -> Array:
         sums, self._sums = self._sums[second], {}
         parts = {c: self._metrics[c].project_derivative(self._owned(c, sums[c])) for c in self}
         joined = self.join(parts)
         return self._projection.project_derivative(joined) if self._projection else joined
 
-    def _projected(self, vector: Array, affine: bool) -> Array:
+    def projected(self, vector: Array, affine: bool) -> Array:
+        """The nearest vector that meets the equalities, or without `affine` such a direction."""
         vector = self._each(Metric.project, vector)
         return self._projection.project(vector, affine) if self._projection else vector
 
     def _each(self, operation: Callable[[Metric, Array], Array], vector: Array) -> Array:
         return self.join({c: operation(self._metrics[c], v) for c, v in self.split(vector).items()})
+
+
+def _prior(discretisation: Discretisation, control: ElementControl) -> GaussianPrior:
+    domain = discretisation.domain
+    in_space: SpaceCorrelation = SingleNode(len(control.nodes))
+    if not control.uniform:
+        in_space = MaternCorrelation(domain, control)
+    periodic = discretisation.case.repeats and control.settings.time != "pairs"
+    return GaussianPrior(control, domain.comm, in_space, periodic)
 
 
 def _views(discretisation: Discretisation, control: ElementControl) -> Iterator[ControlView]:

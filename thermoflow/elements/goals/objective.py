@@ -56,6 +56,8 @@ class Objective:
         self._integrated: list[tuple[int, Term]] = []
         self._observed: dict[int, list[tuple[int, Term, float]]] = {}
         self.spanning: dict[str, SpanningTerm] = {}
+        self.stand_ins: dict[int, list[tuple[Term, float]]] | None = None
+        """Weighted terms by their steps. If given, a gradient is theirs in place of ours."""
         terms: list[Term] = []
         for name, term in case.objective.items():
             terms.append(quantities.build(f"objective.{name}", term))
@@ -94,6 +96,10 @@ class Objective:
         return result
 
     def add_gradient(self, step: int) -> None:
+        if self.stand_ins is not None:
+            for term, weight in self.stand_ins.get(step, ()):
+                term.add_gradient(weight)
+            return
         for _, term, weight in self._active(step):
             term.add_gradient(weight)
         for constraint in self.constraints:

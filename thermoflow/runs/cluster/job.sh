@@ -23,8 +23,9 @@ abandon_at=$((limit - (margin / 4 < 60 ? margin / 4 : 60)))
 progress() {
     local saved=(00000000 "$out"/checkpoint/[0-9]*/)
     [[ -d ${saved[-1]} ]] || unset 'saved[-1]'
-    # A job may be spent on the runs that give its data.
-    echo "$(basename "${saved[-1]}")" "$out"/checkpoint/.data/*/state/[0-9]* | cksum
+    # A job may be spent on the runs that give its data, or on its error bars.
+    local others=("$out"/checkpoint/.data/*/state/[0-9]* "$out"/checkpoint/uncertainty/[0-9]*)
+    echo "$(basename "${saved[-1]}")" "${others[@]}" | cksum
 }
 
 # Whether this attempt has ended in a way that another would only repeat.

@@ -1,0 +1,1 @@
+"""The error bars with which `optimize` ends, if the case has `[uncertainty]`."""

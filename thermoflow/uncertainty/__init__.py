@@ -1,0 +1,1 @@
+"""Error bars of a fit, by Laplace's approximation: a Gaussian with the objective's curvature."""
