@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+from pydantic import model_validator
+
 from thermoflow.case.sections.boundaries import Boundary
 from thermoflow.case.sections.composed import with_feature_tables
 from thermoflow.case.sections.data import Data
@@ -21,7 +23,7 @@ from thermoflow.case.sections.settings import (
 )
 from thermoflow.case.sections.time import Cycle, Time
 from thermoflow.case.sections.tracking import Tracking
-from thermoflow.case.sections.uncertainty import UncertaintySettings
+from thermoflow.case.sections.uncertainty import FIT_TOLERANCE, UncertaintySettings
 from thermoflow.language.expression import Expression
 from thermoflow.language.section import Section
 from thermoflow.language.values import Formula
@@ -92,6 +94,12 @@ class ParsedCase(FeatureTables):
     checkpointing: Checkpointing = Checkpointing()
     solver: Solver = Solver()
     output: Output = Output()
+
+    @model_validator(mode="after")
+    def _with_default_tolerance(self) -> Self:
+        if self.uncertainty and "tolerance" not in self.optimizer.model_fields_set:
+            vars(self)["optimizer"] = self.optimizer.model_copy(update={"tolerance": FIT_TOLERANCE})
+        return self
 
     @cached_property
     def features(self) -> Sequence[Feature]:

@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 
 from thermoflow.case.sections.settings import Optimizer
 from thermoflow.core.arrays import Array
+from thermoflow.core.parallel import on_any
 from thermoflow.linalg.petsc_options import Options
 from thermoflow.linalg.vectors import wrap
 from thermoflow.optimize.criteria import inner_tolerance
@@ -31,8 +32,8 @@ class Method(ABC):
     has_forgotten = False
     """Whether TAO has dropped its earlier points during this iteration."""
 
-    def __init__(self, settings: Optimizer) -> None:
-        self._settings = settings
+    def __init__(self, settings: Optimizer, has_priors: bool) -> None:
+        self._settings, self._has_priors = settings, has_priors
         self._local: LocalProblem
 
     @property
@@ -78,6 +79,8 @@ class QuasiNewton(Method):
     def options(self) -> Options:
         settings = self._settings
         backtrack = settings.step_rule == "gauss_newton" or settings.method == "steepest_descent"
+        # A prior's metric leaves a few steep directions. Close searches remove each for good.
+        searches_closely = settings.method == "nonlinear_cg" or self._has_priors
         return {
             "tao_type": "bqnls",
             # Otherwise a solve begins by wiping the replayed points.
@@ -90,7 +93,7 @@ class QuasiNewton(Method):
             "tao_bqnls_mat_lmvm_mult_algorithm": "recursive",
             "tao_bqnls_mat_lmvm_eps": 0,
             "tao_ls_type": "armijo" if backtrack else "more-thuente",
-            "tao_ls_gtol": 0.1 if settings.method == "nonlinear_cg" else 0.9,
+            "tao_ls_gtol": 0.1 if searches_closely else 0.9,
             "tao_ls_max_funcs": 15,
         }
 
@@ -192,7 +195,7 @@ class NewtonCG(Method):
             "tao_bnk_epsilon": 0,
             "tao_bnk_ksp_atol": 0,
             "tao_bnk_ksp_type": "stcg",
-            "tao_bnk_pc_type": "none",
+            "tao_bnk_pc_type": "python" if self._has_priors else "none",
             "tao_bnk_ksp_max_it": self._settings.max_cg_iterations,
         }
 
@@ -206,8 +209,13 @@ class NewtonCG(Method):
         if len(local.state.history) > 1 or "tao_trust0" not in self._settings.options:
             tao.setInitialTrustRegionRadius(local.state.reach)
         tao.setUp()
+        if self._is_preconditioned:
+            self._cg.getPC().setPythonContext(SimpleNamespace(apply=self._precondition))
 
     def begin_iteration(self, tao: PETSc.TAO, local: LocalProblem) -> None:
+        if self._is_preconditioned and (preconditioner := local.problem.preconditioner):
+            local.problem.gradient(local.state.control)  # Remembered, unless just resumed.
+            preconditioner.renew()
         self._local, length = local, control_length(local.problem.controls, local.state.control)
         self._smallest_radius = SMALLEST_REGION * min(self.radius(tao), length)
         if "tao_bnk_ksp_rtol" not in self._settings.options:
@@ -230,6 +238,20 @@ class NewtonCG(Method):
     def radius(self, tao: PETSc.TAO) -> float:
         return tao.getCurrentTrustRegionRadius()
 
+    @property
+    def _is_preconditioned(self) -> bool:
+        return self._has_priors and "tao_bnk_pc_type" not in self._settings.options
+
+    def _precondition(self, _: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        """CG sees only the variables that no bound holds."""
+        local = self._local
+        slope = np.zeros(len(local.free))
+        if on_any(local.problem.comm, local.free.sum() != residual.getLocalSize()):
+            residual.copy(result)  # TAO has judged some value at a bound otherwise than we have.
+            return
+        slope[local.free] = residual.array_r
+        result.array_w[:] = local.ascent(slope)[local.free]
+
     def _multiply(self, _: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
         product = self._local.hessian_product(direction.array_r)
         # Outside CG, TAO wants a product only to predict the gain of a step that touches a bound.
@@ -238,5 +260,6 @@ class NewtonCG(Method):
         result.array_w[:] = -product if predicts else product
 
 
-def method_for(settings: Optimizer) -> Method:
-    return NewtonCG(settings) if settings.method == "newton_cg" else QuasiNewton(settings)
+def method_for(settings: Optimizer, has_priors: bool = False) -> Method:
+    kind = NewtonCG if settings.method == "newton_cg" else QuasiNewton
+    return kind(settings, has_priors)

@@ -23,8 +23,8 @@ STOPPING = frozenset(
 _NO_CRITERIA: Options = {"tao_gatol": 0, "tao_grtol": 0, "tao_max_it": 2**31 - 1}
 
 
-def tao_options(settings: Optimizer) -> Options:
-    return _NO_CRITERIA | method_for(settings).options | settings.options
+def tao_options(settings: Optimizer, has_priors: bool = False) -> Options:
+    return _NO_CRITERIA | method_for(settings, has_priors).options | settings.options
 
 
 def check_options(settings: Optimizer) -> None:

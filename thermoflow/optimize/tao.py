@@ -59,7 +59,8 @@ class _Solver:
     def __init__(self, problem: DiscreteProblem, state: OptimizerState, advance: Advance) -> None:
         self._problem, self._advance = problem, advance
         self._settings = problem.case.optimizer
-        self._method = method_for(self._settings)
+        self._has_priors = bool(problem.controls.priors)
+        self._method = method_for(self._settings, self._has_priors)
         self._local = LocalProblem(problem, state)
         self._following: OptimizerState | None = state
         self._has_stopped = False
@@ -67,7 +68,7 @@ class _Solver:
 
     def run(self) -> OptimizerState | None:
         """The state from which another solver is to go on, if one is."""
-        with temporary_options(tao_options(self._settings)) as self._prefix:
+        with temporary_options(tao_options(self._settings, self._has_priors)) as self._prefix:
             tao = self._create()
             try:
                 tao.solve()

@@ -83,7 +83,9 @@ class Optimizer(Section):
     method: Literal["lbfgs", "newton_cg", "nonlinear_cg", "steepest_descent"] = "lbfgs"
     """All take bounds."""
     tolerance: NonNegative = 1e-3
-    """The factor by which the gradient's norm is to fall."""
+    """The factor by which the gradient's norm is to fall. With `[uncertainty]` the default is
+    1e-6, since a looser fit can miss the optimum by more than its error bars.
+    """
     absolute_tolerance: NonNegative = 0.0
     """A norm below which it is to fall."""
     step_tolerance: NonNegative = 0.0

@@ -3,6 +3,9 @@
 from thermoflow.language.section import Section
 from thermoflow.language.values import Count, CountOrZero, Positive
 
+# The default of `optimizer.tolerance` in a case with this table.
+FIT_TOLERANCE = 1e-6
+
 
 class UncertaintySettings(Section):
     """With this table, `optimize` ends with error bars. It needs no keys."""
