@@ -1,4 +1,4 @@
-"""Frames of a texture in flows that are known exactly. Nothing here comes from thermoflow.
+"""Frames of a texture or of particles in flows that are known exactly, made without thermoflow.
 
 Points are (column, row) in pixels, and time is in frames. Paths are integrated by the classical
 Runge-Kutta method, and each frame is the texture at the points from which its pixels set out.
@@ -7,12 +7,16 @@ Runge-Kutta method, and each frame is the texture at the points from which its p
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from thermoflow.core.arrays import Array
 
 Flow = Callable[[Array, Array, float], Array]
+Carrier = Callable[[Array, float, float], Array]
 MARGIN = 64
+PARTICLES_A_PIXEL = 0.04
+# In pixels, where a particle's image has fallen to 1/e^2 of its peak.
+DIAMETERS = (2.2, 3.4)
 
 
 def _vortex(x: Array, y: Array, core: float) -> Array:
@@ -64,6 +68,28 @@ def texture(shape: tuple[int, int], seed: int) -> Array:
     return 0.5 + 0.14 * (total - total.mean()) / total.std()
 
 
+def _carrier(name: str, fastest: float, shape: tuple[int, int]) -> Carrier:
+    """Where some points go from one time to another, in a flow whose top speed is `fastest`."""
+    pixels, side = np.indices(shape, dtype=float)[::-1], max(shape)
+    scale = fastest / np.hypot(*FLOWS[name](*pixels / side, 0)).max()
+
+    def velocity(points: Array, time: float) -> Array:
+        return scale * FLOWS[name](*points / side, time * scale / side)
+
+    def carried(points: Array, start: float, end: float) -> Array:
+        count = round(4 * abs(end - start))
+        step = (end - start) / max(count, 1)
+        for time in start + step * np.arange(count):
+            a = velocity(points, time)
+            b = velocity(points + step / 2 * a, time + step / 2)
+            c = velocity(points + step / 2 * b, time + step / 2)
+            d = velocity(points + step * c, time + step)
+            points = points + step / 6 * (a + 2 * b + 2 * c + d)
+        return points
+
+    return carried
+
+
 def frames(
     name: str,
     fastest: float,
@@ -73,32 +99,55 @@ def frames(
     seed: int = 0,
 ) -> tuple[Array, Array]:
     """Frames, and displacements over (pair, u or v, row, column). `fastest` is the top speed."""
-    pixels, side = np.indices(shape, dtype=float)[::-1], max(shape)
-    scale = fastest / np.hypot(*FLOWS[name](*pixels / side, 0)).max()
-
-    def velocity(points: Array, time: float) -> Array:
-        return scale * FLOWS[name](*points / side, time * scale / side)
-
-    def carried(start: float, end: float) -> Array:
-        count = round(4 * abs(end - start))
-        points, step = pixels, (end - start) / max(count, 1)
-        for time in start + step * np.arange(count):
-            a = velocity(points, time)
-            b = velocity(points + step / 2 * a, time + step / 2)
-            c = velocity(points + step / 2 * b, time + step / 2)
-            d = velocity(points + step * c, time + step)
-            points = points + step / 6 * (a + 2 * b + 2 * c + d)
-        return points
-
+    pixels, carried = np.indices(shape, dtype=float)[::-1], _carrier(name, fastest, shape)
     pattern = texture(shape, seed)
+    origins = (carried(pixels, k, 0)[::-1] + MARGIN for k in range(count))
     images = np.array(
-        [
-            ndimage.map_coordinates(pattern, carried(k, 0)[::-1] + MARGIN, order=5, mode="mirror")
-            for k in range(count)
-        ]
+        [ndimage.map_coordinates(pattern, at, order=5, mode="mirror") for at in origins]
     )
     images += np.random.default_rng(seed + 1).normal(0, noise, images.shape)
-    return images.clip(0, 1), np.array([carried(k, k + 1) - pixels for k in range(count - 1)])
+    moves = [carried(pixels, k, k + 1) - pixels for k in range(count - 1)]
+    return images.clip(0, 1), np.array(moves)
+
+
+def particles(
+    name: str,
+    fastest: float,
+    lost: float = 0.0,
+    noise: float = 0.0,
+    uneven: bool = False,
+    shape: tuple[int, int] = (256, 256),
+    seed: int = 0,
+) -> tuple[Array, Array]:
+    """A pair of particle images, and its displacement over (u or v, row, column).
+
+    The share `lost` of the particles leaves the light sheet, and as many others enter it. In
+    `uneven` light, the sheet fades to a third toward one side, the second pulse is weaker and
+    lies elsewhere, and the background glows.
+    """
+    random, carried = np.random.default_rng(seed), _carrier(name, fastest, shape)
+    extent = np.add(shape[::-1], 2 * MARGIN)
+    count = round(PARTICLES_A_PIXEL * extent.prod())
+    before, others = random.random((2, 2, 1, count)) * extent[:, None, None] - MARGIN
+    after = np.where(random.random(count) < lost, others, carried(before, 0, 1))
+    peaks, widths = random.uniform(0.3, 0.8, count), random.uniform(*DIAMETERS, count) / 4
+    images = np.array([_spots(at[:, 0], peaks, widths, shape) for at in (before, after)])
+    pixels = np.indices(shape, dtype=float)[::-1]
+    if uneven:
+        x, y = pixels / np.reshape(shape[::-1], (2, 1, 1))
+        images *= np.exp(-1.1 * x**2) * np.array([np.ones(shape), 0.6 + 0.3 * y])
+        images += 0.2 * np.exp(-((x - 0.7) ** 2 + (y - 0.3) ** 2) / 0.1)
+    images += 0.06 + random.normal(0, noise, images.shape)
+    return images.clip(0, 1), carried(pixels, 0, 1) - pixels
+
+
+def _spots(centres: Array, peaks: Array, widths: Array, shape: tuple[int, int]) -> Array:
+    """A sum of Gaussians, each averaged over the area of every pixel."""
+    profiles = []
+    for along, count in zip(centres, shape[::-1], strict=True):
+        edges = (np.arange(count + 1)[:, None] - 0.5 - along) / widths
+        profiles.append(np.diff(special.ndtr(edges), axis=0) * np.sqrt(2 * np.pi) * widths)
+    return (profiles[1] * peaks) @ profiles[0].T
 
 
 def endpoint_error(found: Array, true: Array) -> float:

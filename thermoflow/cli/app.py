@@ -216,6 +216,14 @@ def track(
     forecast: Annotated[
         int, Option(min=0, max=1000, metavar="N", help="Frames to make after the last.")
     ] = 1,
+    channel: Annotated[
+        str | None,
+        Option(metavar="NAME", help="red, green or blue, or a TIFF stack's channel from 1."),
+    ] = None,
+    paired: Annotated[
+        bool | None,
+        Option(help="Whether the files are double frames, as in PIV. By default their names tell."),
+    ] = None,
     overrides: Overrides = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
@@ -228,7 +236,7 @@ def track(
     from thermoflow.starters.tracking import Shoot, tracking_case
 
     request = Request("optimize", out / "case.toml", overrides or [], out, resume, overwrite)
-    shoot = Shoot(frames, mask, pixel_size, interval, between, forecast)
+    shoot = Shoot(frames, mask, pixel_size, interval, between, forecast, channel, paired)
     raise typer.Exit(run_case(request, stop, lambda: tracking_case(shoot, request)))
 
 

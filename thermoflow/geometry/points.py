@@ -1,7 +1,7 @@
 """Finite element functions at given points."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -37,8 +37,21 @@ class _PointsInCells:
         nodes = space.cell_node_map().values_with_halo[self._cells]
         if not len(nodes):
             return nodes, np.zeros(nodes.shape)
-        (basis,) = scalar_element(space).tabulate(0, self._reference).values()
-        return nodes, basis.T
+        return nodes, _basis_values(scalar_element(space), self._reference)
+
+
+def _basis_values(element: Any, reference: Array) -> Array:
+    """Over (point, basis function).
+
+    FIAT multiplies a quadrilateral's two factors one point at a time, so that is done here.
+    """
+    product = getattr(element, "element", element)
+    if hasattr(product, "A") and reference.shape[1] == 2:
+        first = _basis_values(product.A, reference[:, :1])
+        second = _basis_values(product.B, reference[:, 1:])
+        return (first[:, :, None] * second[:, None]).reshape(len(reference), -1)
+    (basis,) = element.tabulate(0, reference).values()
+    return basis.T
 
 
 class Points(_PointsInCells):

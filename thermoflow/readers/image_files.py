@@ -23,17 +23,19 @@ MAX_PIXELS = 500_000_000
 Picture = NDArray[np.float32]
 Page = Callable[[], NDArray]
 """Decodes one picture of a file that is still open: over (row, column), and perhaps channel."""
-_CHANNELS = {
+Colour = str | int
+"""Which to read: a colour, or the number of a channel from 1."""
+_CHANNELS: dict[Colour, tuple[float, ...]] = {
     "grey": (0.2126, 0.7152, 0.0722),
-    "red": (1, 0, 0),
-    "green": (0, 1, 0),
-    "blue": (0, 0, 1),
+    **dict.fromkeys(("red", 1), (1, 0, 0)),
+    **dict.fromkeys(("green", 2), (0, 1, 0)),
+    **dict.fromkeys(("blue", 3), (0, 0, 1)),
 }
 _ORIENTATION = 274  # The same tag in TIFF and in Exif.
 
 
 def read_pictures(
-    path: Path, variable: str | None, channel: str, alone: bool, wanted: Set[int] | None = None
+    path: Path, variable: str | None, channel: Colour, alone: bool, wanted: Set[int] | None = None
 ) -> Iterator[Picture]:
     """The brightness of each picture in a file, or of those with the `wanted` numbers, in turn.
 
@@ -41,7 +43,7 @@ def read_pictures(
 
     A file that is `alone` is expected to hold several.
     """
-    with closing(_pages(path, variable, alone)) as pages:
+    with closing(_pages(path, variable, channel, alone)) as pages:
         for number in range(max(wanted) + 1) if wanted else itertools.count():
             with _decoding(path):
                 if (page := next(pages, None)) is None:
@@ -73,12 +75,14 @@ def refuse_too_large(shape: tuple[int, ...]) -> None:
         raise InputError(f"that makes more than {MAX_PIXELS:,} values; use fewer or smaller frames")
 
 
-def _pages(path: Path, variable: str | None, alone: bool) -> Generator[Page, None, None]:
+def _pages(
+    path: Path, variable: str | None, channel: Colour, alone: bool
+) -> Generator[Page, None, None]:
     """Decoders are imported as they are needed."""
     with path.open("rb") as file:
         start = file.read(32)
     if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        yield from _tiff(path, alone)
+        yield from _tiff(path, channel, alone)
     elif start.startswith(b"\x93NUMPY"):
         yield from _stack(np.load(path, mmap_mode="r"))
     elif start.startswith(b"PK"):
@@ -119,7 +123,7 @@ def _common(path: Path, deep: bool) -> Iterator[Page]:
             yield partial(decode, number)
 
 
-def _tiff(path: Path, alone: bool) -> Iterator[Page]:
+def _tiff(path: Path, channel: Colour, alone: bool) -> Iterator[Page]:
     import tifffile
 
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
@@ -131,7 +135,32 @@ def _tiff(path: Path, alone: bool) -> Iterator[Page]:
             axes = series.axes
             if alone and file.is_shaped and axes == "SYX" and len(file.series) == 1:
                 axes = "IYX"  # Unless it is told, tifffile saves three or four frames as colours.
-            yield from _tiff_series(series, axes)
+            pages = _tiff_series(series, axes)
+            counts = dict(zip(axes, series.shape, strict=True))
+            if counts.get("T", 1) > 1 and counts.get("Z", 1) > 1:
+                raise InputError(
+                    f"it has {counts['Z']} slices at each of {counts['T']} times; save one slice"
+                )
+            # Unless they are told, writers call any one axis of a stack its channels.
+            is_film = alone and set(axes) <= set("CYXS") and not isinstance(channel, int)
+            if counts.get("C", 1) > 1 and not is_film:
+                pages = _of_channel(pages, counts, channel)
+            yield from pages
+
+
+def _of_channel(pages: Iterator[Page], counts: dict[str, int], channel: Colour) -> Iterator[Page]:
+    """Those of one channel. `counts` has the length of each axis by its letter, slowest first."""
+    total = counts["C"]
+    if not isinstance(channel, int) or channel > total:
+        raise InputError(
+            f"it has {total} channels; choose one from 1 to {total} with `channel`, "
+            "or with --channel for `track`"
+        )
+    later = list(counts)[list(counts).index("C") + 1 :]
+    if "Y" not in later:  # The channels of a pixel lie side by side, like colours.
+        raise InputError("its channels come after its rows; save each as a file of its own")
+    stride = math.prod(counts[axis] for axis in later if axis not in "YXS")
+    return (page for number, page in enumerate(pages) if number // stride % total == channel - 1)
 
 
 def _tiff_series(series: Any, axes: str) -> Iterator[Page]:
@@ -210,10 +239,12 @@ def _scaled(values: NDArray) -> NDArray:
     return values.astype(np.float32) / (np.iinfo(values.dtype).max if whole else 1)
 
 
-def _brightness(values: NDArray, channel: str) -> Picture:
+def _brightness(values: NDArray, channel: Colour) -> Picture:
     layers = _scaled(np.atleast_3d(values))
     count, grey = layers.shape[2], layers[..., 0]
     if count >= 3 and (layers[..., 1:3] != layers[..., :1]).any():
+        if channel not in _CHANNELS:
+            raise InputError(f"it is in colour, and has no channel {channel}; choose 1, 2 or 3")
         grey = layers[..., :3] @ np.array(_CHANNELS[channel], dtype=np.float32)
     # Some programs write an alpha channel that is zero throughout, and mean nothing by it.
     clear = count in (2, 4) and layers[..., -1].any() and layers[..., -1] == 0

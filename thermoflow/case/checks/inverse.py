@@ -22,7 +22,7 @@ _DATA_KEYS = {
         "position_column",
     },
     "field": {"case", "changes", "start", "at"},
-    "images": {*_IMAGE_KEYS, "scale", "at"},
+    "images": {*_IMAGE_KEYS, "paired", "scale", "at"},
     "shapes": {"variable", "interval", "times", "period", "scale"},
 }
 # What tracking adds to results.nc.

@@ -49,6 +49,11 @@ class Frames:
         return len(self.times), *self.stack.pages.size
 
     @property
+    def pairs(self) -> list[int]:
+        """The first frame of each pair. Its second is the next."""
+        return list(range(0, len(self.times) - 1, 2 if self.settings.paired else 1))
+
+    @property
     def files(self) -> list[Path]:
         return self.stack.pages.files
 
@@ -125,16 +130,26 @@ def read_frames(settings: Data, folder: Path, least: int, known: Stacks | None =
         raise CaseError(f"images: {stack.pages.label(0)} is a single frame; give two or more")
     if stack.flaw:
         raise CaseError(f"images: {stack.flaw}")
+    if settings.paired and count % 2:
+        last = stack.pages.label(count - 1)
+        raise CaseError(f"paired: {last} is left over from {count} frames; give two for each pair")
     times = np.array(settings.times or np.arange(count) * (settings.interval or 1.0))
     if len(times) != count or (np.diff(times) <= 0).any():
         raise CaseError(f"times: give {count} rising times, one for each frame")
     return Frames(settings, stack, times)
 
 
-def _find_stack(settings: Data, folder: Path) -> Stack:
+def frame_files(
+    folder: Path, images: Sequence[str], mask: Sequence[str]
+) -> tuple[list[Path], list[Path]]:
+    """The files of the frames, and those of the masks, which may lie among them."""
     with blaming("mask"):
-        masks = find_files(folder, settings.mask or [])
+        masks = find_files(folder, mask)
     with blaming("images"):
-        found, unwanted = find_files(folder, settings.images or []), {m.resolve() for m in masks}
-    files = [file for file in found if file.resolve() not in unwanted]
+        found, unwanted = find_files(folder, images), {file.resolve() for file in masks}
+    return [file for file in found if file.resolve() not in unwanted], masks
+
+
+def _find_stack(settings: Data, folder: Path) -> Stack:
+    files, masks = frame_files(folder, settings.images or [], settings.mask or [])
     return survey(files, masks, settings.variable, settings.channel, settings.scale)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thermoflow.core.errors import CaseError, InputError
-from thermoflow.readers.image_files import Picture, read_pictures, refuse_too_large
+from thermoflow.readers.image_files import Colour, Picture, read_pictures, refuse_too_large
 
 Stamps = tuple[tuple[Path, int, int], ...]
 """Files, each with the time of its last change and its size."""
@@ -23,7 +23,7 @@ Stamps = tuple[tuple[Path, int, int], ...]
 class Pages:
     """The pictures in some files, numbered in order. `scan` must run to its end first."""
 
-    def __init__(self, files: list[Path], variable: str | None, channel: str) -> None:
+    def __init__(self, files: list[Path], variable: str | None, channel: Colour) -> None:
         self.files, self._options = files, (variable, channel, len(files) == 1)
         self.size: tuple[int, ...] = ()
         """The rows and columns of each."""
@@ -125,7 +125,7 @@ class Stack:
 
 
 def survey(
-    files: list[Path], masks: list[Path], variable: str | None, channel: str, scale: float
+    files: list[Path], masks: list[Path], variable: str | None, channel: Colour, scale: float
 ) -> Stack:
     """Pass through the files once. Raises a CaseError that starts with `images` or `mask`."""
     return _survey(_stamped(files), _stamped(masks), variable, channel, scale)
@@ -142,7 +142,7 @@ def blaming(key: str) -> Iterator[None]:
 
 @lru_cache(maxsize=4)
 def _survey(
-    files: Stamps, mask_files: Stamps, variable: str | None, channel: str, scale: float
+    files: Stamps, mask_files: Stamps, variable: str | None, channel: Colour, scale: float
 ) -> Stack:
     """Remembered, since each run of a study is a case with the same images."""
     with blaming("mask"):

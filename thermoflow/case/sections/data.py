@@ -69,8 +69,12 @@ class Data(Section):
     """Of a netCDF or `.npz` file that has several. For shapes, the vector at their points that
     holds the displacement, if the points themselves do not move.
     """
-    channel: Literal["grey", "red", "green", "blue"] = "grey"
-    """Of colour images."""
+    channel: Literal["grey", "red", "green", "blue"] | Annotated[int, Field(ge=1)] = "grey"
+    """Of colour images, or a number from 1 for a TIFF stack that has channels."""
+    paired: bool = False
+    """Whether the images are double frames, as in PIV: tracking then compares the first with the
+    second, the third with the fourth, and so on.
+    """
     pixel_size: Annotated[Lengths, Field(min_length=1, max_length=2)] | None = None
     """One length, or width and height. By default the frames fill the mesh."""
     origin: Annotated[Point, Field(max_length=2)] | None = None

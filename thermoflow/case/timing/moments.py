@@ -1,7 +1,6 @@
 """The steps at which a case observes its fields."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import pairwise
 
 from thermoflow.case.data.frames import Frames
 from thermoflow.case.references import names_used
@@ -35,7 +34,7 @@ def restart_steps(case: ParsedCase, frames: Mapping[str, Frames]) -> list[int]:
 
 def pair_starts(time: Time, frames: Frames) -> list[int]:
     """The step that ends nearest to the first frame of each pair."""
-    return [round(moment / time.weight) for moment in frames.times[:-1]]
+    return [round(moment / time.weight) for moment in frames.times[frames.pairs]]
 
 
 def intervals(time: Time, frames: Frames) -> dict[int, float]:
@@ -46,7 +45,9 @@ def intervals(time: Time, frames: Frames) -> dict[int, float]:
     moments = frames.times.tolist()
     while (ahead := 2 * moments[-1] - moments[-2]) <= time.at(time.steps) + 1e-4 * time.weight:
         moments.append(ahead)
-    return {round((a + b) / 2 / time.weight): b - a for a, b in pairwise(moments)}
+    firsts = [*frames.pairs, *range(len(frames.times) - 1, len(moments) - 1)]
+    spans = (moments[first : first + 2] for first in firsts)
+    return {round((a + b) / 2 / time.weight): b - a for a, b in spans}
 
 
 def misplaced_moments(time: Time, key: str, moments: Iterable[float]) -> Iterator[str]:

@@ -4,7 +4,6 @@ Paths are those of the mismatch: straight, through the point at which the veloci
 """
 
 from functools import cache, cached_property
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +15,11 @@ from thermoflow.case.data.frames import filled
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.timing.moments import intervals
 from thermoflow.core.arrays import Array
+from thermoflow.core.doubts import Doubt
 from thermoflow.core.exchange import Route, Stretches
 from thermoflow.core.parallel import together
 from thermoflow.elements.model.discretisation import Discretisation
+from thermoflow.elements.observations.correlation.confidence import MOST_DOUBTFUL, assess
 from thermoflow.elements.observations.images import IMAGES, Images, described, write_film
 from thermoflow.elements.observations.lighting import Lighting
 from thermoflow.geometry.points import ScatteredPoints
@@ -26,6 +27,8 @@ from thermoflow.readers.image_files import Picture
 from thermoflow.store.extra_array import ExtraArray
 
 WIDEST_MARGIN = 64
+# The summary has a list of each, with an entry for every pair.
+FIGURES = ("largest_displacement", "remaining_difference", "doubtful_share")
 
 
 class MotionCamera:
@@ -43,6 +46,7 @@ class MotionCamera:
         settings = source.case.tracking
         assert settings
         self._degree = lighting_degree
+        self._taken_names = {*source.case.quantities, *source.case.controls}
         self._settings, self._fields = settings, discretisation.fields
         self._frames = frames = source.frames[settings.frames]
         self._intervals = intervals(source.case.time, frames)
@@ -86,6 +90,7 @@ class MotionCamera:
         motion: Images = {
             name: np.array(found.pop(name), np.float32).reshape(-1, *self._frames.shape[1:])
             for name in IMAGES
+            if name not in self._taken_names  # Older cases were free to use `confidence`.
         }
         motion |= self._times()
         if fields:
@@ -100,6 +105,22 @@ class MotionCamera:
         return (
             f"The material moves by up to {largest:.3g} pixels a frame, and that leaves "
             f"{remaining:.0%} of the difference between the frames."
+        )
+
+    def doubts(self, entry: dict[str, Any]) -> list[Doubt]:
+        shares = zip(self._frames.pairs, entry["doubtful_share"], strict=True)
+        unsound = [(first, share) for first, share in shares if share > MOST_DOUBTFUL]
+        return [Doubt("unreliable_motion", self._complaint(*pair)) for pair in unsound]
+
+    def _complaint(self, first: int, share: float) -> str:
+        frames = self._frames
+        names = " to ".join(frames.stack.pages.label(index) for index in (first, first + 1))
+        may_be_gap = first % 2 and not frames.settings.paired
+        cure = "track double frames with --paired, or else " if may_be_gap else ""
+        return (
+            f"pair {frames.pairs.index(first) + 1}, from {names}: the frames do not bear out the "
+            f"motion in {share:.0%} of their texture, so they may be unrelated, too far apart, or "
+            f"of a flow that leaves the plane; {cure}use only places where `confidence` is high"
         )
 
     @cached_property
@@ -119,41 +140,56 @@ class MotionCamera:
 
     def _times(self) -> Images:
         times, lengths = self._frames.times, list(self._intervals.values())
-        count = len(times) - 1
+        firsts = times[self._frames.pairs]
+        count = len(firsts)
         return {
             "frame": times,
-            "between_time": (times[:-1, None] + np.outer(lengths[:count], self._shares)).ravel(),
+            "between_time": (firsts[:, None] + np.outer(lengths[:count], self._shares)).ravel(),
             "forecast_time": times[-1] + np.cumsum(lengths[count:]),
         }
 
     def _of_pairs(self, flows: Array) -> tuple[dict[str, list[NDArray]], dict[str, list[float]]]:
         """For this rank's pairs, the images of results.nc and the entries of the summary."""
         found: dict[str, list[NDArray]] = {name: [] for name in IMAGES}
-        own, count = self.rows.stretch, self._frames.shape[0] - 1
-        pairs, largest, remaining = range(own.start, min(own.stop, count)), [], []
-        frames = list(self._frames.read(range(pairs.start, pairs.stop + 1))) if pairs else []
-        # The second frame of a rank's last pair is the first of another's.
-        found["brightness"] = frames if pairs.stop == count else frames[:-1]
-        for index, flow, pair in zip(pairs, flows, pairwise(frames), strict=False):
+        figures: dict[str, list[float]] = {name: [] for name in FIGURES}
+        firsts = self._frames.pairs
+        for index, flow in zip(self.rows.stretch, flows, strict=True):
+            if index >= len(firsts):
+                break
+            first, second = self._frames.read([firsts[index], firsts[index] + 1])
+            # In a film, the second frame of a pair is the first of the next.
+            found["brightness"] += [first] if firsts[index] + 1 in firsts else [first, second]
             moves = self._moves(index, flow)
-            ahead = self._through(moves, self._pixels, 0)
-            misfit, still = (self._misfit(pair, shift) for shift in (ahead, 0 * ahead))
-            images = {"u": ahead[0], "v": ahead[1], "misfit": misfit, **self._flow_images(flow)}
-            for name, image in images.items():
+            images, numbers = self._compared((first, second), moves)
+            for name, image in (images | self._flow_images(flow)).items():
                 found[name].append(image.astype(np.float32))
-            found["between"] += [self._between(pair, moves, share) for share in self._shares]
-            both = np.isfinite(misfit + still)
-            largest.append(float(np.hypot(*ahead).max()))
-            left, whole = (float(np.linalg.norm(image[both])) for image in (misfit, still))
-            identical = whole <= 1e-6 * np.linalg.norm(pair[0][both])
-            remaining.append(0.0 if identical else left / whole)
-        return found, {"largest_displacement": largest, "remaining_difference": remaining}
+            found["between"] += [self._between((first, second), moves, s) for s in self._shares]
+            for name, number in zip(FIGURES, numbers, strict=True):
+                figures[name].append(number)
+        return found, figures
+
+    def _compared(
+        self, pair: tuple[Picture, Picture], moves: Array
+    ) -> tuple[dict[str, Array], list[float]]:
+        """A pair's displacement and how well that matches its frames: images, and `FIGURES`."""
+        ahead = self._through(moves, self._pixels, 0)
+        first, shows = filled(pair[0]), np.isfinite(pair[0])
+        carried, seen = _warped(pair[1], self._pixels + ahead)
+        misfit = self._misfit(first, carried, seen & shows)
+        still = self._misfit(first, filled(pair[1]), np.isfinite(pair[1]) & shows)
+        both = np.isfinite(misfit + still)
+        left, whole = (float(np.linalg.norm(image[both])) for image in (misfit, still))
+        identical = whole <= 1e-6 * np.linalg.norm(first[both])
+        judged = assess(first, carried, seen & shows)
+        images = {"u": ahead[0], "v": ahead[1], "misfit": misfit, "confidence": judged.confidence}
+        largest = float(np.hypot(*ahead).max())
+        return images, [largest, 0.0 if identical else left / whole, judged.doubtful_share]
 
     def _forecasts(self, flows: Array) -> list[NDArray]:
         """This rank's frames after the last, traced back through each interval. Collective."""
-        last = self._frames.shape[0] - 1
-        origins = {index: self._pixels for index in self.rows.stretch if index >= last}
-        for index in reversed(range(last, self.rows.size)):
+        count, last = len(self._frames.pairs), self._frames.shape[0] - 1
+        origins = {index: self._pixels for index in self.rows.stretch if index >= count}
+        for index in reversed(range(count, self.rows.size)):
             later = [k for k in origins if k >= index]
             for flow in self.rows.fetch(flows, np.array([index] if later else [], dtype=int)):
                 moves = self._moves(index, flow)
@@ -196,9 +232,7 @@ class MotionCamera:
         weights = (1 - share) * (first_seen + 1e-9), share * (second_seen + 1e-9)
         return (weights[0] * first + weights[1] * second) / sum(weights)
 
-    def _misfit(self, pair: tuple[Picture, Picture], ahead: Array) -> Array:
-        first, (second, seen) = filled(pair[0]), _warped(pair[1], self._pixels + ahead)
-        seen &= np.isfinite(pair[0])
+    def _misfit(self, first: Array, second: Array, seen: NDArray[np.bool_]) -> Array:
         difference, mean = (second - first).ravel(), (first + second - 2 * first.mean()).ravel() / 2
         lighting = Lighting(first.shape, np.arange(first.size), self._degree)
         load = seen.ravel() * difference

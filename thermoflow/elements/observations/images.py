@@ -22,6 +22,7 @@ IMAGES = {
     "vorticity": ("pair", "vorticity in the middle of the pair, positive anticlockwise"),
     "pressure": ("pair", "pressure in the middle of the pair, less its mean"),
     "misfit": ("pair", "second frame carried back less the first, with the lighting evened out"),
+    "confidence": ("pair", "how well the frames bear out the displacement, from 0 to 1"),
     "brightness": ("frame", "the frames as they were read"),
     "between": ("between_time", "frames between the given ones"),
     "forecast": ("forecast_time", "frames after the last"),

@@ -17,17 +17,16 @@ import numpy as np
 from mpi4py import MPI
 
 from thermoflow.core.arrays import Array
+from thermoflow.elements.observations.balance import LIGHTING_COST
 from thermoflow.elements.observations.lighting import Lighting
 from thermoflow.elements.observations.texture import Texture
-
-# eta. Without it, a smooth blob that moves could as well be at rest in a changing light.
-LIGHTING_COST = 2e-3
 
 
 class Mismatch:
     """The mismatch of two frames at one displacement, with its derivatives.
 
-    The displacement and the derivatives are in pixels, and over (point, axis).
+    The displacement and the derivatives are in pixels, and over (point, axis). Any `weights`
+    take the place of the frames' own, and do not change with the displacement.
     """
 
     def __init__(
@@ -37,8 +36,9 @@ class Mismatch:
         displacement: Array,
         lighting: Lighting,
         comm: MPI.Comm,
+        weights: Array | None = None,
     ) -> None:
-        self._comm = comm
+        self._comm, self._fixed_weights = comm, weights
         self._ends = (pair[0], pixels - displacement / 2), (pair[1], pixels + displacement / 2)
         for texture, ends in self._ends:
             texture.cover(ends)
@@ -130,7 +130,14 @@ class Mismatch:
     def _sample(self, order: int) -> list[Array]:
         """Derivatives of each frame's brightness and weight with respect to the displacement."""
         shares = (-0.5) ** order, 0.5**order
-        return [s * texture(at, order) for s, (texture, at) in zip(shares, self._ends, strict=True)]
+        ends = zip(shares, self._ends, strict=True)
+        if self._fixed_weights is None:
+            return [share * texture(at, order) for share, (texture, at) in ends]
+        first, second = (share * texture.brightness(at, order) for share, (texture, at) in ends)
+        samples = [np.array([frame, np.zeros_like(frame)]) for frame in (first, second)]
+        if order == 0:
+            samples[0][1], samples[1][1] = self._fixed_weights, 1
+        return samples
 
     def _sum(self, values: Array) -> float:
         return self._comm.allreduce(float(values.sum()))

@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from mpi4py import MPI
 from scipy import fft, ndimage
-from scipy.interpolate import NdBSpline
 
 from thermoflow.case.data.frames import Frames, filled
 from thermoflow.core.arrays import Array
 from thermoflow.core.parallel import from_root, on_any
 from thermoflow.core.windows import PixelWindow, windows_of
+from thermoflow.elements.observations.spline import spline_derivatives
+from thermoflow.readers.image_files import Picture
 
 # In radians a pixel. Cubic splines shift shorter waves by the wrong amount.
 SHORTEST_WAVE = 2.2
@@ -63,6 +64,16 @@ class Spectrum:
         return signal / (signal + noise / 2 + 1e-300)
 
 
+def spline_of(frame: Picture, gains: Array, blur: float) -> tuple[Array, Array]:
+    """The coefficients of a filtered frame's cubic spline, and how well each pixel is known."""
+    brightness = fft.idctn(gains * fft.dctn(filled(frame)))
+    smooth = ndimage.spline_filter(brightness - brightness.mean(), mode="reflect")
+    # Near an edge or a mask, the filter draws on what was filled in.
+    shows = np.isfinite(frame)
+    share = ndimage.gaussian_filter(shows * 1.0, np.hypot(blur, 1.5), mode="constant")
+    return smooth, shows * np.interp(share / share.max(), TRUSTED_SHARES, (0, 1))
+
+
 class Textures:
     """The source of frames under one filter, each in a window around this rank's `pixels`.
 
@@ -92,12 +103,7 @@ class Textures:
             return
         gains = self._spectrum.filter(self._blur)
         for frame in self._spectrum.frames.read(indices):
-            brightness = fft.idctn(gains * fft.dctn(filled(frame)))
-            smooth = ndimage.spline_filter(brightness - brightness.mean(), mode="reflect")
-            # Near an edge or a mask, the filter draws on what was filled in.
-            shows = np.isfinite(frame)
-            share = ndimage.gaussian_filter(shows * 1.0, np.hypot(self._blur, 1.5), mode="constant")
-            known = shows * np.interp(share / share.max(), TRUSTED_SHARES, (0, 1))
+            smooth, known = spline_of(frame, gains, self._blur)
             layers = np.pad(smooth, PADDING, mode="symmetric").T, np.pad(known, PADDING).T
             yield np.stack(layers, axis=-1)
 
@@ -117,11 +123,11 @@ class Texture:
 
     def __call__(self, pixels: Array, order: int = 0) -> Array:
         """Brightness and weight, or their derivatives: over (either, point, an axis an order)."""
-        inside = pixels.clip(*self._ends)
-        if order == 0:
-            return self._spline(inside).T
-        parts = [self._spline(inside, nu=(order - k, k)).T for k in range(order + 1)]
-        return np.stack(parts, axis=-1)[..., [0, 1] if order == 1 else [[0, 1], [1, 2]]]
+        return np.array([self._derivatives(layer, pixels, order) for layer in self._layers])
+
+    def brightness(self, pixels: Array, order: int = 0) -> Array:
+        """The first of those alone."""
+        return self._derivatives(self._layers[0], pixels, order)
 
     def cover(self, pixels: Array) -> None:
         """Widen the windows, with room to spare, if any rank's places leave its own. Collective."""
@@ -136,6 +142,9 @@ class Texture:
 
     def _hold(self, window: PixelWindow, coefficients: Array) -> None:
         self.window = window
-        ends = zip(window.start, window.stop, strict=True)
-        knots = tuple(np.arange(start, stop + 4.0) - PADDING - 2 for start, stop in ends)
-        self._spline = NdBSpline(knots, coefficients, 3)
+        self._layers = np.moveaxis(coefficients, -1, 0).copy()
+
+    def _derivatives(self, layer: Array, pixels: Array, order: int) -> Array:
+        inside = pixels.clip(*self._ends) + np.subtract(PADDING, self.window.start)
+        parts = spline_derivatives(layer, inside, order).T
+        return parts[:, (0, [0, 1], [[0, 1], [1, 2]])[order]]

@@ -16,22 +16,25 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.sections.tracking import Tracking
 from thermoflow.case.timing.moments import intervals
 from thermoflow.core.arrays import Array
 from thermoflow.elements.controls.controls import ElementControls
 from thermoflow.elements.goals.objective import Objective
 from thermoflow.elements.model.discretisation import Discretisation
+from thermoflow.elements.observations.balance import POWER, SMOOTHNESS, least_roughness
 from thermoflow.elements.observations.camera import MotionCamera
+from thermoflow.elements.observations.estimates import Estimator
 from thermoflow.elements.observations.factors import Factors
-from thermoflow.elements.observations.pair import Pair, PixelLattice
+from thermoflow.elements.observations.lattice import PixelLattice
+from thermoflow.elements.observations.pair import Pair
 from thermoflow.elements.observations.roughness import Roughness
 from thermoflow.problem.parts import Extra
 
-SMOOTHNESS = 0.4
-# In pixels over a whole frame. Less counts as no roughness, so that its root has derivatives.
-LEAST_BEND = 0.5
 # The factors of further pairs are made anew each time, lest a long film fill the memory.
 KEPT_UNKNOWNS = 400_000
+# From a first estimate the flow changes little, so factors serve for so many iterations.
+FACTORS_LIFETIME = 5
 
 
 @dataclass
@@ -71,27 +74,31 @@ class Tracker:
         assert settings
         frames, smoothing = source.frames[settings.frames], settings.smoothing
         self._controls, self._control = controls, controls[settings.control]
-        lattice, power = (
-            PixelLattice(discretisation, frames, settings.lighting),
-            1.0 if smoothing else 0.25,
-        )
+        self._lattice = lattice = PixelLattice(discretisation, frames, settings.lighting)
+        power = 1.0 if smoothing else POWER
         self._source, self._discretisation = source, discretisation
         self.lighting_degree = lattice.lighting.degree
         # To the square of a third derivative in pixels of the displacement in pixels.
-        scale = (np.diff(frames.times).mean() * np.abs(lattice.placement.step).prod()) ** 2
-        floor = LEAST_BEND**2 / float(frames.shape[1] * frames.shape[2]) ** 3
+        scale = (
+            np.diff(frames.times)[frames.pairs].mean() * np.abs(lattice.placement.step).prod()
+        ) ** 2
+        floor = least_roughness(frames.shape)
         self._roughness = Roughness(discretisation, self._control.variable, scale, floor, power)
         factor = settings.smoothness * (smoothing**6 if smoothing else SMOOTHNESS)
 
         self._terms: dict[int, list[tuple[Pair, Smoothness]]] = {}
-        lengths = list(intervals(source.case.time, frames).items())[: len(frames.times) - 1]
-        for index, (step, length) in enumerate(lengths):
+        lengths = intervals(source.case.time, frames).items()
+        for index, (step, length) in zip(frames.pairs, lengths, strict=False):
             terms = Pair(lattice, index, length, power), Smoothness(self._roughness, factor)
             cost.add("mismatch", terms[0], [step])
             cost.add("roughness", terms[1], [step])
             ((level, _),) = self._control.basis.at(step)
             self._terms.setdefault(level, []).append(terms)
         self._kept: dict[int, Factors] = {}
+        self._iterations = 0
+        self._lifetime = FACTORS_LIFETIME if settings.start == "correlation" else 1
+        if settings.needs_estimate:
+            self._follow_estimates(settings)
 
     @property
     def preconditioner(self) -> "Tracker":
@@ -101,6 +108,9 @@ class Tracker:
         return [MotionCamera(self._source, self._discretisation, self.lighting_degree)]
 
     def renew(self) -> None:
+        self._iterations += 1
+        if (self._iterations - 1) % self._lifetime:
+            return
         while self._kept:
             self._kept.popitem()[1].destroy()
 
@@ -120,6 +130,23 @@ class Tracker:
             else:
                 factors.destroy()
         return controls.join(parts)
+
+    def _follow_estimates(self, settings: Tracking) -> None:
+        """Take from each pair's first estimate what the settings ask for."""
+        control, controls, domain = self._control, self._controls, self._discretisation.domain
+        estimates = iter(Estimator(self._lattice, domain, control.coordinates, settings).of_pairs())
+        parts = controls.split(controls.initial.copy())
+        for level, terms in self._terms.items():
+            for number, (pair, _) in enumerate(terms):
+                estimate = next(estimates)
+                if settings.mismatch == "robust":
+                    pair.weigh_by(estimate)
+                if settings.edges == "held":
+                    pair.hold_to(estimate)
+                if number == 0:
+                    parts[control][level] = estimate.start / pair.to_pixels
+        if settings.start == "correlation":
+            controls.initial = controls.admissible(controls.join(parts))
 
     def _matrix(self, level: int) -> PETSc.Mat:
         terms = self._terms[level]

@@ -25,30 +25,36 @@ def motion_figures(stored: dict[str, ExtraArray]) -> Iterator[tuple[str, Figure]
     """A caption and a figure for a few pairs of frames, and for the frames that were made."""
     motion = {name: array.values for name, array in stored.items()}
     count = len(motion["u"])
+    stride = 1 if len(motion["frame"]) == count + 1 else 2  # Double frames share none.
     for pair in np.unique(np.linspace(0, count - 1, MOST_PAIRS, dtype=int)).tolist():
-        caption = f"From frame {pair + 1} to frame {pair + 2}. Red vorticity turns anticlockwise."
-        yield f"{caption} The misfit is grey where only one frame shows.", _pair(motion, pair)
+        first = stride * pair
+        caption = f"From frame {first + 1} to frame {first + 2}. Red vorticity turns anticlockwise."
+        yield (
+            f"{caption} The misfit is grey where only one frame shows.",
+            _pair(motion, pair, first),
+        )
     if "between" in motion or "forecast" in motion:
         yield "The last pair, and frames made from the flow.", _film(motion)
 
 
-def _pair(motion: Stacks, pair: int) -> Figure:
-    frame, u, v = (motion[name][pair] for name in ("brightness", "u", "v"))
-    figure, grid = _panels(2, 2, frame)
+def _pair(motion: Stacks, pair: int, first: int) -> Figure:
+    frame, u, v = motion["brightness"][first], motion["u"][pair], motion["v"][pair]
+    figure, grid = _panels(3 if "confidence" in motion else 2, 2, frame)
     flow, *others = grid.flat
     _grey(flow, frame, motion["brightness"], "displacement")
     stride = max(frame.shape) // ARROWS + 1
     chosen = np.s_[stride // 2 :: stride, stride // 2 :: stride]
     rows, columns = (indices[chosen] for indices in np.indices(frame.shape))
     length = np.hypot(u, v)
-    scale = ScalarMappable(Normalize(0, max(np.nanmax(length), 1e-3)), "autumn_r")
-    style = {"angles": "xy", "scale_units": "xy", "scale": scale.get_clim()[1] / (1.5 * stride)}
+    longest = max(np.nanmax(length), 1e-3)
+    scale = ScalarMappable(Normalize(0, longest), "autumn_r")
+    style = {"angles": "xy", "scale_units": "xy", "scale": longest / (1.5 * stride)}
     colours = scale.to_rgba(length[chosen].ravel())
     flow.quiver(
         columns, rows, u[chosen], v[chosen], color=colours, pivot="middle", width=0.004, **style
     )
     colour_bar(figure, np.array([flow]), scale, length, "pixels a frame")
-    for axes, name in zip(others, ("vorticity", "misfit", "pressure"), strict=True):
+    for axes, name in zip(others, ("vorticity", "misfit", "pressure"), strict=False):
         values = motion[name][pair]
         largest = np.percentile(np.abs(np.nan_to_num(values)), 99.7) or 1.0
         if name == "misfit":  # Against the frame's own contrast, so that a good fit looks pale.
@@ -59,7 +65,17 @@ def _pair(motion: Stacks, pair: int) -> Figure:
         colour_bar(
             figure, np.array([axes]), scale, values, "brightness" if name == "misfit" else name
         )
+    if "confidence" in motion:
+        _map(others[3], length, "length of the displacement", "pixels a frame", longest)
+        _map(others[4], motion["confidence"][pair], "confidence", "confidence", 1.0)
     return figure
+
+
+def _map(axes: Axes, values: Array, title: str, label: str, top: float) -> None:
+    scale = ScalarMappable(Normalize(0, top), "viridis")
+    axes.imshow(values, norm=scale.norm, cmap=scale.cmap)
+    axes.set(title=title)
+    colour_bar(axes.figure, np.array([axes]), scale, values, label)
 
 
 def _film(motion: Stacks) -> Figure:

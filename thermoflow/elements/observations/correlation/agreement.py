@@ -1,0 +1,66 @@
+"""How well two frames agree at each pixel, once both are carried to the middle of their paths."""
+
+import numpy as np
+from scipy import ndimage
+
+from thermoflow.core.arrays import Array
+from thermoflow.elements.observations.balance import LIGHTING_COST
+from thermoflow.elements.observations.lighting import Lighting
+from thermoflow.elements.observations.spline import spline_derivatives
+
+# The deviation in pixels of the Gaussian patch that is judged together: about one particle.
+PATCH = 1.0
+# The noise is that of the patch which so large a share of all patches lie below.
+QUIET_SHARE = 0.35
+# A shift of so many pixels never makes a patch an outlier.
+SLIP = 0.05
+# A patch has half its weight at this multiple of the expected variance.
+OUTLYING = 2.5
+# The central difference of sixth order, since particles are only two or three pixels wide.
+_DIFFERENCE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
+
+
+class Agreement:
+    """The comparison of two frames, given as the coefficients of their splines.
+
+    The lighting is fitted under `weights`. Vectors are over (column or row, row, column).
+    """
+
+    def __init__(
+        self, splines: list[Array], moves: Array, weights: Array, lighting: Lighting
+    ) -> None:
+        first, second = (
+            _sampled(spline, ends) for spline, ends in zip(splines, path_ends(moves), strict=True)
+        )
+        mean = (first + second) / 2
+        load = (weights * (second - first)).ravel() / (1 + LIGHTING_COST)
+        fit = lighting.fitter(weights.ravel(), mean.ravel())
+        offset, gain = fit(load, load * mean.ravel()).reshape(2, *mean.shape)
+        self.residual = second - first - offset - gain * mean
+        self.slope = np.array([ndimage.correlate1d(mean, _DIFFERENCE, axis) for axis in (1, 0)])
+        """The residual's derivative with respect to the displacement."""
+        self.contrast = (self.slope**2).sum(axis=0)
+
+    def trust(self, seen: Array) -> Array:
+        """1 / (1 + (s / s0)^2), for a patch's mean squared residual s and the limit s0 of noise.
+
+        It is near 0 at a particle that only one frame shows, its faint rim included.
+        """
+        squares = ndimage.gaussian_filter(self.residual**2, PATCH)
+        noise = np.quantile(squares[seen >= seen.max() / 2], QUIET_SHARE)
+        expected = noise + SLIP**2 * ndimage.gaussian_filter(self.contrast, PATCH)
+        expected += 1e-12 * self.contrast.mean() + 1e-100
+        return 1 / (1 + (squares / (OUTLYING * expected)) ** 2)
+
+
+def _sampled(spline: Array, places: Array) -> Array:
+    """Places beyond the frame count as on its edge."""
+    points = places.reshape(2, -1).T.clip(0, np.subtract(spline.shape, 1))
+    padded = np.pad(spline, 2, mode="symmetric")
+    return spline_derivatives(padded, points + 2, 0).reshape(spline.shape)
+
+
+def path_ends(moves: Array) -> list[Array]:
+    """Where the material at each pixel is in either frame, over (row or column, row, column)."""
+    pixels = np.indices(moves.shape[1:], dtype=float)
+    return [pixels + share * moves[::-1] for share in (-0.5, 0.5)]
