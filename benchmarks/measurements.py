@@ -66,6 +66,7 @@ def measure(name: str) -> bool:
     (record,) = problem.extras()
     states = [state for _, state in problem.simulate(control)]
     costate = np.ones_like(states[-1])
+    problem.controls.begin_collecting()
 
     def flow(attempt: int) -> None:
         step = STEPS - attempt

@@ -157,11 +157,11 @@ def _maps(table: _Fitted, rows: Array, axes: list[int]) -> Figure:
             panel.add_collection(PolyCollection(squares, array=values, **options))
             panel.autoscale(tight=True)
             panel.set_aspect("equal" if 1 / 12 < width / height < 12 else "auto")
-        figure.colorbar(scale, ax=line[:2], label=table.labels[component], aspect=8, shrink=0.9)
+        for panel, title in zip(line, ("measured", "model", "misfit / noise"), strict=True):
+            panel.set_title(f"{table.labels[component]}: {title}", fontsize=10)
+        figure.colorbar(scale, ax=line[:2], aspect=8, shrink=0.9)
         figure.colorbar(misfits, ax=line[2], extend="both", aspect=8, shrink=0.9)
         line[0].set_ylabel("xyz"[axes[1]])
-    for panel, title in zip(grid[0], ("measured", "model", "misfit / noise"), strict=True):
-        panel.set_title(title, fontsize=11)
     for panel in grid[-1]:
         panel.set_xlabel("xyz"[axes[0]])
     return figure
