@@ -76,6 +76,7 @@ def test_a_workbook_is_a_table(tmp_path):
         ("time [ms];Q [L/min]\n0;1\n500;2\n", {}, 1e-3 / 60),
         ("t,p [mmHg],q [mL/s]\n0,9,1\n0.5,9,2\n", {"columns": {"value": "q"}}, 1e-6),
         ("t,p [mmHg]\n0,1\n0.5,2\n", {"value_unit": "case"}, 1),
+        ("t,p,Remarks\n0,1,start\n0.5,2,\n", {}, 1),
         ("t,T\n0,1\n0.5,2\n", {}, 1),
     ],
 )
@@ -172,6 +173,7 @@ def test_frames_without_times_in_one_table_are_noted(tmp_path):
         (CLEAN + "0.1,0.1,O.5,1\n", "line 182, column 3: 'O.5' is not a number"),
         (CLEAN + ",0.1,0.5,1\n", "row 181 of the data has values but no x"),
         ("x y u v valid\n" + lines(X, Y, U, V, 0), "none of its 180 rows is valid"),
+        ("x y u v\n" + lines(X, Y, U, np.nan), "component 2 has no valid value"),
         ("x y u v mask\n" + lines(X, Y, U, V, 1 - BAD), "not clear which values 'mask' rejects"),
         ("x y u v sigma\n" + lines(X, Y, U, V, 1 - BAD), "16 valid values have no positive dev"),
         (lines(X, Y, U, V, U), "5 columns have no headings"),

@@ -112,7 +112,8 @@ EXPORTS = {
     "PIVlab bare": ("PIVlab", lines(X, Y, *WILD, TYPES, separator=","), {"format": "pivlab"}),
     "PIVlab's Tecplot": (
         "Tecplot",
-        "# PIVlab by W.Th. & E.J.S., TECPLOT output\n# x [px] y [px] u [px/frame] v [px/frame] isNaN?\n"
+        "# PIVlab by W.Th. & E.J.S., TECPLOT output\n"
+        + "# x [px] y [px] u [px/frame] v [px/frame] isNaN?\n"
         + 'TITLE = "PIVlab frame: 1"\nVARIABLES = "x", "y", "u", "v", "isNaN"\n'
         + 'ZONE I=15, J=12, K=1, F=POINT, T="1"\n'
         + lines(*IN_PIXELS, 1 * BAD),
@@ -133,7 +134,8 @@ EXPORTS = {
     "Tecplot by block": (
         "Tecplot",
         TECPLOT
-        + 'ZONE T="POINT 1"\n I=15, J=12, K=1, ZONETYPE=Ordered\n DATAPACKING=BLOCK\n DT=(SINGLE )\n'
+        + 'ZONE T="POINT 1"\n I=15, J=12, K=1, ZONETYPE=Ordered\n'
+        + " DATAPACKING=BLOCK\n DT=(SINGLE )\n"
         + "\n".join(f"{x:g}" for x in MM[0].ravel())
         + "\n\n"
         + ", ".join(f"15*{y:g}" for y in MM[1][:, 0])
@@ -216,6 +218,7 @@ def test_openpiv_without_stated_units_is_noted_once(tmp_path):
         (TECPLOT + "ZONE I=2 VARLOCATION=([3-4]=CELLCENTERED)\n1 2 3 4 5 6\n", "at the nodes"),
         (DAVIS_8.replace("m/s", "counts") + lines(*MM, U, V), "'counts' is not a known unit"),
         ('#DaVis 8.1 2D-image 15 12 "mm"\n' + lines(*MM, U), "export a field of vectors"),
+        (PIVLAB_HEADINGS + "about " + lines(X, Y, U, V, 1, separator=","), "line 2, column 1"),
         ("#!TDV112", "binary format"),
     ],
     ids=lambda value: value if len(value) < 40 else "",

@@ -15,7 +15,7 @@ import numpy as np
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import InputError
 from thermoflow.readers.measurements.units import is_unit
-from thermoflow.readers.numbers import marks_required
+from thermoflow.readers.numbers import is_number, marks_required
 from thermoflow.readers.table import Table, parse_table
 from thermoflow.readers.text import as_text
 from thermoflow.readers.workbook import is_workbook, read_workbook
@@ -38,9 +38,8 @@ class Columns:
     width: int
     numbers: Callable[[int], Array]
     """A column by its index. One that holds other things is an error only when it is asked for."""
-    words: Callable[[int], list[str]] | None = None
-    """Likewise as text, unless the file holds only numbers."""
     notes: list[str] = field(default_factory=list)
+    has_numbers: Callable[[int], bool] = field(default=lambda index: True)
     word: str = "column"
     """What messages call one of them."""
 
@@ -68,14 +67,14 @@ def read_columns(text: str, path: Path, decimal: str | None = None) -> Columns:
     width = max(table.width, len(table.header)) if block is None else block.shape[1]
     names, units = _headings(table, above, width)
 
-    def words(index: int) -> list[str]:
-        return [row[index] if index < len(row) else "" for row in table.rows.values()]
-
     def numbers(index: int) -> Array:
-        return _numbers(table, words(index), index, decimal) if block is None else block[:, index]
+        return _numbers(table, index, decimal) if block is None else block[:, index]
 
-    as_words = words if block is None else None
-    return Columns(path, names, units, width, numbers, as_words, table.notes)
+    def has_numbers(index: int) -> bool:
+        cells = (cell for row in table.rows.values() for cell in row[index : index + 1])
+        return block is not None or any(map(is_number, cells))
+
+    return Columns(path, names, units, width, numbers, table.notes, has_numbers)
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -115,10 +114,11 @@ def _plain_numbers(body: str, table: Table, decimal: str | None) -> Array | None
     elif "," in marks or (not marks and separator == ";" and "." in body):
         return None
     body = body.replace('"', "") if separator != "," else body
-    for attempt in (str, lambda text: _with_gaps_filled(text, separator)):
+    for converter in (None, _number_or_mark):  # The first is quicker, but takes no gaps.
         try:
             block = np.loadtxt(
-                io.StringIO(attempt(body)),
+                io.StringIO(body),
+                converters=converter,
                 delimiter=separator.strip(" ") or None,
                 comments=None,
                 quotechar='"',
@@ -132,16 +132,17 @@ def _plain_numbers(body: str, table: Table, decimal: str | None) -> Array | None
     return None
 
 
-def _with_gaps_filled(body: str, separator: str) -> str:
-    if separator != " ":
-        body = re.sub(rf"(?m)^{separator}+$", "", body) + "\n"
-        for _ in range(2):  # Neighbouring gaps share a separator.
-            body = body.replace(separator * 2, f"{separator}nan{separator}")
-        body = body.replace(f"{separator}\n", f"{separator}nan\n")
-    return body
+def _number_or_mark(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        if not _is_special(cell := cell.strip()):
+            raise
+        return _WORDS.get(cell.lower(), np.nan)
 
 
-def _numbers(table: Table, cells: list[str], index: int, decimal: str | None) -> Array:
+def _numbers(table: Table, index: int, decimal: str | None) -> Array:
+    cells = [row[index] if index < len(row) else "" for row in table.rows.values()]
     special = {cell: _WORDS.get(cell.lower(), np.nan) for cell in set(cells) if _is_special(cell)}
     values = np.array([special.get(cell, 0.0) for cell in cells])
     ordinary = np.array([cell not in special for cell in cells])

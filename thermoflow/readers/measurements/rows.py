@@ -26,7 +26,8 @@ def assemble(
     valid: Selection | None = None,
 ) -> FileValues:
     """The values in some columns. `valid` marks the rows that the format's own flags accept."""
-    measured = measured_roles(roles, columns.names, options, columns.path, columns.word)
+    names = columns.names if options.vector or "value" in roles else _numeric_names(columns)
+    measured = measured_roles(roles, names, options, columns.path, columns.word)
     values = np.column_stack([columns.numbers(roles[role]) for role in measured])
     values[~np.isfinite(values)] = np.nan
     if valid is None and not {"valid", "invalid"} & {*roles, *options.names}:
@@ -57,6 +58,11 @@ def assemble(
         units=_units(columns, roles, measured, spreads),
         notes=list(columns.notes),
     )
+
+
+def _numeric_names(columns: Columns) -> list[str]:
+    """The names, less those of columns of remarks, which cannot be the measured scalar."""
+    return [name if columns.has_numbers(i) else "" for i, name in enumerate(columns.names)]
 
 
 def _units(

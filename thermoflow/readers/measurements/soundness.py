@@ -16,6 +16,11 @@ def refuse_unusable(found: FileValues) -> None:
             f"{found.path}: none of its {len(valid):,} rows is valid; check its flags, and which "
             "of its columns or variables are read"
         )
+    if not valid.any(axis=0).all():
+        raise InputError(
+            f"{found.path}: its component {valid.any(axis=0).argmin() + 1} has no valid value; "
+            'leave it out, as in `columns = { w = "" }`'
+        )
     if found.deviations is not None and (lacking := valid & ~(found.deviations > 0)).any():
         raise InputError(
             f"{found.path}: {np.count_nonzero(lacking):,} valid values have no positive deviation, "

@@ -14,6 +14,7 @@ from thermoflow.readers.measurements.rows import assemble
 from thermoflow.readers.measurements.text_formats.exports import (
     NUMBER,
     header_number,
+    split_preamble,
     whole_vectors,
 )
 from thermoflow.readers.measurements.units import spelled
@@ -22,7 +23,8 @@ from thermoflow.readers.measurements.units import spelled
 def read_dantec(text: str, path: Path, options: ReadOptions) -> list[FileValues]:
     marker = re.search(r">>\*DATA\*<<.*", text)
     header = text[: marker.end()] if marker else ""
-    columns = read_columns("\n" * header.count("\n") + text[len(header) :], path, options.decimal)
+    table = "\n" * header.count("\n") + text[len(header) :]
+    columns = read_columns(_with_status_as_number(table), path, options.decimal)
     names = {**_calibrated_columns(columns), **options.names}
     roles = column_roles(columns, replace(options, names=names))
     found = assemble(columns, roles, options, "Dantec text", _accepted(columns))
@@ -51,9 +53,11 @@ def _calibrated_columns(columns: Columns) -> dict[str, int]:
 
 def _accepted(columns: Columns) -> Selection | None:
     names = [plain(name) for name in columns.names]
-    if "status" not in names:
-        return None
-    index = names.index("status")
-    if columns.words is None:
-        return columns.numbers(index) == 0
-    return np.array([bool(re.fullmatch(r"(?i)valid|0([.,]0*)?", s)) for s in columns.words(index)])
+    return columns.numbers(names.index("status")) == 0 if "status" in names else None
+
+
+def _with_status_as_number(table: str) -> str:
+    """Some versions write "Valid" for the status 0, and other words for the rest."""
+    headings = split_preamble(table)[0]
+    rows = re.sub(r"(?i)\bvalid\b", "0", table[len(headings) :])
+    return headings + re.sub(r"(?i)\b(?!nan\b)[a-z]{4,}(?:[ |+]+[a-z]{4,})*", "1", rows)

@@ -12,7 +12,11 @@ from thermoflow.readers.measurements.file_values import FileValues
 from thermoflow.readers.numbers import readings
 
 NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
-_DATA_LINE = re.compile(r'(?im)^[ \t"]*(?:[-+]?[.,]?\d[-+.,\de]*|nan)"?[ \t,;]+"?[-+.\dn]')
+# It begins with two numbers or, if one of those is faulty, ends with three.
+_CELL = r'"?(?:[-+]?[.,]?\d[-+.\de]*|nan)"?'
+_DATA_LINE = re.compile(
+    rf"(?im)^[ \t]*{_CELL}[ \t,;]+{_CELL}|^(?![\s\"]*#\s*DaVis).*(?:[ \t,;]+{_CELL}){{3}}$"
+)
 
 
 def split_preamble(text: str) -> tuple[str, str]:

@@ -45,7 +45,7 @@ def read_pivlab(text: str, path: Path, options: ReadOptions) -> list[FileValues]
 
 def pivlab_headings(preamble: str) -> list[str]:
     """Those of the file, or else x, y, u and v in the units that its calibration names."""
-    if named := re.search(r"\bx ?\[.*", preamble):
+    if named := re.search(r".*\bx ?\[.*", preamble):
         return bracketed_headings(named[0])
     factors = re.findall(rf"\(px\S* -> ([^)]+)\):\s*({NUMBER})", preamble)
     if len(factors) != 2:
