@@ -176,5 +176,5 @@ def _coarse_to_fine(table: Table, rows: int, columns: int, cell: float) -> None:
                 "optimizer.max_iterations": 20,
             }
         )
-    table["optimizer"]["step_tolerance"] = "1e-3 * speed"
+    table["optimizer"] |= {"step_tolerance": "1e-3 * speed", "max_iterations": 60}
     table["continuation"] = {"stages": stages}

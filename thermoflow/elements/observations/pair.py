@@ -49,7 +49,7 @@ class Pair:
         weight *= self._cost(total, 1)
         gradient = mismatch.gradient + pull
         lattice.velocity.adjoint[:] += weight * lattice.gather(gradient * self.to_pixels)
-        roots = np.sqrt(2 * weight * mismatch.weights / mismatch.seen)
+        roots = np.sqrt(2 * weight * mismatch.weights.clip(min=0) / mismatch.seen)
         self._linearised = roots[:, None] * mismatch.slope * self.to_pixels, weight
 
     def add_curvature(self, weight: float) -> None:

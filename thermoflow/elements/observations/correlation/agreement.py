@@ -13,7 +13,7 @@ PATCH = 1.0
 # The noise is that of the patch which so large a share of all patches lie below.
 QUIET_SHARE = 0.35
 # A shift of so many pixels never makes a patch an outlier.
-SLIP = 0.05
+LEAST_SLIP = 0.05
 # A patch has half its weight at this multiple of the expected variance.
 OUTLYING = 2.5
 # The central difference of sixth order, since particles are only two or three pixels wide.
@@ -41,16 +41,19 @@ class Agreement:
         """The residual's derivative with respect to the displacement."""
         self.contrast = (self.slope**2).sum(axis=0)
 
-    def trust(self, seen: Array) -> Array:
+    def trust(self, seen: Array, slip: float) -> Array:
         """1 / (1 + (s / s0)^2), for a patch's mean squared residual s and the limit s0 of noise.
 
-        It is near 0 at a particle that only one frame shows, its faint rim included.
+        It is near 0 at a particle that only one frame shows, its faint rim included. While the
+        displacement may still be wrong by `slip` pixels, the limit allows for that, and the weight
+        falls as the limit grows. So a sharp reflection that stands still cannot lead the search.
         """
         squares = ndimage.gaussian_filter(self.residual**2, PATCH)
+        contrast = ndimage.gaussian_filter(self.contrast, PATCH)
         noise = np.quantile(squares[seen >= seen.max() / 2], QUIET_SHARE)
-        expected = noise + SLIP**2 * ndimage.gaussian_filter(self.contrast, PATCH)
-        expected += 1e-12 * self.contrast.mean() + 1e-100
-        return 1 / (1 + (squares / (OUTLYING * expected)) ** 2)
+        settled = noise + LEAST_SLIP**2 * contrast + 1e-12 * contrast.mean() + 1e-100
+        expected = settled + slip**2 * contrast
+        return settled / expected / (1 + (squares / (OUTLYING * expected)) ** 2)
 
 
 def _sampled(spline: Array, places: Array) -> Array:

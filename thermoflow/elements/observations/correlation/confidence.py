@@ -7,7 +7,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from thermoflow.core.arrays import Array
-from thermoflow.elements.observations.correlation.search import WindowGrid, detail_of, evened
+from thermoflow.elements.observations.correlation.search import (
+    WindowGrid,
+    detail_of,
+    evened,
+    grain_of,
+)
 
 # In pixels: the side of the windows, and the deviation of the Gaussian that stands for one.
 WINDOW, REACH = 32, 8
@@ -39,7 +44,7 @@ def assess(first: Array, carried: Array, seen: NDArray[np.bool_]) -> Assessment:
     a, b = (evened(detail) for detail in details)
     correlation = _around(a * b) / (np.sqrt(_around(a * a) * _around(b * b)) + 1e-6)
     windows = WindowGrid(first.shape, min(WINDOW, *first.shape))
-    shifts, is_clear = windows.shifts(a, b)
+    shifts, is_clear = windows.shifts(a, b, grain_of(a))
     left = np.hypot(*windows.at_pixels(shifts * is_clear))
     confidence = seen * correlation.clip(0, 1) / (1 + (left / LEFT_SHIFT) ** 2)
     variance = _around(details[0] ** 2)

@@ -26,6 +26,8 @@ MOST_STEPS = 12
 SHORTEST_STEP = 2e-3
 # The first steps smooth all places alike, over so many pixels.
 EVEN_STEPS, EVEN_LENGTH = 2, 5.0
+# In pixels: how wrong the displacement may still be at each of the first steps.
+SLIPS = (0.5, 0.25, 0.1)
 # The deviation of the Gaussian that smooths the roughness, in Gauss points.
 ROUGHNESS_REACH = 1.6
 # The windows' displacement counts as one measurement in so many pixels, good to `LEEWAY` pixels.
@@ -86,13 +88,13 @@ class Refinement:
                 self.seen = np.prod(halfway(self._known, moves), axis=0)
             agreement = Agreement(self._splines, moves, self.seen * trust, self._lighting)
             if self._method.is_robust:
-                trust = agreement.trust(self.seen)
+                trust = agreement.trust(self.seen, SLIPS[step] if step < len(SLIPS) else 0)
             self.weights, self.contrast = self.seen * trust, agreement.contrast
             if not np.vdot(self.weights, self.contrast) > 0:
                 break
             self._stream = self._step(agreement, moves, is_even=step < EVEN_STEPS)
             before, moves = moves, self._pixels.displacement(self._stream)
-            if step >= EVEN_STEPS and 2 * np.mean((moves - before) ** 2) < SHORTEST_STEP**2:
+            if step >= len(SLIPS) and 2 * np.mean((moves - before) ** 2) < SHORTEST_STEP**2:
                 break
         margin = self._method.margin
         padded = [np.arange(-margin, count + float(margin)) for count in self._shape]
@@ -131,8 +133,8 @@ class Refinement:
         """The stencils and the load of Newton's step on the pull toward the windows."""
         moves = self._points.displacement(self._stream)
         distance = moves - self._searched
-        excess = (distance**2).sum(axis=0) / LEEWAY**2
-        spring = variance / (WINDOW_AREA * LEEWAY**2)
+        scatter = max(LEEWAY**2, variance)  # Faint texture leaves the windows in doubt too.
+        excess, spring = (distance**2).sum(axis=0) / scatter, variance / (WINDOW_AREA * scatter)
         secant = self._shares * (balance.DOUBT**2 + spring * (1 + excess))
         tangent = self._shares * (balance.DOUBT**2 + spring * (1 + 3 * excess))
         return self._springs(tangent), self._points.load(tangent * moves - secant * distance)

@@ -19,11 +19,18 @@ from thermoflow.elements.observations.correlation.agreement import path_ends
 from thermoflow.readers.image_files import Picture
 
 SMALLEST_WINDOW, USUAL_WINDOW = 16, 64
+# A window is at least so many times as wide as the texture's grain.
+GRAINS = 8
 PASSES = 2
 # The longest shift that a pass looks for, as a share of its window.
 REACH = 0.35
-# A peak counts if it has this correlation, and is so many times as high as any other.
-LOWEST_PEAK, PEAK_RATIO = 0.15, 1.2
+# A peak counts if it is above chance, and so many times as high as any other.
+PEAK_RATIO = 1.2
+# Windows of noise alone seldom correlate by more than this times their grain over their side.
+# That limit is kept within a range.
+CHANCE, PEAK_LIMITS = 6, (0.15, 0.6)
+# Two peaks are one unless the correlation between them falls to this share of the lower.
+VALLEY = 0.8
 # A window is blank below this share of the mean window's variance.
 BLANK = 0.02
 # The normalised median test: its limit, and the scatter in pixels that it always allows.
@@ -33,23 +40,33 @@ MEDIAN_LIMIT, SCATTER = 2.5, 0.2
 def correlate(first: NDArray, second: NDArray) -> Array:
     """The displacement at every pixel. Where windows find none, it continues that around them."""
     patterns = [evened(detail_of(filled(frame)) * np.isfinite(frame)) for frame in (first, second)]
-    moves = np.zeros((2, *first.shape))
-    for size in window_sizes(first.shape):
+    moves, grain = np.zeros((2, *first.shape)), grain_of(patterns[0])
+    for size in window_sizes(first.shape, grain):
         windows = WindowGrid(first.shape, size)
         for _ in range(PASSES):
-            shifts, is_clear = windows.shifts(*halfway(patterns, moves))
+            shifts, is_clear = windows.shifts(*halfway(patterns, moves), grain)
             before = windows.at_centres(moves)
-            is_valid = is_clear & ~_outliers(before + shifts, is_clear)
+            spread = _spread if moves.any() else _continued
+            is_valid = is_clear & ~_outliers(before + spread(shifts, is_clear))
             if is_valid.any():
-                moves = windows.at_pixels(_smoothed(_continued(before + shifts, is_valid)))
+                moves = windows.at_pixels(_smoothed(before + spread(shifts, is_valid)))
     return moves
 
 
-def window_sizes(shape: tuple[int, ...]) -> list[int]:
-    """From a quarter of the frames' size, or the usual window if that is larger and has room."""
+def grain_of(pattern: Picture) -> float:
+    """The length in pixels over which a pattern changes."""
+    steps = sum(float(np.mean(np.diff(pattern, axis=axis) ** 2)) for axis in (0, 1))
+    return math.sqrt(2 * float(np.mean(pattern**2)) / steps) if steps else 1.0
+
+
+def window_sizes(shape: tuple[int, ...], grain: float) -> list[int]:
+    """From a quarter of the frames' size, or the usual window if that is larger and has room.
+
+    They end at the smallest that holds enough of a texture with that grain.
+    """
     wanted = max(math.sqrt(math.prod(shape)) / 4, USUAL_WINDOW)
     widest = min(round(math.log2(wanted)), int(math.log2(min(shape))))
-    narrowest = min(widest, int(math.log2(SMALLEST_WINDOW)))
+    narrowest = min(widest, round(math.log2(max(SMALLEST_WINDOW, GRAINS * grain))))
     return [2**power for power in range(widest, narrowest - 1, -1)]
 
 
@@ -83,7 +100,9 @@ class WindowGrid:
         taper = np.sqrt(np.hanning(size + 2)[1:-1], dtype=np.float32)
         self._taper = np.outer(taper, taper)
 
-    def shifts(self, first: Picture, second: Picture) -> tuple[Array, NDArray[np.bool_]]:
+    def shifts(
+        self, first: Picture, second: Picture, grain: float
+    ) -> tuple[Array, NDArray[np.bool_]]:
         """The best shift of each window, and whether its peak stands clear of the others."""
         (a, a_variance), (b, b_variance) = self._cut(first), self._cut(second)
         planes = fft.irfft2(np.conj(fft.rfft2(a)) * fft.rfft2(b))
@@ -92,7 +111,9 @@ class WindowGrid:
         variance = np.sqrt(a_variance * b_variance)
         planes = planes[:, lags[:, None], lags] / (variance[:, None, None] + 1e-20)
         places, highest, next_highest = _peaks(planes)
-        is_clear = (highest > LOWEST_PEAK) & (highest > PEAK_RATIO * next_highest)
+        is_clear = (highest > np.clip(CHANCE * grain / self._size, *PEAK_LIMITS)) & (
+            highest > PEAK_RATIO * next_highest
+        )
         is_clear &= variance > BLANK * variance.mean()
         grid = [len(starts) for starts in self._starts]
         return (places + lags[0]).reshape(2, *grid), is_clear.reshape(grid)
@@ -125,8 +146,11 @@ def _peaks(planes: NDArray[np.float32]) -> tuple[Array, Array, Array]:
     heights = np.where(is_peak, inner, 0).reshape(len(planes), -1)
     window, best = np.arange(len(planes)), heights.argmax(axis=1)
     highest = heights[window, best]
-    heights[window, best] = 0
     row, column = (index + 1 for index in np.unravel_index(best, inner.shape[1:]))
+    # Noise puts several small peaks on a broad one. A rival has a valley before it.
+    rows, columns = ((np.arange(1, planes.shape[1] - 1) + at[:, None]) // 2 for at in (row, column))
+    midway = planes[window[:, None, None], rows[:, :, None], columns[:, None]]
+    rivals = np.where(midway.reshape(heights.shape) < VALLEY * heights, heights, 0)
 
     def vertex(down: int, right: int) -> Array:
         """That of the parabola through the peak and its neighbours along one axis."""
@@ -134,12 +158,12 @@ def _peaks(planes: NDArray[np.float32]) -> tuple[Array, Array, Array]:
         after = planes[window, row + down, column + right]
         return (after - before) / (2 * (2 * highest - before - after)).clip(min=1e-6)
 
-    return np.array([column + vertex(0, 1), row + vertex(1, 0)]), highest, heights.max(axis=1)
+    return np.array([column + vertex(0, 1), row + vertex(1, 0)]), highest, rivals.max(axis=1)
 
 
-def _outliers(vectors: Array, is_known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _outliers(vectors: Array) -> NDArray[np.bool_]:
     """Those that are further from their neighbours' median than the neighbours' scatter allows."""
-    padded = np.pad(_continued(vectors, is_known), ((0, 0), (1, 1), (1, 1)), mode="reflect")
+    padded = np.pad(vectors, ((0, 0), (1, 1), (1, 1)), mode="reflect")
     blocks = sliding_window_view(padded, (3, 3), axis=(1, 2)).reshape(*vectors.shape, 9)
     neighbours = np.delete(blocks, 4, axis=-1)
     median = np.median(neighbours, axis=-1)
@@ -155,6 +179,13 @@ def _continued(vectors: Array, is_known: NDArray[np.bool_]) -> Array:
     for _ in range(4):
         whole = np.where(is_known, vectors, ndimage.uniform_filter(whole, (1, 3, 3)))
     return whole
+
+
+def _spread(shifts: Array, is_known: NDArray[np.bool_]) -> Array:
+    """The known shifts. Others follow their known neighbours, and are 0 if those are few."""
+    share = ndimage.uniform_filter(is_known * 1.0, 3)
+    nearby = ndimage.uniform_filter(shifts * is_known, (1, 3, 3)) / share.clip(min=0.5)
+    return np.where(is_known, shifts, nearby)
 
 
 def _smoothed(vectors: Array) -> Array:
