@@ -57,6 +57,7 @@ LAYOUTS = {
     "axes in reverse": {"x": XS, "y": YS, "t": TIMES, "u": US.T, "v": VS.T},
     "whole grids in groups": {"grid/X": X, "grid/Y": Y, "time": TIMES, "piv/Vx": US, "piv/Vy": VS},
     "whole vectors": {"x": XS, "y": YS, "t": TIMES, "velocity": WHOLE},
+    "a temperature": {"x": XS, "y": YS, "time": TIMES, "u": US, "v": VS, "T": 300 + US},
     "vectors first": {"x": XS, "y": YS, "t": TIMES, "velocity": [US, VS]},
     "scattered": {
         "points": np.column_stack([X.ravel(), Y.ravel()]),
@@ -106,6 +107,12 @@ def test_axes_of_equal_size_are_noted_until_their_order_is_given(tmp_path):
     found = read(path, vector=False, dimensions=["x", "y"])
     assert found.values[:, 0] == pytest.approx(found.sites[found.site_numbers].sum(axis=1))
     assert found.notes == []
+
+
+def test_a_temperature_is_no_time(tmp_path):
+    found = read(write_hdf5(tmp_path / "a.h5", {"x": XS, "y": YS, "T": 300 + X}), vector=False)
+    assert found.times is None
+    assert found.values[:, 0] == pytest.approx(300 + X.ravel())
 
 
 def test_a_name_in_two_groups_must_be_chosen(tmp_path):

@@ -94,7 +94,7 @@ def test_times_come_from_a_column_or_from_the_order_of_files(tmp_path):
     text = "x y u v t\n" + frame(0.4, 0.4) + frame(0.2, 0.2)
     assert_is_the_flow(read_written(tmp_path, text), [0.2, 0.4])
     text = "x y u v frame\n" + frame(0.1, 1) + frame(0.3, 3)
-    assert_is_the_flow(read_written(tmp_path, text, frame_interval=0.1), [0.1, 0.3])
+    assert_is_the_flow(read_written(tmp_path, text, frame_interval=0.1, time_scale=5), [0.1, 0.3])
 
     (folder := tmp_path / "run").mkdir()
     (folder / "notes.txt").write_text("Not data.")

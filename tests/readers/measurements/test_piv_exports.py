@@ -181,6 +181,14 @@ def test_stereo_vectors_have_three_components(tmp_path):
     assert np.isnan(found.values).sum() == 3 * BAD.sum()
 
 
+def test_a_file_may_begin_with_hundreds_of_masked_vectors(tmp_path):
+    masked = lines(X, Y, *[np.nan] * 2, 0, *[np.nan] * 7, separator=",")
+    good = lines(X, Y + 1, U, V, 1, *[0] * 7, separator=",")
+    found = read_written(tmp_path, PIVLAB_HEADINGS + 2 * masked + good)
+    assert np.isnan(found.values[: 2 * X.size]).all()
+    assert found.values[2 * X.size :, 0] == pytest.approx(U.ravel())
+
+
 def test_zones_with_times_are_frames_and_may_share_their_positions(tmp_path):
     text = TECPLOT + "ZONE I=15, J=12, SOLUTIONTIME=0.25, F=POINT\n" + lines(*MM, *gapped(0.25))
     text += "ZONE I=15, J=12, SOLUTIONTIME=5e-1, F=BLOCK\nVARSHARELIST=([1-2]=1)\n"

@@ -159,6 +159,8 @@ def test_the_plane_of_still_tissue_is_subtracted_within_the_mask(tmp_path):
     found = read(path.parent / "*.nii", mask="lumen.nii", still_tissue="still.nii", **XYZ)
     assert found.sites == pytest.approx(centres()[vessel], abs=1e-8)
     assert found.values == pytest.approx(FLOW[vessel].swapaxes(0, 1).reshape(-1, 3), abs=1e-6)
+    in_mm = read(path, mask="lumen.nii", length_unit="case", **XYZ)
+    assert in_mm.sites == pytest.approx(1e3 * found.sites)
 
 
 def item(**tags):
@@ -277,6 +279,16 @@ def test_the_case_gives_what_the_tags_lack_and_a_mask_is_turned_to_dicoms_axes(t
     vessel[1:3, 2:6, 1:] = True
     write_nifti(tmp_path / "m.nii", vessel, STEPS * [-1, -1, 1], CORNER * [-1, -1, 1])
     assert read(folder, mask="m.nii", **keys).sites == pytest.approx(centres()[vessel], abs=1e-8)
+
+
+def test_series_that_all_name_one_direction_are_told_apart_by_the_case(tmp_path):
+    def named_alike(dataset, axis, velocity):
+        dataset.SeriesDescription = "flow AP"
+        return anonymous(dataset, axis, velocity)
+
+    folder = write_classic(tmp_path / "scan", named_alike)
+    assert "give `components`" in refusal(read, folder, venc=VENC)
+    assert_is_the_swirl(read(folder, venc=VENC, components=["x", "y", "z"]))
 
 
 def test_faulty_dicom_is_refused_without_a_word_about_the_patient(tmp_path, capfd):

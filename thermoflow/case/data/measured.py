@@ -7,8 +7,8 @@ from thermoflow.case.data.frames import find_files, natural_key
 from thermoflow.case.data.stack import blaming
 from thermoflow.case.sections.measurement_files import MeasurementFile
 from thermoflow.core.errors import InputError
-from thermoflow.readers.measurements.array_formats.vtk_series import SERIES_SUFFIXES, listed_files
-from thermoflow.readers.measurements.formats import files_in_folder
+from thermoflow.readers.measurements.array_formats.vtk_series import listed_files
+from thermoflow.readers.measurements.formats import VTK_LISTS, files_in_folder
 from thermoflow.readers.measurements.options import ReadOptions
 from thermoflow.readers.measurements.reading import read_values
 from thermoflow.readers.measurements.values import MeasuredValues
@@ -25,7 +25,7 @@ def measurement_files(settings: MeasurementFile, folder: Path) -> list[Path]:
     The names of DICOM files may be a patient's, and so belong in no output.
     """
     files = _data_files(settings, folder)
-    lists = [path for path in files if path.suffix.lower() in SERIES_SUFFIXES]
+    lists = [path for path in files if path.suffix.lower() in VTK_LISTS]
     listed = [file for path in lists for file, _ in listed_files(path)]
     return [*files, *listed, *_masks(settings, folder).values()]
 
@@ -52,10 +52,11 @@ def _data_files(settings: MeasurementFile, folder: Path) -> list[Path]:
     files = []
     for entry in settings.file or []:
         if (path := resolve(folder, entry)).is_dir():
-            found = sorted(files_in_folder(path), key=natural_key)
+            found = sorted(files_in_folder(path, masks), key=natural_key)
         else:
-            found = find_files(folder, [entry], suffixes=[""])
-        if not (found := [file for file in found if not masks or file.resolve() not in masks]):
+            matches = find_files(folder, [entry], suffixes=[""])
+            found = [file for file in matches if file.resolve() not in masks]
+        if not found:
             raise InputError(f"{path} holds no measurements of a known format; name their files")
         files += found
     return files

@@ -98,7 +98,8 @@ def _first_lines(lines: list[str], path: Path) -> Table | None:
     if len(lines) <= _FIRST_LINES:
         return None
     try:
-        table = parse_table("\n".join(lines[:_FIRST_LINES]), path)
+        # A masked corner may fill all those lines with NaN, which would not pass for data.
+        table = parse_table(re.sub(r"(?i)\bnan\b", "0", "\n".join(lines[:_FIRST_LINES])), path)
     except InputError:
         return None
     return table if table.row_word == "line" and len(table.rows) > 10 else None

@@ -2,12 +2,14 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 
 from thermoflow.core.errors import InputError
 
-_VTK = (".pvd", ".series", ".vtk", ".vti", ".vtu", ".vtp", ".vtr", ".vts", ".vtm")
-_VTK += (".pvti", ".pvtu", ".pvtp", ".pvtr", ".pvts")
+VTK_LISTS = (".pvd", ".series")
+"""The suffixes of files that list those of a series."""
+_VTK = (*VTK_LISTS, ".vtk", ".vtm", *(f".{p}vt{kind}" for p in ("", "p") for kind in "iuprs"))
 _BY_SUFFIX = dict.fromkeys(_VTK, "vtk") | {".vc7": "vc7", ".mat": "mat"}
 _BY_SUFFIX |= {".nii": "nifti", ".nii.gz": "nifti", ".dcm": "dicom", ".ima": "dicom"}
 _BY_SUFFIX |= dict.fromkeys((".nc", ".nc4", ".cdf"), "netcdf")
@@ -41,9 +43,10 @@ def text_format(text: str) -> str:
     return next((name for name, marks in _BY_TEXT.items() if re.search(marks, start)), "table")
 
 
-def files_in_folder(folder: Path) -> list[Path]:
+def files_in_folder(folder: Path, unwanted: Collection[Path]) -> list[Path]:
     """Those of the commonest kind, or a list of VTK files; or else the DICOM files at any depth."""
     files = [path for path in folder.glob("[!.~]*") if path.is_file()]
+    files = [path for path in files if path.resolve() not in unwanted]
     files = [path for path in files if not re.match("(?i)readme|licen[cs]e", path.name)]
     known = (*_BY_SUFFIX, *_TEXT_SUFFIXES)
     counts = Counter(_suffix(path) for path in files if _suffix(path) in known)
@@ -54,7 +57,7 @@ def files_in_folder(folder: Path) -> list[Path]:
     ]
     if len(scan) >= max(counts.values(), default=0):
         return scan
-    chosen = next((end for end in _VTK[:2] if end in counts), counts.most_common(1)[0][0])
+    chosen = next((end for end in VTK_LISTS if end in counts), counts.most_common(1)[0][0])
     return [path for path in files if _suffix(path) == chosen]
 
 

@@ -98,4 +98,4 @@ def _rotation(axes: Sequence[Sequence[float]] | None) -> Array:
     if axes is None:
         return np.eye(3)
     rows = [_padded(axis) / np.linalg.norm(axis) for axis in axes]
-    return np.array(rows if len(rows) == 3 else [*rows, np.cross(*rows)])
+    return np.array(rows if len(rows) == 3 else [*rows, np.cross(rows[0], rows[1])])

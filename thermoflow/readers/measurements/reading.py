@@ -49,7 +49,7 @@ _OF_ONE_FILE = {
     "hdf5": read_hdf5,
     "mat": read_mat,
 }
-_OF_ALL_FILES = {"nifti": read_nifti, "dicom": read_dicom}
+_OF_ALL_FILES = {"dicom": read_dicom, "nifti": read_nifti}
 _MOST_NOTES = 5  # Each file of a long series may raise the same doubt.
 
 
@@ -70,12 +70,13 @@ def read_values(files: Sequence[Path], options: ReadOptions) -> MeasuredValues:
 
 def _parts(files: Sequence[Path], options: ReadOptions) -> list[FileValues]:
     """What the files hold, in their own units. A file may hold several frames as several parts."""
-    first = options.format or binary_format(files[0])
-    if first in _OF_ALL_FILES:
-        return _OF_ALL_FILES[first](files, options)
+    formats = [(path, options.format or binary_format(path)) for path in files]
+    for scan, read_scan in _OF_ALL_FILES.items():  # A scan's files may have notes among them.
+        if own := [path for path, name in formats if name == scan]:
+            return read_scan(own, options)
     parts = []
-    for path in files:
-        if (name := options.format or binary_format(path)) in _OF_ONE_FILE:
+    for path, name in formats:
+        if name in _OF_ONE_FILE:
             parts += _OF_ONE_FILE[name](path, options)
         else:
             text = whole_text(path)

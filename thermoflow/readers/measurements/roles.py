@@ -33,7 +33,7 @@ for _number, (_letter, _axis) in enumerate(zip(COMPONENTS, "xyz", strict=True)):
 _SPELLINGS |= {
     "value": "values?",
     "deviation": f"(value)?{_DEVIATION}|standarddeviation",
-    "valid": "valid|isvalid|validity|good|vtkvalidpointmask",
+    "valid": "valid|isvalid|validity|good|chc|vtkvalidpointmask",
     "invalid": "invalid|isnan|masked|ismasked|outlier",
 }
 _WITHOUT_HEADINGS = {(True, 4): "x y u v", (False, 2): "t value"}
@@ -46,7 +46,7 @@ def plain(name: str) -> str:
 
 def is_flag(name: str) -> bool:
     """Whether a name is that of a mark which some programs set on good values, and some on bad."""
-    return bool(re.fullmatch("mask|flags?|status|chc|seg|segmentation", plain(name)))
+    return bool(re.fullmatch("mask|flags?|status|seg|segmentation", plain(name)))
 
 
 def find_roles(

@@ -58,8 +58,9 @@ def _layout(part: FileValues) -> str:
 def _frame_times(parts: Sequence[FileValues], count: int, options: ReadOptions) -> Array | None:
     """The time of each frame in the order read. The case's word overrules the files'."""
     own = [part.times for part in parts if part.times is not None]
-    times = np.concatenate(own) * options.time_scale if len(own) == len(parts) else None
-    counts_frames = parts[0].units.get("t", "").lower().startswith("frame")
+    counts_frames = (options.time_unit or parts[0].units.get("t", "")).lower().startswith("frame")
+    scale = 1.0 if counts_frames else options.time_scale  # `frame_interval` is in the case's units.
+    times = np.concatenate(own) * scale if len(own) == len(parts) else None
     if options.times is not None:
         if len(options.times) != count:
             raise InputError(
@@ -68,7 +69,7 @@ def _frame_times(parts: Sequence[FileValues], count: int, options: ReadOptions) 
             )
         times = np.array(options.times, float)
     elif options.frame_interval is not None and not counts_frames:
-        times = np.arange(count) * options.frame_interval
+        times = np.arange(count, dtype=float) * options.frame_interval
     elif count > 1 and (times is None or _repeat_one_frame(parts, times)):
         raise InputError(
             f"{parts[0].path}: there are {count} frames, but no times that tell them apart; set "

@@ -12,6 +12,7 @@ from thermoflow.core.arrays import Array
 from thermoflow.readers.measurements.file_values import FileValues
 from thermoflow.readers.measurements.options import ReadOptions
 from thermoflow.readers.measurements.placing import component_directions, oriented
+from thermoflow.readers.measurements.values import Numbering
 
 _NEIGHBOURS = {2: 13, 3: 19}  # For each fit of a gradient, by the dimension of the sites.
 _MOST_FITS = 4000
@@ -40,7 +41,7 @@ def sign_notes(unoriented: FileValues, options: ReadOptions) -> list[str]:
     return []
 
 
-def _fastest_frame(found: FileValues) -> Array:
+def _fastest_frame(found: FileValues) -> Numbering:
     """Its rows that are valid."""
     squares = (found.values**2).sum(axis=1)
     energies = np.bincount(found.frame_numbers, np.nan_to_num(squares))

@@ -55,7 +55,7 @@ def _from_hdf5(node: Any) -> Any:
 
 
 def _variables(contents: dict[str, Any], prefix: str) -> Variables:
-    found = {}
+    found: Variables = {}
     for name, value in contents.items():
         if isinstance(value, dict):
             found |= _variables(value, f"{prefix}{name}/")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from thermoflow.readers.measurements.roles import (
     plain,
 )
 from thermoflow.readers.measurements.rows import assemble
+from thermoflow.readers.measurements.units import TIMES, spelled
 
 _WHOLE_VECTORS = {
     "position": ("xyz", "positions?|points|coordinates|coords|xyz?"),
@@ -42,7 +44,7 @@ class NamedArray:
     """The names of its dimensions, if the file has them."""
 
     @classmethod
-    def holding(cls, numbers: object, unit: str = "", axes: tuple[str, ...] = ()) -> "NamedArray":
+    def holding(cls, numbers: Any, unit: str = "", axes: tuple[str, ...] = ()) -> "NamedArray":
         return cls(np.shape(numbers), lambda: np.asarray(numbers, float), unit, axes)
 
 
@@ -60,8 +62,9 @@ def from_variables(
         variables, given = _with_vector_split(role, variables, given, path, options)
     names = list(variables)
     roles = _roles(names, given, path)
+    if "t" in roles and "t" not in given and _is_temperature(names[roles["t"]], variables):
+        del roles["t"]
     measured = measured_roles(roles, names, options, path, "variable")
-    main = variables[names[roles[measured[0]]]]
     flags = [i for i, name in enumerate(names) if is_flag(_leaf(name)) and i not in roles.values()]
     used = [names[index] for index in (*roles.values(), *flags)]
 
@@ -78,7 +81,7 @@ def from_variables(
 
     units = [variables[name].unit or split_heading(_leaf(name))[1] for name in used]
     roles = {role: used.index(names[index]) for role, index in roles.items()}
-    counts_frames = "t" not in roles and layout.time_axis is not None and len(main.shape) > 1
+    counts_frames = "t" not in roles and layout.time_axis is not None
     if counts_frames:
         roles["t"] = len(used)
     headings = [*map(_leaf, used), ""]
@@ -90,6 +93,11 @@ def from_variables(
 def _leaf(name: str) -> str:
     """A variable's name without its groups. A unit in brackets may hold a slash of its own."""
     return re.split(r"/(?![^\[(]*[\])])", name)[-1]
+
+
+def _is_temperature(name: str, variables: Variables) -> bool:
+    bare, unit = split_heading(_leaf(name))
+    return bare == "T" and spelled(variables[name].unit or unit) not in TIMES
 
 
 def _path_of(name: str | int, variables: Variables, path: Path) -> str:
@@ -157,7 +165,7 @@ def _with_vector_split(
 
 
 def _component(whole: NamedArray, number: int, axis: int) -> Array:
-    return whole.read().take(number, axis)
+    return np.moveaxis(whole.read(), axis, 0)[number]
 
 
 def _vector_axis(array: NamedArray) -> int | None:
@@ -176,7 +184,7 @@ def _with_numbered_groups_stacked(variables: Variables, usual_order: str) -> Var
     for name in variables:
         group = name.removesuffix(_leaf(name))
         members[re.sub(r"\d+", "", group) + _leaf(name)].append(name)
-    stacked = {}
+    stacked: Variables = {}
     for common, names in members.items():
         names.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
         frames = [variables[name] for name in names]

@@ -22,11 +22,11 @@ def read_vc7(path: Path, options: ReadOptions) -> list[FileValues]:
 
 
 def _frame_values(frame: Any, path: Path) -> FileValues:
-    planes = np.ma.stack([frame.as_masked_array(plane) for plane in range(len(frame))])
+    planes: Any = np.ma.stack([frame.as_masked_array(plane) for plane in range(len(frame))])
     components = [planes[name].astype(float).filled(np.nan) for name in planes.dtype.names]
     values = np.stack(components, axis=-1).reshape(1, planes.size, -1)
     axes = "xyz" if len(frame) > 1 else "xy"
-    indices = dict(zip("zyx", np.indices(planes.shape), strict=True))
+    indices = dict(zip("zyx", np.indices(planes.shape, float), strict=True))
     sites = np.column_stack([_positions(frame, axis, indices[axis].ravel()) for axis in axes])
     return replace(
         FileValues.from_frames(path, "DaVis vc7", sites, None, values),

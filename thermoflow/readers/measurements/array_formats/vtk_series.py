@@ -21,16 +21,16 @@ from thermoflow.readers.measurements.array_formats.variables import (
 )
 from thermoflow.readers.measurements.cells import split_heading
 from thermoflow.readers.measurements.file_values import FileValues, stated_units
+from thermoflow.readers.measurements.formats import VTK_LISTS
 from thermoflow.readers.measurements.libraries import reading_as
 from thermoflow.readers.measurements.options import ReadOptions
-from thermoflow.readers.measurements.roles import find_roles
+from thermoflow.readers.measurements.roles import COMPONENTS, find_roles
 
-SERIES_SUFFIXES = (".pvd", ".series")
 _POINTS = "vtk points"
 
 
 def read_vtk_values(path: Path, options: ReadOptions) -> list[FileValues]:
-    listed = listed_files(path) if path.suffix.lower() in SERIES_SUFFIXES else [(path, None)]
+    listed = listed_files(path) if path.suffix.lower() in VTK_LISTS else [(path, None)]
     return [_file_values(file, time, options) for file, time in listed]
 
 
@@ -79,6 +79,8 @@ def _file_values(path: Path, time: float | None, options: ReadOptions) -> FileVa
         is_cellwise = _merit(in_cells, options) > _merit(at_points, options)
         sites = _cell_centres(data) if is_cellwise else _points(data)
     variables = in_cells if is_cellwise else at_points
+    if not options.vector:
+        variables = {name: array for name, array in variables.items() if len(array.shape) == 1}
     names = {"position": _POINTS, **_only_vector(variables, options), **options.names}
     variables = {**variables, _POINTS: NamedArray.holding(sites)}
     found = from_variables(variables, path, "VTK", replace(options, names=names))
@@ -157,15 +159,12 @@ def _only_vector(variables: Variables, options: ReadOptions) -> dict[str, str]:
     """The velocity is the file's only vector, unless its components are there by name."""
     vectors = _vectors(variables)
     scalars = [split_heading(name)[0] for name in variables if name not in vectors]
-    if {*"uvw"} & {*options.names, *find_roles(scalars, {}, options.source)} - _left_out(options):
+    given = [role for role, name in options.names.items() if name]
+    if any(role in COMPONENTS for role in (*given, *find_roles(scalars, {}, options.source))):
         return {}
     named_u = [name for name in vectors if split_heading(name)[0].lower() == "u"]
     chosen = named_u or vectors
     return {"velocity": chosen[0]} if len(chosen) == 1 else {}
-
-
-def _left_out(options: ReadOptions) -> set[str]:
-    return {role for role, name in options.names.items() if name == ""}
 
 
 def _as_numpy(array: Any) -> Array:

@@ -8,7 +8,8 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.errors import InputError
 from thermoflow.readers.measurements.file_values import FileValues, Selection
 from thermoflow.readers.measurements.options import ReadOptions
-from thermoflow.readers.measurements.scans.voxels import inside, metres_in, stated_venc
+from thermoflow.readers.measurements.scans.masks import ScanSpace
+from thermoflow.readers.measurements.scans.voxels import stated_venc
 
 _QUIET = 0.25  # A frame is quiet if its mean speed lies in this lowest share of their range.
 _LEAST_STILL_VOXELS = 10
@@ -19,9 +20,9 @@ def corrected(found: FileValues, options: ReadOptions) -> tuple[FileValues, list
     account = []
     if (venc := stated_venc(options, found.values.shape[1])) is not None:
         found = replace(found, venc=venc)
-    metres = metres_in(options.length_unit or found.units.get("x", ""))
+    space = ScanSpace(found.kind, found.units.get("x", ""), options.length_unit)
     if options.still_tissue is not None:
-        still = inside(options.still_tissue, found.sites, found.kind, metres)
+        still = space.inside(options.still_tissue, found.sites)
         if np.count_nonzero(still) < _LEAST_STILL_VOXELS:
             raise InputError(
                 f"{options.still_tissue}: it marks too few voxels for a plane; mark more"
@@ -30,7 +31,7 @@ def corrected(found: FileValues, options: ReadOptions) -> tuple[FileValues, list
         found = replace(found, values=found.values - offsets[found.site_numbers])
         account.append(f"less the still tissue's plane, of up to {np.abs(offsets).max():.3g}")
     if options.mask is not None:
-        found = found.at_sites(inside(options.mask, found.sites, found.kind, metres))
+        found = found.at_sites(space.inside(options.mask, found.sites))
     if found.venc is not None and options.unwrap and found.frame_count > 1:
         found, count = _unwrapped(found, found.venc)
         account += [f"{count:,} values unwrapped"] if count else []

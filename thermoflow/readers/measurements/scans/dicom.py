@@ -5,6 +5,7 @@ Scanners put the patient's name into those of files and folders, so messages nam
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ from thermoflow.readers.measurements.file_values import FileValues
 from thermoflow.readers.measurements.libraries import optional_library, reading_as
 from thermoflow.readers.measurements.options import ReadOptions
 from thermoflow.readers.measurements.scans.dicom_images import DicomImage, images_in
+from thermoflow.readers.measurements.scans.masks import DICOM
 from thermoflow.readers.measurements.scans.voxels import (
-    DICOM,
     Scan,
     check_phase_range,
     from_phase,
@@ -32,7 +33,7 @@ Slices = list[list[DicomImage]]
 
 def read_dicom(files: Sequence[Path], options: ReadOptions) -> list[FileValues]:
     path = options.source
-    groups = _by_component(_read_images(files, path), path)
+    groups = _by_component(_read_images(files, path), len(options.components or ()), path)
     first = groups[0][0]
     normal = np.cross(*first.steps) / np.linalg.norm(np.cross(*first.steps))
     stacks = [_sorted(images, first, normal, path) for images in groups]
@@ -89,8 +90,13 @@ def _read_images(files: Sequence[Path], path: Path) -> list[DicomImage]:
     return images
 
 
-def _by_component(images: list[DicomImage], path: Path) -> list[list[DicomImage]]:
-    """The images of velocity, for each direction in the order of their series."""
+def _by_component(images: list[DicomImage], count: int, path: Path) -> list[list[DicomImage]]:
+    """The images of velocity, for each direction in the order of their series.
+
+    If the tags show fewer directions than the case has components, each series is one.
+    """
+    if len({tuple(image.direction) for image in images if image.direction is not None}) < count:
+        images = [replace(image, direction=None) for image in images]
     groups = defaultdict(list)
     for image in sorted(images, key=lambda image: image.series):
         way = image.series if image.direction is None else tuple(image.direction.round(3) + 0.0)
@@ -140,7 +146,7 @@ def _sorted(images: list[DicomImage], first: DicomImage, normal: Array, path: Pa
         ):
             raise InputError(
                 f"{path}: two images have the same direction, place and time; list only the "
-                "folders of one scan"
+                "folders of one scan, or give `components` if the tags name one direction for all"
             )
     if len(counts := {len(frames) for frames in slices}) > 1:
         raise InputError(

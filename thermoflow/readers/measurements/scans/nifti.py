@@ -119,4 +119,5 @@ def _times(header: Any, count: int, in_files: bool, options: ReadOptions) -> Arr
     if count == 1 or in_files or not has_unit or interval <= 0:
         return None
     # The header has single precision, in which 0.04 would be 0.039999999.
-    return float(f"{header['toffset']:.7g}") + float(f"{interval:.7g}") * np.arange(count)
+    start, interval = (float(f"{number:.7g}") for number in (header["toffset"], interval))
+    return start + interval * np.arange(count, dtype=float)

@@ -1,4 +1,4 @@
-"""Velocities on a grid of voxels, and the masks that choose among them."""
+"""Velocities on a grid of voxels, and their encoding as phases."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,13 +10,10 @@ from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import InputError
-from thermoflow.readers.measurements.file_values import FileValues, Selection, stated_units
-from thermoflow.readers.measurements.libraries import optional_library, reading_as
+from thermoflow.readers.measurements.file_values import FileValues, stated_units
 from thermoflow.readers.measurements.options import ReadOptions
-from thermoflow.readers.measurements.units import LENGTHS, spelled
+from thermoflow.readers.measurements.scans.masks import ScanSpace
 
-DICOM = "DICOM"
-"""How the `kind` of a DICOM scan begins. Its x and y are opposite to those of NIfTI."""
 _FASTEST_ENCODING = 20.0  # In m/s. Scanners show cm/s, which users may copy.
 
 
@@ -48,9 +45,9 @@ class Scan:
         sites = self.corner + np.indices(shape).reshape(3, -1).T @ self.steps
         used = np.ones(len(sites), bool)
         if options.mask is not None:
-            metres = metres_in(options.length_unit or self.length_unit)
+            space = ScanSpace(self.kind, self.length_unit, options.length_unit)
             masks = filter(None, (options.mask, options.still_tissue))
-            used = np.any([inside(mask, sites * metres, self.kind, metres) for mask in masks], 0)
+            used = np.any([space.inside(mask, sites * space.metres) for mask in masks], axis=0)
         voxels = used.reshape(shape)
         values = np.stack([images[voxels].T for images in self.components], axis=-1, dtype=float)
         values[~np.isfinite(values)] = np.nan
@@ -63,36 +60,6 @@ class Scan:
             units=stated_units(self.length_unit, self.velocity_unit, self.time_unit),
             notes=self.notes,
         )
-
-
-def metres_in(unit: str) -> float:
-    return LENGTHS.get(spelled(unit), 1.0)
-
-
-def inside(mask: Path, sites: Array, kind: str, metres: float) -> Selection:
-    """Which sites, in metres, lie in voxels of a NIfTI file that are not zero.
-
-    A file that names no unit has the scan's, which is so many `metres`.
-    """
-    nibabel = optional_library("nibabel", mask)
-    with reading_as("NIfTI", mask):
-        image = nibabel.load(mask)
-        marks = np.nan_to_num(np.asanyarray(image.dataobj)) != 0
-        unit = LENGTHS.get(spelled(image.header.get_xyzt_units()[0]), metres)
-        to_indices = np.linalg.inv(image.affine)
-    marks = marks.reshape(*(*marks.shape, 1, 1)[:3], -1).any(axis=3)
-    points = np.pad(sites, ((0, 0), (0, 3 - sites.shape[1]))) / unit
-    if kind.startswith(DICOM):
-        points *= (-1, -1, 1)
-    indices = np.rint(points @ to_indices[:3, :3].T + to_indices[:3, 3]).astype(np.intp)
-    chosen = ((indices >= 0) & (indices < marks.shape)).all(axis=1)
-    chosen[chosen] = marks[tuple(indices[chosen].T)]
-    if not chosen.any():
-        raise InputError(
-            f"{mask}: it marks none of the scan's voxels; save it with the scan's own position and "
-            "orientation"
-        )
-    return chosen
 
 
 def stated_venc(options: ReadOptions, count: int) -> Array | None:

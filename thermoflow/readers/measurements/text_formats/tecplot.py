@@ -113,7 +113,7 @@ def _zone_numbers(header: str, body: str, width: int, earlier: list[Array], path
 def _shared_columns(header: str, earlier: list[Array], path: Path) -> dict[int, Array]:
     """Those that `VARSHARELIST=([1-2,4]=1)` takes from earlier zones; by default from the last."""
     listed = re.search(r"VARSHARELIST\s*=\s*\(([^)]*)\)", header)
-    shared = {}
+    shared: dict[int, Array] = {}
     for ranges, zone in re.findall(r"\[([^\]]*)\]\s*(?:=\s*(\d+))?", listed[1] if listed else ""):
         try:
             source = earlier[int(zone or 0) - 1]
