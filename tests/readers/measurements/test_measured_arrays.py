@@ -58,6 +58,7 @@ LAYOUTS = {
     "whole grids in groups": {"grid/X": X, "grid/Y": Y, "time": TIMES, "piv/Vx": US, "piv/Vy": VS},
     "whole vectors": {"x": XS, "y": YS, "t": TIMES, "velocity": WHOLE},
     "a temperature": {"x": XS, "y": YS, "time": TIMES, "u": US, "v": VS, "T": 300 + US},
+    "vectors called U": {"x": XS, "y": YS, "t": TIMES, "U": WHOLE},
     "vectors first": {"x": XS, "y": YS, "t": TIMES, "velocity": [US, VS]},
     "scattered": {
         "points": np.column_stack([X.ravel(), Y.ravel()]),
@@ -196,6 +197,12 @@ def test_vtk_values_lie_at_points_or_are_means_over_cells(tmp_path, suffix, in_c
     assert_is_the_flow(found, tolerance=1e-5)
     assert found.dimension == 2
     assert found.window == pytest.approx(found.spacing) if in_cells else found.window is None
+
+
+def test_a_vtk_file_may_have_been_through_an_editor(tmp_path):
+    path = write_image(tmp_path / "a.vtk", 0)
+    path.write_text(path.read_text(), "utf-8-sig", newline="\r\n")
+    assert_is_the_flow(read(path), tolerance=1e-5)
 
 
 def test_a_list_of_vtk_files_gives_their_times(tmp_path):

@@ -141,6 +141,11 @@ def test_a_flipped_axis_is_noted_until_it_is_cured(tmp_path, scattered, noise):
     assert read_written(tmp_path, text, flip="y").notes == []
 
 
+def test_the_note_names_the_axes_of_the_plane(tmp_path):
+    (note,) = read_written(tmp_path, "x z u w\n" + lines(X, Y, U, -V)).notes
+    assert "du/dx and dw/dz correlate by +1.00" in note
+
+
 def test_noise_on_a_parallel_flow_is_no_flipped_axis(tmp_path):
     for seed in range(30):
         noise = np.random.default_rng(seed).normal(0, 0.05, (2, *X.shape))

@@ -55,6 +55,12 @@ def gapped(t=0.0):
 
 EXPORTS = {
     "DaVis 8": ("DaVis", DAVIS_8 + lines(*MM, *ZEROED, separator="\t", mark=","), {}),
+    "DaVis in pixels": (
+        "DaVis",
+        '#DaVis 7.2.2 2D-vector 16 12 15 "" "pixel" "" "pixel" "displacement" "pixel"\n'
+        + lines(*IN_PIXELS[:2], *(shift * ~BAD for shift in IN_PIXELS[2:]), separator="\t"),
+        CALIBRATION,
+    ),
     "DaVis 10": ("DaVis", DAVIS_10 + lines(*MM, *ZEROED, separator=";"), {}),
     "DaVis by headings": (
         "DaVis",

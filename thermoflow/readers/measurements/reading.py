@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from thermoflow.core.errors import InputError
 from thermoflow.readers.measurements.array_formats.hdf5 import read_hdf5
 from thermoflow.readers.measurements.array_formats.matlab import read_mat
 from thermoflow.readers.measurements.array_formats.netcdf import read_netcdf
@@ -74,6 +75,8 @@ def _parts(files: Sequence[Path], options: ReadOptions) -> list[FileValues]:
     for scan, read_scan in _OF_ALL_FILES.items():  # A scan's files may have notes among them.
         if own := [path for path, name in formats if name == scan]:
             return read_scan(own, options)
+    if options.phase_range is not None:
+        raise InputError(f"{options.source}: `phase_range` is for NIfTI and DICOM; remove it")
     parts = []
     for path, name in formats:
         if name in _OF_ONE_FILE:

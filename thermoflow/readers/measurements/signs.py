@@ -102,9 +102,10 @@ def _plane_notes(gradients: Array, independent: float, found: FileValues, span: 
     correlation = np.mean(first * second) / np.sqrt(np.mean(first**2) * np.mean(second**2))
     if correlation < _LEAST_CORRELATION:
         return []
+    (u, x), (v, y) = (("uvw"[axis], "xyz"[axis]) for axis in np.abs(span).argmax(axis=1))
     return [
-        f"{found.path}: du/dx and dv/dy correlate by {correlation:+.2f}, but are opposite in a "
-        'plane flow, so an axis may be flipped; add "y" or "v" to `flip`, or take it out'
+        f"{found.path}: d{u}/d{x} and d{v}/d{y} correlate by {correlation:+.2f}, but are opposite "
+        f'in a plane flow, so an axis may be flipped; add "{y}" or "{v}" to `flip`, or take it out'
     ]
 
 

@@ -141,6 +141,9 @@ def _with_vector_split(
     if name is None and not set(letters) & set(given):
         bare = {known: plain(split_heading(_leaf(known))[0]) for known in variables}
         found = [known for known in variables if re.fullmatch(pattern, bare[known])]
+        if role == "velocity" and not found and "v" not in bare.values():
+            alone = [known for known in variables if bare[known] == "u"]
+            found = [known for known in alone if variables[known].shape[-1:] in ((2,), (3,))]
         name = found[0] if len(found) == 1 and _vector_axis(variables[found[0]]) is not None else ""
     if not name or (role == "velocity" and not options.vector):
         return variables, given

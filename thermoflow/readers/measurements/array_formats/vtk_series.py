@@ -19,7 +19,7 @@ from thermoflow.readers.measurements.array_formats.variables import (
     Variables,
     from_variables,
 )
-from thermoflow.readers.measurements.cells import split_heading
+from thermoflow.readers.measurements.cells import split_heading, whole_text
 from thermoflow.readers.measurements.file_values import FileValues, stated_units
 from thermoflow.readers.measurements.formats import VTK_LISTS
 from thermoflow.readers.measurements.libraries import reading_as
@@ -111,6 +111,10 @@ def _dataset(path: Path) -> tuple[Any, str]:
         reader.ReadAllScalarsOn()
         reader.ReadAllVectorsOn()
         reader.ReadAllFieldsOn()
+        with path.open("rb") as file:
+            if file.read(2) != b"# ":  # An editor has saved it in an encoding that VTK refuses.
+                reader.ReadFromInputStringOn()
+                reader.SetInputString(whole_text(path))
     reader.SetFileName(str(path))
     # VTK raises nothing. It prints its complaints, and returns what it has read so far.
     usual, complaints = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()

@@ -38,8 +38,10 @@ def read_davis(text: str, path: Path, options: ReadOptions) -> list[FileValues]:
 def _headings(header: str, columns: Columns) -> list[str]:
     if named := re.search(r"(?i)\bx\s*\[.*", header):
         return bracketed_headings(named[0])
-    quoted = re.findall(r'"+([^"]*)"+', header.split("\n")[0])
-    units = quoted[1::2]
+    title = header.split("\n")[0]
+    if re.search(r'""\w', title):  # A spreadsheet has doubled its quotes.
+        title = title.replace('""', '"')
+    units = re.findall(r'"([^"]*)"', title)[1::2]
     if len(units) < 3 or columns.width not in _ORDERS:
         raise InputError(
             f"{columns.path}: its first line names no vectors with their units; export a field of "

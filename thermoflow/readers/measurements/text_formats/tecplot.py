@@ -36,7 +36,8 @@ def read_tecplot(text: str, path: Path, options: ReadOptions) -> list[FileValues
     """A part for each zone that has a time or repeats the sites, or else one for all zones."""
     comments = "\n".join(re.findall(r"(?m)^[ \t]*#.*", text[:5000]))
     zones = list(_zones(re.sub(r"\n[ \t]*#.*", "", "\n" + text) if "#" in text else "\n" + text))
-    if not zones or not (declared := _VARIABLES.search(zones[0][0])):
+    declared = _VARIABLES.search(zones[0][0]) if zones else None
+    if not declared or not declared[1].strip():
         raise InputError(
             f"{path}: it has no VARIABLES with numbers below them; export it as Tecplot's text, or "
             "set `format`"
