@@ -33,7 +33,7 @@ def tracked(tmp_path_factory):
     flags = ("--mask", "cloud.png", "--pixel-size", 1e-4, "--interval", 0.02, "--out", "out")
     flags += ("--set", "optimizer.step_tolerance=0.005 * speed")
     arguments = ("track", "f10.png", "f11.png", "f9.png", *flags, "--resume")
-    thermoflow(*arguments, cwd=folder, cue=("stage 2 of", "SIGTERM"), status=75)
+    thermoflow(*arguments, cwd=folder, cue=("iteration   1", "SIGTERM"), status=75)
     assert "Resuming" in thermoflow(*arguments, ranks=2, cwd=folder)
     return folder / "out", frames, moves
 
@@ -107,8 +107,26 @@ def test_plain_patterns_move_no_more_than_they_must(tmp_path, pattern, expected)
     assert [found["a"][0], found["b"][0]] == pytest.approx(expected, abs=0.15)
 
 
+def test_a_search_from_rest_finds_the_motion_through_blurred_stages(tmp_path):
+    first = known_flows.texture((48, 48), 0)
+    frames = [first[64:112, 64:112], first[66:114, 61:109]]
+    sets = ("tracking.start=initial", "tracking.mismatch=squares", "tracking.edges=free")
+    middle = (f"quantities.{n}={{value='velocity[{k}]', at=[24, 24]}}" for k, n in enumerate("ab"))
+    search = continued(problem_of(tmp_path, frames, *middle, *sets, "optimizer.max_iterations=2"))
+    found = series(search.problem, search.state.control)
+    assert search.finished
+    assert [found["a"][0], found["b"][0]] == pytest.approx([3, 2], abs=0.05)
+
+
 @pytest.mark.mpi
-@pytest.mark.parametrize("sets", [(), ("tracking.smoothing=2", "controls.start.time=constant")])
+@pytest.mark.parametrize(
+    "sets",
+    [
+        (),
+        ("tracking.start=initial", "tracking.mismatch=squares", "tracking.edges=free"),
+        ("tracking.smoothing=2", "tracking.mismatch=squares", "controls.start.time=constant"),
+    ],
+)
 def test_taylor_orders_through_the_frames(mpi_tmp_path, sets):
     from thermoflow.problem.taylor import random_direction, run_taylor_test
 

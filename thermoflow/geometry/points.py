@@ -25,6 +25,11 @@ class _PointsInCells:
     def __init__(self, cells: NDArray[np.integer], reference: Array) -> None:
         self._cells, self._reference = cells, reference
 
+    @property
+    def cells(self) -> NDArray[np.integer]:
+        """Each point's cell, by its number on this rank."""
+        return self._cells
+
     def matrix(self, space: fd.FunctionSpace) -> sparse.csr_array:
         """From values at this rank's nodes, those of its halo included, to values at its points."""
         nodes, basis = self.stencils(space)

@@ -10,7 +10,7 @@ from thermoflow.core.errors import InputError
 
 # A letter or a whole number, either of which may mark the first exposure or the second.
 _MARK = re.compile(r"[ab]|[0-9]+")
-_EXPOSURES = ({"a", "b"}, {"0", "1"}, {"1", "2"})
+_LETTERS, _NUMBERS = {"a", "b"}, ({"0", "1"}, {"1", "2"})
 Shots = dict[str, dict[str, Path]]
 """Files by what their names have in common, and then by the mark of their exposure."""
 
@@ -34,14 +34,14 @@ def double_frames(files: list[Path]) -> list[Path] | None:
 
 
 def _groupings(files: list[Path]) -> Iterator[Shots]:
-    """For each place in the names, from the last, at which they have just the two marks."""
+    """One for each place at which the names have just two marks: letters first, from the end."""
     files = sorted(files, key=natural_key)
     names = [str(file.with_suffix("")).casefold() for file in files]
     marks = [list(_MARK.finditer(name))[::-1] for name in names]
-    for place, found in enumerate(zip(*marks, strict=False)):
-        values = {mark.group() for mark in found}
-        if values not in _EXPOSURES or (place and "a" not in values):
-            continue
+    places = list(zip(*marks, strict=False))
+    lettered = [found for found in places if {mark.group() for mark in found} == _LETTERS]
+    numbered = [found for found in places[:1] if {mark.group() for mark in found} in _NUMBERS]
+    for found in lettered + numbered:
         shots: Shots = defaultdict(dict)
         for file, name, mark in zip(files, names, found, strict=True):
             shots[f"{name[: mark.start()]}*{name[mark.end() :]}"][mark.group()] = file

@@ -2,6 +2,7 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from scipy import sparse
 
 from thermoflow.case.data.frames import Frames
@@ -16,7 +17,7 @@ from thermoflow.elements.observations.texture import Spectrum, Textures
 from thermoflow.geometry.points import ScatteredPoints
 from thermoflow.internals.backend import backend
 from thermoflow.linalg.csr import from_rows
-from thermoflow.linalg.vectors import Channel, wrap
+from thermoflow.linalg.vectors import Channel
 
 # Blurred frames show little near edges and masks, where a flow could otherwise run out of sight.
 BLURRED_DOUBT = 0.05
@@ -60,18 +61,15 @@ class PixelLattice:
             self.lighting = Lighting((rows, columns), points.own, degree, self.comm.allreduce)
             if self.lighting.mimicked(weights, brightness, slopes) <= MOST_MIMICKED:
                 break
-        both = sparse.kron(points.matrix(space), sparse.eye_array(2), format="csr")
+        nodes, self._basis = points.stencils(space)
         numbering, _ = backend().numbering(space)
-        self._sampling = self._matrix(both.indptr, numbering.indices[both.indices], both.data)
+        unknowns = numbering.indices.reshape(-1, 2)[nodes].swapaxes(1, 2)
+        by_cell = np.argsort(points.cells, kind="stable")
+        _, starts = np.unique(points.cells[by_cell], return_index=True)
+        self._cells = [(own, unknowns[own[0]].flatten()) for own in np.split(by_cell, starts)[1:]]
+        """For each cell that has pixels, those and the numbers of its unknowns, axis by axis."""
+        self._sampling = self._sampling_matrix(unknowns)
         self._channel = Channel(self._sampling)
-
-    def squares(self, factors: Array) -> PETSc.Mat:
-        """The quadratic form whose value is the sum of (factor u)^2, over (point, axis)."""
-        scaled = self._sampling.copy()
-        scaled.diagonalScale(L=wrap(factors.ravel(), self.comm))
-        form = scaled.transposeMatMult(scaled)
-        scaled.destroy()
-        return form
 
     def sample(self, velocity: Array) -> Array:
         return self._channel.multiply(self._sampling, velocity).reshape(-1, 2)
@@ -80,15 +78,23 @@ class PixelLattice:
         """The transpose of `sample`."""
         return self._channel.multiply(self._sampling, vectors.ravel(), transpose=True)
 
-    def normal_matrix(self, slopes: Array) -> PETSc.Mat:
-        """J^T J, where J takes the product of the velocity at each pixel with a vector there."""
-        starts, columns, values = self._sampling.getValuesCSR()
-        jacobian = self._matrix(starts[::2], columns, values * np.repeat(slopes, np.diff(starts)))
-        normal = jacobian.transposeMatMult(jacobian)
-        jacobian.destroy()
-        return normal
+    def add_squares(self, matrix: PETSc.Mat, slopes: Array, springs: Array) -> None:
+        """Add the quadratic form whose value is the sum of (slope . u)^2 + springs . u^2.
 
-    def _matrix(self, starts: np.ndarray, columns: np.ndarray, values: Array) -> PETSc.Mat:
-        shape = (len(starts) - 1, self.velocity.space.dim())
-        rows = sparse.csr_array((values, columns, starts.copy()), shape=shape).sorted_indices()
+        Both are over (pixel, axis). Collective.
+        """
+        for pixels, unknowns in self._cells:
+            basis = self._basis[pixels]
+            jacobian = (slopes[pixels, :, None] * basis[:, None]).reshape(len(pixels), -1)
+            block, size = jacobian.T @ jacobian, basis.shape[1]
+            for axis, own in enumerate((slice(size), slice(size, None))):
+                block[own, own] += (springs[pixels, axis] * basis.T) @ basis
+            matrix.setValues(unknowns, unknowns, block, addv=True)
+        matrix.assemble()
+
+    def _sampling_matrix(self, unknowns: NDArray[np.integer]) -> PETSc.Mat:
+        count, size = self._basis.shape
+        values, starts = self._basis.repeat(2, axis=0).ravel(), size * np.arange(2 * count + 1)
+        shape = (2 * count, self.velocity.space.dim())
+        rows = sparse.csr_array((values, unknowns.flatten(), starts), shape=shape)
         return from_rows(rows, self.comm, self.velocity.array.size)

@@ -16,25 +16,30 @@ EDGE_DOUBT = 0.3
 
 
 class Pair:
-    """The objective's term b m^power, for the mismatch m of the frames `index` and `index + 1`."""
+    """The objective's term b m^power, for the mismatch m of the frames `index` and `index + 1`.
 
-    def __init__(self, lattice: PixelLattice, index: int, interval: float, power: float) -> None:
+    If it is `weighed` by a first estimate, its pixels keep the weights that they have there.
+    """
+
+    def __init__(
+        self,
+        lattice: PixelLattice,
+        index: int,
+        interval: float,
+        power: float,
+        weighed: Estimate | None,
+    ) -> None:
         self._lattice, self._index, self._power = lattice, index, power
         self.to_pixels = interval / lattice.placement.step
         self._textures = lattice.textures[index], lattice.textures[index + 1]
-        first, second = (texture(lattice.pixels)[1] for texture in self._textures)
-        slopes = [texture.brightness(lattice.pixels, 1) for texture in self._textures]
-        self._contrast = self._mean_contrast(first * second, np.square(slopes).sum(axis=(0, 2)) / 2)
-        self._weights: Array | None = None
+        self._weights = weighed.weights if weighed else None
+        self._contrast = self._mean_contrast(
+            *((weighed.weights, weighed.contrast) if weighed else self._at_rest())
+        )
         self._anchor: Array | float = 0.0
         self._doubts = np.full((len(lattice.pixels), 1), lattice.doubt**2)
         self._kept: tuple[Array, Mismatch] | None = None
         self._linearised: tuple[Array, float]
-
-    def weigh_by(self, estimate: Estimate) -> None:
-        """Give the pixels the weights that they have in a first estimate, whatever the flow."""
-        self._weights = estimate.weights
-        self._contrast = self._mean_contrast(estimate.weights, estimate.contrast)
 
     def hold_to(self, estimate: Estimate) -> None:
         """Draw what the frames cannot show toward a first estimate, and not toward rest."""
@@ -61,19 +66,22 @@ class Pair:
         product += self._cost(total, 2) * slope * gradient
         lattice.velocity.second_adjoint[:] += weight * lattice.gather(product * self.to_pixels)
 
-    def normal_matrix(self) -> PETSc.Mat:
-        """The Gauss-Newton Hessian in the velocity, where the gradient was last taken."""
+    def add_normal_matrix(self, matrix: PETSc.Mat) -> None:
+        """Add the Gauss-Newton Hessian in the velocity, where the gradient was last taken."""
         slopes, weight = self._linearised
-        matrix = self._lattice.normal_matrix(slopes)
-        squares = self._lattice.squares(np.sqrt(self._springs) * self.to_pixels)
-        matrix.axpy(weight, squares, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        squares.destroy()
-        return matrix
+        self._lattice.add_squares(matrix, slopes, weight * self._springs * self.to_pixels**2)
 
     @property
     def _springs(self) -> Array:
         """The second derivative of the doubt in each pixel's displacement."""
         return 2 * self._contrast / self._lattice.count * self._doubts
+
+    def _at_rest(self) -> tuple[Array, Array]:
+        """Each pixel's weight, and the square of its brightness's slope, if nothing moves."""
+        pixels = self._lattice.pixels
+        first, second = (texture(pixels)[1] for texture in self._textures)
+        slopes = [texture.brightness(pixels, 1) for texture in self._textures]
+        return first * second, np.square(slopes).sum(axis=(0, 2)) / 2
 
     def _mean_contrast(self, weights: Array, squares: Array) -> float:
         total, seen = self._lattice.comm.allreduce(np.array([weights @ squares, weights.sum()]))

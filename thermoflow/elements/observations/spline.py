@@ -1,6 +1,6 @@
 """Cubic splines on a lattice of pixels, at scattered points.
 
-SciPy's take a pass over the points for each derivative, and together five times as long.
+SciPy's take a pass over the points for each derivative, and together several times as long.
 """
 
 import numpy as np
@@ -17,20 +17,21 @@ _DERIVATIVES = [np.polynomial.polynomial.polyder(_POLYNOMIALS, k, axis=1) for k 
 def spline_derivatives(coefficients: Array, points: Array, order: int) -> Array:
     """The derivatives of one order: over (how often along the second axis, point).
 
-    The points are over (point, axis), in units of the lattice, and 1 or more from its edges.
+    The points are over (axis, point), in units of the lattice. One that is less than 1 from an edge
+    counts as being that far.
     """
-    corners = np.fmin(np.fmax(np.floor(points) - 1, 0), np.subtract(coefficients.shape, 4))
-    within, corners = (points - corners - 1).T, corners.T.astype(np.intp)
-    reach = (np.arange(4)[:, None] * coefficients.shape[1] + np.arange(4))[..., None]
-    firsts = corners[0] * coefficients.shape[1] + corners[1]
-    flat, found = coefficients.ravel(), np.empty((order + 1, len(points)))
-    for start in range(0, len(points), CHUNK):
-        part = slice(start, start + CHUNK)
-        near, t = flat.take(firsts[part] + reach), within[:, part]
+    ends, width = np.reshape(coefficients.shape, (2, 1)) - 2, coefficients.shape[1]
+    reach = (np.arange(-1, 3)[:, None] * width + np.arange(-1, 3))[..., None]
+    flat, found = coefficients.ravel(), np.empty((order + 1, points.shape[1]))
+    for start in range(0, points.shape[1], CHUNK):
+        places = np.ascontiguousarray(points[:, start : start + CHUNK]).clip(1, ends)
+        cells = np.fmin(np.floor(places), ends - 1)
+        near, t = flat.take((cells[0] * width + cells[1]).astype(np.intp) + reach), places - cells
         powers = np.stack([np.ones_like(t), t, t * t, t * t * t], axis=1)
         for k in range(order + 1):
             first, second = (
                 _DERIVATIVES[n] @ powers[axis, : 4 - n] for axis, n in enumerate((order - k, k))
             )
-            found[k, part] = np.einsum("ip,ip->p", first, np.einsum("ijp,jp->ip", near, second))
+            along = np.einsum("ijp,jp->ip", near, second)
+            found[k, start : start + CHUNK] = np.einsum("ip,ip->p", first, along)
     return found

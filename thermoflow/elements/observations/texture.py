@@ -118,7 +118,6 @@ class Texture:
         self, source: Textures, index: int, window: PixelWindow, coefficients: Array
     ) -> None:
         self._source, self._index = source, index
-        self._ends = 1 - PADDING, np.array(source.shape) - PADDING - 2
         self._hold(window, coefficients)
 
     def __call__(self, pixels: Array, order: int = 0) -> Array:
@@ -145,6 +144,8 @@ class Texture:
         self._layers = np.moveaxis(coefficients, -1, 0).copy()
 
     def _derivatives(self, layer: Array, pixels: Array, order: int) -> Array:
-        inside = pixels.clip(*self._ends) + np.subtract(PADDING, self.window.start)
-        parts = spline_derivatives(layer, inside, order).T
+        places = np.array(
+            [at + (PADDING - start) for at, start in zip(pixels.T, self.window.start, strict=True)]
+        )
+        parts = spline_derivatives(layer, places, order).T
         return parts[:, (0, [0, 1], [[0, 1], [1, 2]])[order]]

@@ -10,6 +10,7 @@ which smooths each place over the length l = (c (m/e)^(3/4))^(1/6). That is MacK
 weight of a prior, l^6 e / m = the density of the modes that the data resolve, which goes as 1/l^2.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,7 +25,7 @@ from thermoflow.elements.goals.objective import Objective
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.observations.balance import POWER, SMOOTHNESS, least_roughness
 from thermoflow.elements.observations.camera import MotionCamera
-from thermoflow.elements.observations.estimates import Estimator
+from thermoflow.elements.observations.estimates import Estimate, Estimator
 from thermoflow.elements.observations.factors import Factors
 from thermoflow.elements.observations.lattice import PixelLattice
 from thermoflow.elements.observations.pair import Pair
@@ -72,10 +73,10 @@ class Tracker:
     ) -> None:
         settings = source.case.tracking
         assert settings
-        frames, smoothing = source.frames[settings.frames], settings.smoothing
+        frames = source.frames[settings.frames]
         self._controls, self._control = controls, controls[settings.control]
         self._lattice = lattice = PixelLattice(discretisation, frames, settings.lighting)
-        power = 1.0 if smoothing else POWER
+        power = 1.0 if settings.smoothing else POWER
         self._source, self._discretisation = source, discretisation
         self.lighting_degree = lattice.lighting.degree
         # To the square of a third derivative in pixels of the displacement in pixels.
@@ -84,21 +85,11 @@ class Tracker:
         ) ** 2
         floor = least_roughness(frames.shape)
         self._roughness = Roughness(discretisation, self._control.variable, scale, floor, power)
-        factor = settings.smoothness * (smoothing**6 if smoothing else SMOOTHNESS)
-
         self._terms: dict[int, list[tuple[Pair, Smoothness]]] = {}
-        lengths = intervals(source.case.time, frames).items()
-        for index, (step, length) in zip(frames.pairs, lengths, strict=False):
-            terms = Pair(lattice, index, length, power), Smoothness(self._roughness, factor)
-            cost.add("mismatch", terms[0], [step])
-            cost.add("roughness", terms[1], [step])
-            ((level, _),) = self._control.basis.at(step)
-            self._terms.setdefault(level, []).append(terms)
+        self._add_pairs(settings, cost, power)
         self._kept: dict[int, Factors] = {}
         self._iterations = 0
         self._lifetime = FACTORS_LIFETIME if settings.start == "correlation" else 1
-        if settings.needs_estimate:
-            self._follow_estimates(settings)
 
     @property
     def preconditioner(self) -> "Tracker":
@@ -131,22 +122,31 @@ class Tracker:
                 factors.destroy()
         return controls.join(parts)
 
-    def _follow_estimates(self, settings: Tracking) -> None:
-        """Take from each pair's first estimate what the settings ask for."""
-        control, controls, domain = self._control, self._controls, self._discretisation.domain
-        estimates = iter(Estimator(self._lattice, domain, control.coordinates, settings).of_pairs())
-        parts = controls.split(controls.initial.copy())
-        for level, terms in self._terms.items():
-            for number, (pair, _) in enumerate(terms):
-                estimate = next(estimates)
-                if settings.mismatch == "robust":
-                    pair.weigh_by(estimate)
-                if settings.edges == "held":
-                    pair.hold_to(estimate)
-                if number == 0:
-                    parts[control][level] = estimate.start / pair.to_pixels
+    def _add_pairs(self, settings: Tracking, cost: Objective, power: float) -> None:
+        """Each pair's terms, with what the settings ask for of its first estimate."""
+        control, controls, lattice = self._control, self._controls, self._lattice
+        frames, smoothing = lattice.spectrum.frames, settings.smoothing
+        factor = settings.smoothness * (smoothing**6 if smoothing else SMOOTHNESS)
+        estimates: Sequence[Estimate | None] = [None] * len(frames.pairs)
+        if settings.needs_estimate:
+            domain = self._discretisation.domain
+            estimates = Estimator(lattice, domain, control.coordinates, settings).of_pairs()
+        starts = controls.split(controls.initial.copy())
+        lengths = intervals(self._source.case.time, frames).items()
+        for first, estimate, (step, length) in zip(frames.pairs, estimates, lengths, strict=False):
+            weighed = estimate if settings.mismatch == "robust" else None
+            pair = Pair(lattice, first, length, power, weighed)
+            smoothness = Smoothness(self._roughness, factor)
+            cost.add("mismatch", pair, [step])
+            cost.add("roughness", smoothness, [step])
+            ((level, _),) = control.basis.at(step)
+            if estimate and settings.edges == "held":
+                pair.hold_to(estimate)
+            if estimate and level not in self._terms:
+                starts[control][level] = estimate.start / pair.to_pixels
+            self._terms.setdefault(level, []).append((pair, smoothness))
         if settings.start == "correlation":
-            controls.initial = controls.admissible(controls.join(parts))
+            controls.initial = controls.admissible(controls.join(starts))
 
     def _matrix(self, level: int) -> PETSc.Mat:
         terms = self._terms[level]
@@ -154,6 +154,5 @@ class Tracker:
             np.sum([smoothness.stiffness for _, smoothness in terms], axis=0)
         )
         for pair, _ in terms:
-            matrix.axpy(1.0, normal := pair.normal_matrix())
-            normal.destroy()
+            pair.add_normal_matrix(matrix)
         return matrix

@@ -1,6 +1,7 @@
 """The report's figures of tracked frames, with row 0 at the top as in the files."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +15,7 @@ from thermoflow.store.extra_array import ExtraArray
 
 MOST_PAIRS = 3
 ARROWS = 26
+PANEL_PIXELS = 400
 Stacks = dict[str, Array]
 """Stacks of images, and the times of each stack, by their names in results.nc.
 
@@ -60,7 +62,7 @@ def _pair(motion: Stacks, pair: int, first: int) -> Figure:
         if name == "misfit":  # Against the frame's own contrast, so that a good fit looks pale.
             largest = max(largest, np.nanstd(frame))
         scale = ScalarMappable(Normalize(-largest, largest), "RdBu_r")
-        axes.imshow(values, norm=scale.norm, cmap=scale.cmap)
+        _show(axes, values, norm=scale.norm, cmap=scale.cmap)
         axes.set(title="remaining misfit" if name == "misfit" else name, facecolor="0.75")
         colour_bar(
             figure, np.array([axes]), scale, values, "brightness" if name == "misfit" else name
@@ -73,7 +75,7 @@ def _pair(motion: Stacks, pair: int, first: int) -> Figure:
 
 def _map(axes: Axes, values: Array, title: str, label: str, top: float) -> None:
     scale = ScalarMappable(Normalize(0, top), "viridis")
-    axes.imshow(values, norm=scale.norm, cmap=scale.cmap)
+    _show(axes, values, norm=scale.norm, cmap=scale.cmap)
     axes.set(title=title)
     colour_bar(axes.figure, np.array([axes]), scale, values, label)
 
@@ -102,7 +104,16 @@ def _panels(rows: int, columns: int, frame: Array) -> tuple[Figure, np.ndarray]:
     return figure, grid
 
 
+def _show(axes: Axes, image: Array, **style: Any) -> None:
+    """A large image is drawn from the means of blocks of its pixels."""
+    block = min(max(max(image.shape) // PANEL_PIXELS, 1), min(image.shape))
+    rows, columns = (count // block for count in image.shape)
+    blocks = image[: rows * block, : columns * block].reshape(rows, block, columns, block)
+    extent = (-0.5, columns * block - 0.5, rows * block - 0.5, -0.5)
+    axes.imshow(blocks.mean(axis=(1, 3)), extent=extent, **style)
+
+
 def _grey(axes: Axes, image: Array, frames: Array, title: str) -> None:
     low, high = np.nanpercentile([frames[0], frames[-1]], [0.2, 99.8])
-    axes.imshow(image, cmap="gray", vmin=low, vmax=high)
+    _show(axes, image, cmap="gray", vmin=low, vmax=high)
     axes.set(title=title, facecolor="#bcd0e6")

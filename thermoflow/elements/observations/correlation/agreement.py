@@ -57,10 +57,8 @@ class Agreement:
 
 
 def _sampled(spline: Array, places: Array) -> Array:
-    """Places beyond the frame count as on its edge."""
-    points = places.reshape(2, -1).T.clip(0, np.subtract(spline.shape, 1))
     padded = np.pad(spline, 2, mode="symmetric")
-    return spline_derivatives(padded, points + 2, 0).reshape(spline.shape)
+    return spline_derivatives(padded, places.reshape(2, -1) + 2, 0).reshape(spline.shape)
 
 
 def path_ends(moves: Array) -> list[Array]:

@@ -22,8 +22,9 @@ from thermoflow.elements.observations.correlation.stream import (
 from thermoflow.elements.observations.lighting import Lighting
 
 MOST_STEPS = 12
-# In pixels, as a root mean square: the step that ends the search.
-SHORTEST_STEP = 2e-3
+# The root mean square of the step that ends the search: in pixels, or as a share of the error that
+# a single pixel would have.
+SHORTEST_STEP, NOISE_SHARE = 2e-3, 0.01
 # The first steps smooth all places alike, over so many pixels.
 EVEN_STEPS, EVEN_LENGTH = 2, 5.0
 # In pixels: how wrong the displacement may still be at each of the first steps.
@@ -92,19 +93,26 @@ class Refinement:
             self.weights, self.contrast = self.seen * trust, agreement.contrast
             if not np.vdot(self.weights, self.contrast) > 0:
                 break
-            self._stream = self._step(agreement, moves, is_even=step < EVEN_STEPS)
+            variance = self._variance(agreement)
+            self._stream = self._step(agreement, moves, variance, is_even=step < EVEN_STEPS)
             before, moves = moves, self._pixels.displacement(self._stream)
-            if step >= len(SLIPS) and 2 * np.mean((moves - before) ** 2) < SHORTEST_STEP**2:
+            limit = max(SHORTEST_STEP**2, NOISE_SHARE**2 * variance)
+            if step >= len(SLIPS) and 2 * np.mean((moves - before) ** 2) < limit:
                 break
         margin = self._method.margin
         padded = [np.arange(-margin, count + float(margin)) for count in self._shape]
         return StreamSamples(self._axes, padded).displacement(self._stream)
 
-    def _step(self, agreement: Agreement, moves: Array, is_even: bool) -> Array:
+    def _variance(self, agreement: Agreement) -> float:
+        """The mismatch, as the squared error of the displacement that one pixel would give."""
+        squares = np.vdot(self.weights, agreement.residual**2) / np.vdot(
+            self.weights, self.contrast
+        )
+        return float(squares) / self._method.bandwidth + balance.LEAST_MISMATCH
+
+    def _step(self, agreement: Agreement, moves: Array, variance: float, is_even: bool) -> Array:
         """The stream function that minimises the sum, with the residual linear in the moves."""
         weights, slope = self.weights / np.vdot(self.weights, self.contrast), agreement.slope
-        variance = np.vdot(weights, agreement.residual**2) / self._method.bandwidth
-        variance += balance.LEAST_MISMATCH
         matching = [
             self._pixels.stencil(sign * other_sign * weights * slope[i] * slope[j], orders, other)
             for i, (sign, orders) in enumerate(COMPONENTS)

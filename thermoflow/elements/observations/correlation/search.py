@@ -43,8 +43,9 @@ def correlate(first: NDArray, second: NDArray) -> Array:
     moves, grain = np.zeros((2, *first.shape)), grain_of(patterns[0])
     for size in window_sizes(first.shape, grain):
         windows = WindowGrid(first.shape, size)
-        for _ in range(PASSES):
-            shifts, is_clear = windows.shifts(*halfway(patterns, moves), grain)
+        for _ in range(PASSES if size <= USUAL_WINDOW else 1):
+            carried = halfway(patterns, moves) if moves.any() else patterns
+            shifts, is_clear = windows.shifts(carried[0], carried[1], grain)
             before = windows.at_centres(moves)
             spread = _spread if moves.any() else _continued
             is_valid = is_clear & ~_outliers(before + spread(shifts, is_clear))
