@@ -99,7 +99,8 @@ def _correlations(correlations: Mapping[str, Mapping[str, float]]) -> Figure:
     axes.set_yticks(range(len(labels)), labels, fontsize=8)
     for (row, column), value in np.ndenumerate(matrix) if len(labels) <= MOST_NUMBERED else ():
         colour = "white" if abs(value) > 0.6 else "black"
-        axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, fontsize=8)
+        text = f"{round(value, 2) + 0.0:.2f}"
+        axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
     figure.colorbar(image, ax=axes, label="correlation")
     return figure
 
@@ -109,6 +110,7 @@ def _map(maps: Mapping[str, ExtraArray], name: str) -> Figure:
     figure, grid = panels(1, 1, np.clip((WIDTH - 2) * np.ptp(y) / np.ptp(x), 1.2, 4) + 0.7)
     figure.set_layout_engine("compressed")
     scale = colours(values)
+    scale.set_clim(vmin=0)
     grid[0, 0].pcolormesh(x, y, values, **painted(scale))
     grid[0, 0].set(aspect="equal", xlabel="x", ylabel="y")
     colour_bar(figure, grid, scale, values, name)
