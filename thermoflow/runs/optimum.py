@@ -21,7 +21,7 @@ def record_optimum(
     if complaint := problem.net_inflow(control):
         run.console.warn(Doubt("net_inflow", f"at this control, {complaint}"))
     recorder = _record(run, control, Recorder(problem), with_fields=True)
-    pictures = [recorder.pictures("with control")]
+    pictures = [recorder.pictures("fit" if problem.case.measurements else "with control")]
     initial = problem.controls.initial
     compares = problem.case.output.report and not problem.reconstructs
     if compares and on_any(run.comm, (control != initial).any()):

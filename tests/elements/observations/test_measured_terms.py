@@ -200,6 +200,14 @@ def test_a_gated_curve_is_compared_with_the_last_period(shared_folder):
     assert arrays["_fit"][:, 0] == pytest.approx(2 * (1 / 3 + 1 / 4) * np.array(mean_times))
 
 
+def test_a_measured_pressure_is_doubted_unless_a_boundary_sets_its_level(shared_folder):
+    path = write_table(shared_folder, "x,y,value", [[1, 0.5, 3]])
+    keys = "field='pressure', noise=1"
+    (note,) = measured(CHANNEL, path, keys).notes
+    assert "no boundary sets the level" in note.message
+    assert not measured(CHANNEL, path, keys, "boundaries.outlet.velocity={traction=0}").notes
+
+
 @pytest.mark.parametrize("exposure", [0, 0.03, 0.37])
 def test_the_weights_in_time_are_those_of_straight_lines_between_steps(exposure):
     random, times = np.random.default_rng(1), np.linspace(0, 1, 11)

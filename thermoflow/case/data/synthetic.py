@@ -38,7 +38,7 @@ def planned_values(case: ParsedCase, name: str, dimension: int, vector: bool) ->
         draws[random.random(len(draws)) < plan.missing] = np.nan
     for box in plan.hidden:
         within = (box.lower <= sites[:, :dimension]) & (sites[:, :dimension] <= box.upper)
-        draws[within.all(axis=1)[site_numbers]] = np.nan
+        draws[within[site_numbers].all(axis=1)] = np.nan
     return MeasuredValues(
         sites,
         dimension,
@@ -99,7 +99,7 @@ def _times(case: ParsedCase, table: MeasurementSettings, plan: Synthetic, key: s
         cure = "shorten it" if highest < lowest else "lengthen it"
         count = max(0, highest - lowest + 1)
         raise CaseError(f"{key}.synthetic.interval: it gives {count:,} times in the run; {cure}")
-    return plan.interval * np.arange(lowest, highest + 1)
+    return plan.interval * np.arange(lowest, highest + 1, dtype=float)
 
 
 def _directions(table: MeasurementSettings, dimension: int) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from thermoflow.core.arrays import Array
@@ -16,6 +18,7 @@ from thermoflow.report.figures import plots
 from thermoflow.report.figures.plots import BLUE, GREY, ORANGE
 from thermoflow.store.extra_array import ExtraArray
 
+_Rows = NDArray[np.intp]
 MOST_ROWS, MOST_DOTS, MOST_CURVES = 2_000_000, 5_000, 6
 
 
@@ -73,7 +76,7 @@ def _label(direction: Array) -> str:
     return f"along ({', '.join(f'{value + 0.0:.2g}' for value in direction.round(2))})"
 
 
-def _curves(table: _Fitted, sites: Array, site_numbers: Array) -> Figure:
+def _curves(table: _Fitted, sites: Array, site_numbers: _Rows) -> Figure:
     components = len(table.labels)
     figure, shown = plots.panel_for_each(len(sites) * components, row_height=3.0)
     for index, axes in enumerate(shown):
@@ -88,7 +91,7 @@ def _curves(table: _Fitted, sites: Array, site_numbers: Array) -> Figure:
     return figure
 
 
-def _profiles(table: _Fitted, rows: Array, axis: int) -> Figure:
+def _profiles(table: _Fitted, rows: _Rows, axis: int) -> Figure:
     figure, shown = plots.panel_for_each(len(table.labels), row_height=3.0)
     for component, axes in enumerate(shown):
         _beside_model(axes, table, rows, table.position[:, axis], component)
@@ -97,15 +100,15 @@ def _profiles(table: _Fitted, rows: Array, axis: int) -> Figure:
     return figure
 
 
-def _beside_model(axes: Axes, table: _Fitted, rows: Array, along: Array, component: int) -> None:
+def _beside_model(axes: Axes, table: _Fitted, rows: _Rows, along: Array, component: int) -> None:
     rows = rows[np.argsort(along[rows])][:: 1 + len(rows) // MOST_DOTS]
     measured, noise = table.measured[rows, component], table.noise[rows, component]
-    style = {"fmt": "o", "markersize": 3, "elinewidth": 0.7, "color": ORANGE}
+    style: dict[str, Any] = {"fmt": "o", "markersize": 3, "elinewidth": 0.7, "color": ORANGE}
     axes.errorbar(along[rows], measured, np.nan_to_num(noise), label="measured", **style)
     axes.plot(along[rows], table.fit[rows, component], color=BLUE, label="model", zorder=3)
 
 
-def _one_plane(table: _Fitted) -> tuple[Array, list[int], str]:
+def _one_plane(table: _Fitted) -> tuple[_Rows, list[int], str]:
     """The rows to be drawn, the axes along which they spread, and words for where they lie.
 
     They are those of the strongest frame, and of the middle layer across the thinnest direction.
@@ -136,10 +139,20 @@ def _spacing(points: Array) -> float:
     return float(np.median(distances[:, 1])) if len(points) > 1 else 1.0
 
 
-def _maps(table: _Fitted, rows: Array, axes: list[int]) -> Figure:
-    points = table.position[np.ix_(rows, axes)]
-    size = _spacing(points)
-    squares = points[:, None] + size / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+def _tile_size(points: Array) -> Array:
+    """The steps of the points' grid along both axes; or, with no grid, their usual distance."""
+    spacing = _spacing(points)
+    gaps = [np.diff(np.sort(along)) for along in points.T]
+    steps = [gap[gap > 1e-2 * spacing] for gap in gaps]
+    if all(len(step) and step.min() > 0.9 * spacing for step in steps):
+        return np.array([step.min() for step in steps])
+    return np.full(2, spacing)
+
+
+def _maps(table: _Fitted, rows: _Rows, axes: list[int]) -> Figure:
+    points = table.position[rows][:, axes]
+    size = _tile_size(points)
+    squares: Any = points[:, None] + size / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     width, height = np.ptp(points, axis=0) + size
     row_height = float(np.clip(3.0 * height / width, 0.7, 3.6)) + 0.45
     count = len(table.labels)
@@ -153,8 +166,9 @@ def _maps(table: _Fitted, rows: Array, axes: list[int]) -> Figure:
         for panel, values, own in zip(
             line, (measured, fit, misfit), (scale, scale, misfits), strict=True
         ):
-            options = {"norm": own.norm, "cmap": own.cmap, "antialiased": False, "linewidth": 0}
-            panel.add_collection(PolyCollection(squares, array=values, **options))
+            cells = PolyCollection(squares, array=values, norm=own.norm, cmap=own.cmap)
+            cells.set(antialiased=False, linewidth=0)
+            panel.add_collection(cells)
             panel.autoscale(tight=True)
             panel.set_aspect("equal" if 1 / 12 < width / height < 12 else "auto")
         for panel, title in zip(line, ("measured", "model", "misfit / noise"), strict=True):

@@ -46,7 +46,7 @@ class TableComparison:
     ) -> None:
         """For synthetic measurements, `truth` is what this table has recorded of the true run."""
         discretisation = quantities.discretisation
-        self._name, self._table = name, source.case.measurements[name]
+        self._case, self._name, self._table = source.case, name, source.case.measurements[name]
         self._domain, self._comm = discretisation.domain, discretisation.domain.comm
         self._origin = f"measurements.{name}.{'synthetic' if self._table.synthetic else 'file'}"
         table, comm = self._table, self._comm
@@ -106,6 +106,13 @@ class TableComparison:
             notes.append(
                 f"{self._origin}: it covers a tiny part of the mesh: {self._extents()}; check "
                 "`length_unit`, and `length_scale` if the case is not in metres"
+            )
+        sides = on_boundaries(self._case.features)
+        has_level = any(side.sets_pressure for side in sides)
+        if self._table.field == "pressure" and not (has_level or self._table.synthetic):
+            notes.append(
+                f"measurements.{self._name}.field: no boundary sets the level of the pressure, so "
+                "the model's is arbitrary; open one, or measure a difference as a quantity"
             )
         return [Doubt("measurements", note) for note in notes]
 

@@ -82,8 +82,8 @@ class _Sum:
     def __init__(self, operator: ObservationOperator, tangent: bool) -> None:
         self._operator, self._tangent = operator, tangent
         self._running, self._taken = np.zeros(operator.shape), len(operator.steps)
-        self.whole = np.zeros(operator.shape)
-        """That of the latest pass which went through all the steps."""
+        self.whole = np.full(operator.shape, np.nan)
+        """That of the latest pass which went through all the steps; NaN until one has."""
 
     def see(self, step: int) -> bool:
         """Tells if this step has completed the sum."""

@@ -115,4 +115,4 @@ class FitRecord:
 
     @cached_property
     def _used(self) -> np.ndarray:
-        return self.rows.place(self.loss.valid.any(axis=1), self.share.numbers)
+        return self.rows.place(np.asarray(self.loss.valid.any(axis=1)), self.share.numbers)

@@ -39,8 +39,11 @@ def deal(comm: MPI.Comm, whole: RowShare | None) -> RowShare:
     site_numbers = of_rows.send(whole.site_numbers)
     return RowShare(
         of_sites.send(whole.sites),
-        site_numbers - site_numbers[:1].sum(),
-        *map(of_rows.send, (whole.frame_numbers, whole.values, whole.deviations, whole.numbers)),
+        site_numbers - (site_numbers[0] if len(site_numbers) else 0),
+        of_rows.send(whole.frame_numbers),
+        of_rows.send(whole.values),
+        of_rows.send(whole.deviations),
+        of_rows.send(whole.numbers),
     )
 
 
@@ -49,8 +52,14 @@ def _in_order(whole: RowShare) -> RowShare:
     order = KDTree(whole.sites).indices if len(whole.sites) > 1 else np.zeros(1, dtype=np.intp)
     site_numbers = np.argsort(order)[whole.site_numbers]
     rows = np.argsort(site_numbers, kind="stable")
-    by_row = site_numbers, whole.frame_numbers, whole.values, whole.deviations, whole.numbers
-    return RowShare(whole.sites[order], *(array[rows] for array in by_row))
+    return RowShare(
+        whole.sites[order],
+        site_numbers[rows],
+        whole.frame_numbers[rows],
+        whole.values[rows],
+        whole.deviations[rows],
+        whole.numbers[rows],
+    )
 
 
 def _empty(dimension: int, components: int) -> RowShare:

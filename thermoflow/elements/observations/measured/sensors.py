@@ -158,7 +158,7 @@ def _window_means(
 def _off_walls(domain: Domain, space: fd.FunctionSpace, walls: list[str]) -> Array:
     """1 at this rank's own nodes on the boundaries that are no walls, and 0 at its others."""
     places = domain.places
-    patches = sorted(places.patches(places.boundaries) - places.patches(walls))
+    patches = sorted(places.patches([*places.boundaries]) - places.patches(walls))
     marks = np.zeros(space.node_count)
     if patches:
         marks[space.boundary_nodes(tuple(patches))] = 1
