@@ -1,4 +1,4 @@
-"""A stopped simulation of tracked frames resumes on other ranks, whichever way it was saved."""
+"""A stopped run on tracked frames resumes on other ranks, whichever way it was saved."""
 
 import shutil
 from pathlib import Path
@@ -11,6 +11,7 @@ pytestmark = pytest.mark.xdist_group("track")
 
 STORED = Path(__file__).parent / "format_2" / "stopped" / "tracking"
 IN_PARTS = Path(__file__).parent / "format_3" / "stopped" / "tracking"
+FROM_REST = Path(__file__).parent / "format_3" / "tracking_from_rest"
 CASE = STORED / "run" / "case.toml"
 
 
@@ -46,3 +47,12 @@ def test_each_rank_saves_only_its_own_intervals(whole, tmp_path):
     assert "motion" not in np.load(saved / "extra.npz")
     assert "Resuming after step 3" in thermoflow(*arguments)
     assert_same_motion(tmp_path, whole)
+
+
+def test_track_resumes_a_search_from_rest_with_its_own_objective(tmp_path):
+    folder = shutil.copytree(FROM_REST, tmp_path / "run")
+    frames = (STORED / "frames" / name for name in ("0.png", "1.png"))
+    sets = ["output.report=false", "output.fields=false", "optimizer.max_iterations=1"]
+    said = thermoflow("track", *frames, "--out", folder, "--forecast", 0, "--resume", sets=sets)
+    assert "Resuming after iteration" in said
+    assert summary(folder)["terms"] == pytest.approx(summary(FROM_REST)["terms"], rel=1e-5)
