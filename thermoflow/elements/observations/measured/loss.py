@@ -44,7 +44,7 @@ class Loss:
         correlation: float = 0.0,
         huber: float | None = None,
     ) -> None:
-        self.valid = np.isfinite(measured)
+        self.valid, self.is_robust = np.isfinite(measured), bool(huber)
         self._measured = np.where(self.valid, measured, 0.0)
         self._precision = self.valid / np.where(self.valid, deviations, 1.0)
         self._venc, self._correlation, self._huber = venc, correlation, huber

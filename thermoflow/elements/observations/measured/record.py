@@ -58,9 +58,10 @@ class FitRecord:
         return {"values": count, "misfit_ratio": ratio}, self._arrays(predicted)
 
     def describe(self, entry: dict[str, Any]) -> str:
+        outliers = ", with outliers at Huber's lower cost" if self.loss.is_robust else ""
         return (
             f"{self.table}: over {entry['values']:,} values, the mean of (misfit / noise)^2 is "
-            f"{entry['misfit_ratio']:.3g}; noise alone gives about 1."
+            f"{entry['misfit_ratio']:.3g}{outliers}; noise alone gives about 1."
         )
 
     def doubts(self, entry: dict[str, Any]) -> list[Doubt]:
