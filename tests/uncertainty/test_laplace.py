@@ -145,6 +145,13 @@ def test_the_flow_rate_of_a_parabola_has_its_closed_form(window, expected):
     assert kinds(found) == []
 
 
+@pytest.mark.parametrize("sets", [(), SEARCHED], ids=["whole", "low rank"])
+def test_a_prior_that_is_lost_in_round_off_is_doubted(sets):
+    few = "measurements.piv.synthetic={points=[[0.3, 0.4], [0.6, 0.8]]}"
+    _, found = bars_at_start(INFLOW, few, "measurements.piv.noise=1e-11", *sets)
+    assert "inexact_curvature" in kinds(found)
+
+
 def test_a_control_that_no_measurement_sees_is_left_open():
     """The pressure takes up a uniform force, so the velocity does not show it."""
     _, found = bars_at_start(INFLOW, *SMALL, "controls.push={initial=1}")

@@ -52,8 +52,8 @@ class Propagation:
         self._draws = min(laplace.settings.samples, self._searched)
         self._is_exact = self._draws == self._searched
         has_passes = self._is_exact or self._draws
-        self.passes = posterior.division.dense_count + self._draws if has_passes else 0
-        self.gradients = 0 if self._is_exact else len(self._series) + len(self._totals)
+        self._passes = posterior.division.dense_count + self._draws if has_passes else 0
+        self._gradients = 0 if self._is_exact else len(self._series) + len(self._totals)
 
     def bands(self) -> Bands:
         definitions = self._case.model_dump(mode="json", include={"quantities", "totals"})
@@ -73,7 +73,7 @@ class Propagation:
         self._laplace.keep(replace(self._laplace.findings, spreads=spreads))
 
     def _take_gradients(self) -> None:
-        for weights, size in islice(self._figures(), len(self._spreads.figures), self.gradients):
+        for weights, size in islice(self._figures(), len(self._spreads.figures), self._gradients):
             found = np.nan
             if np.isfinite(size) and np.isfinite(weights).all():
                 response = self._posterior.response(self._sensitivities.gradient(weights))
@@ -89,7 +89,7 @@ class Propagation:
         yield from zip(self._slopes, self._totals, strict=True)
 
     def _take_tangents(self) -> None:
-        for change, is_unseen in islice(self._changes(), self._spreads.passes, self.passes):
+        for change, is_unseen in islice(self._changes(), self._spreads.passes, self._passes):
             series, state = self._sensitivities.changes(change)
             totals = [slopes[slopes != 0] @ series[slopes != 0] for slopes in self._slopes]
             before = self._spreads

@@ -8,6 +8,7 @@ import numpy as np
 from thermoflow.core.doubts import Doubt
 from thermoflow.uncertainty.laplace import Laplace
 from thermoflow.uncertainty.parameters import FittedValues
+from thermoflow.uncertainty.posterior import Posterior
 
 # The most by which a fit may miss the optimum, in standard deviations.
 FARTHEST = 0.3
@@ -16,11 +17,21 @@ UNMEASURED = 0.95
 MOST_NAMED = 6
 
 
-def doubts_of(laplace: Laplace, values: FittedValues, distance: float) -> Iterator[Doubt]:
+def doubts_of(
+    laplace: Laplace, posterior: Posterior, values: FittedValues, distance: float
+) -> Iterator[Doubt]:
     """All of them, for a fit at some `distance` from the optimum. Collective."""
     yield from _active_bounds(laplace)
     yield from _search(laplace)
-    yield from _unidentifiable(values)
+    if posterior.swamps_priors:
+        message = (
+            "the error of the Hessian products swamps a prior, so some values seem to be left "
+            "open; tighten solver.tolerance, see that `noise` is not far too small, and that each "
+            "term of [objective] is a square"
+        )
+        yield Doubt("inexact_curvature", message)
+    else:
+        yield from _unidentifiable(values)
     yield from _premises(laplace)
     if distance > FARTHEST:
         message = (
@@ -70,7 +81,7 @@ def _search(laplace: Laplace) -> Iterator[Doubt]:
             "pattern, which the error bars ignore; tighten solver.tolerance, and see that each "
             "term of [objective] is a square"
         )
-        yield Doubt("negative_curvature", message)
+        yield Doubt("inexact_curvature", message)
 
 
 def _unidentifiable(values: FittedValues) -> Iterator[Doubt]:

@@ -11,7 +11,7 @@ from thermoflow.core.doubts import Doubt
 from thermoflow.uncertainty.bands import Bands, Propagation
 from thermoflow.uncertainty.doubts import doubts_of
 from thermoflow.uncertainty.laplace import Laplace
-from thermoflow.uncertainty.parameters import FittedValues, interval
+from thermoflow.uncertainty.parameters import MOST_LISTED, FittedValues, interval
 from thermoflow.uncertainty.posterior import Posterior
 
 
@@ -47,13 +47,13 @@ def error_bars(laplace: Laplace) -> ErrorBars:
         "distance_to_optimum": distance,
         "parameters": {value.label: value.entry() for value in values.listed},
         "correlations": dict(zip(labels, rows, strict=True)),
-        "weak_combinations": values.weak_combinations(),
+        "weak_combinations": values.weak_combinations()[:MOST_LISTED],
         "fields": _ranges(laplace, deviations),
         "quantities": {name: interval(*pair) for name, pair in bands.quantities.items()},
         "totals": {name: interval(*pair) for name, pair in bands.totals.items()},
     }
     entries = {"deviations": values.deviations(), "uncertainty": entry}
-    doubts = list(doubts_of(laplace, values, distance))
+    doubts = list(doubts_of(laplace, posterior, values, distance))
     return ErrorBars(deviations, bands, posterior.information, entries, doubts)
 
 

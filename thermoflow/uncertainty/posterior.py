@@ -47,9 +47,16 @@ class Posterior:
         precision = np.zeros((division.dense_count, division.dense_count))
         for row, column, unit in zip(precision, columns, division.dense_units(), strict=True):
             row[:] = division.take(column + division.prior_precision_product(unit))
-        is_flat = division.take(self.stated_deviations()) == 0
+        stated = division.take(self.stated_deviations())
+        is_flat = stated == 0
         sizes = np.where(is_flat, division.take(self.sizes()), np.inf)
         self.dense: DenseCovariance = self._comm.bcast(DenseCovariance(precision, sizes))
+        units = np.where(is_flat, sizes, stated)
+        unseen = (self.dense.root[:, self.dense.unseen] / units[:, None]) ** 2
+        self.swamps_priors = bool(
+            (unseen[~is_flat].sum(axis=0) > unseen[is_flat].sum(axis=0)).any()
+        )
+        """Whether a direction seems open though a prior holds it, as round-off can make it seem."""
         self.information = np.zeros(0)
         """The eigenvalues of H, largest first."""
         self._patterns: list[Array] = []

@@ -17,7 +17,8 @@ def priors(case: ParsedCase) -> Iterator[str]:
             yield f"{key}.deviation: a prior needs finite elements; give a `penalty` in its place"
         else:
             yield from (f"{key}.{problem}" for problem in _prior_problems(case, control))
-            if (term := f"{name}_prior") in (*case.objective, *case.constraints):
+            others = (*case.objective, *case.constraints, *case.measurements)
+            if (term := f"{name}_prior") in others:
                 yield f"{key}.deviation: it adds the term {term}; rename the other of that name"
 
 

@@ -35,7 +35,8 @@ class SeriesSensitivities:
         for taken, (_, tangent) in sweeps.tangents():
             state, step = tangent, taken - earlier_beats
             if step in self._steps:
-                own = [series.local_slope() for series in self._series]
+                with np.errstate(invalid="ignore"):  # A series may have no value, as 0 / 0 at rest.
+                    own = [series.local_slope() for series in self._series]
                 slopes[:, step - self._steps.start] = own
         return problem.comm.allreduce(slopes), state
 

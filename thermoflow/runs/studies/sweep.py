@@ -97,7 +97,8 @@ def report(path: Path) -> bool:
 
 
 def _measures(case: ParsedCase) -> list[str]:
-    terms = [*case.objective, *case.measurements, *case.penalties()]
+    priors = [f"{name}_prior" for name, control in case.controls.items() if control.deviation]
+    terms = [*case.objective, *case.measurements, *case.penalties(), *priors]
     parts = terms if len(terms) > 1 else []  # A lone term is the objective.
     listed = ["objective", *parts, *case.constraints, *case.totals]
     return list(dict.fromkeys(listed))
