@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from thermoflow.store.folder import write_whole
 
@@ -26,6 +27,10 @@ class Image:
 
     @classmethod
     def of(cls, caption: str, figure: Figure) -> "Image":
+        for axes in figure.axes:  # Labels such as 0.0025 would run into each other.
+            labels = axes.xaxis.get_major_formatter()
+            if isinstance(labels, ScalarFormatter):
+                labels.set_powerlimits((-2, 6))
         buffer = io.BytesIO()
         figure.savefig(
             buffer, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None}
