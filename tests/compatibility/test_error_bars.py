@@ -14,7 +14,8 @@ def test_stopped_error_bars_resume_without_another_hessian_product(tmp_path):
     said = thermoflow("optimize", case, "--out", folder, "--resume")
     whole = run("optimize", case, tmp_path / "whole")
     assert f"Resuming the error bars after {whole['uncertainty']['products']} Hessian" in said
-    assert summary(folder)["sweeps"]["tangent"] == whole["sweeps"]["tangent"]
+    # The pass that the stop cut short counts too.
+    assert summary(folder)["sweeps"]["tangent"] == whole["sweeps"]["tangent"] + 1
     found, expected = results(folder), results(tmp_path / "whole")
     for name in ("inflow_deviation", "ratio_deviation", "pressure_deviation"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-6, atol=1e-12)
