@@ -43,7 +43,7 @@ def test_a_stream_function_holds_a_cubic_flow_exactly(shape):
     moves = np.array([2 * x**2 * y + 500, 900 - 2 * x * y**2]) / 1e4
     masses = [samples.stencil(np.ones_like(x), orders, orders) for _, orders in COMPONENTS]
     found = samples.displacement(solve_stencils(masses, samples.load(moves)))
-    assert np.abs(found - moves).max() < 1e-3
+    assert np.abs(found - moves).max() < 1e-7
 
 
 def test_a_vortex_in_a_stream_is_rewound_upstream():
@@ -74,6 +74,12 @@ def test_confidence_is_the_correlation_of_what_both_frames_show():
     judged = assess(first, 0.5 * second + 3, seen)
     assert judged.confidence[seen].mean() == pytest.approx(1 / (1 + 0.5**2), abs=0.03)
     assert not judged.confidence[~seen].any() and judged.doubtful_share == 0
+
+
+def test_a_frame_narrower_than_a_window_shows_the_shift_that_is_left():
+    first, seen = smooth_noise(2)[:27], np.ones((27, SIDE), bool)
+    assert assess(first, first, seen).confidence.min() > 0.99
+    assert assess(first, np.roll(first, 2, axis=1), seen).confidence.mean() < 0.4
 
 
 def test_places_that_do_not_match_are_in_doubt():

@@ -73,10 +73,8 @@ class Estimator:
                 ndimage.map_coordinates(layer, (nodes - window.start).T, order=1, mode="nearest")
                 for layer in np.moveaxis(layers[..., :2], -1, 0)
             ]
-            moves, (seen, weights, contrast) = (
-                layers[rows, columns, 2:4],
-                layers[rows, columns, 4:].T,
-            )
+            moves = layers[rows, columns, 2:4]
+            seen, weights, contrast = layers[rows, columns, 4:].T
             estimates.append(Estimate(moves, seen, weights, contrast, np.transpose(start)))
         return estimates
 
@@ -88,9 +86,9 @@ class Estimator:
         gains = self._lattice.spectrum.filter(blur)
         for first in firsts:
             pair = list(self._frames.read([first, first + 1]))
-            splines, known = map(list, zip(*(spline_of(f, gains, blur) for f in pair), strict=True))
-            shown = [np.where(np.isnan(f), f, s) for f, s in zip(pair, splines, strict=True)]
-            refinement = Refinement(splines, known, correlate(*shown), self._method)
+            splines, known = zip(*(spline_of(frame, gains, blur) for frame in pair), strict=True)
+            searched = correlate(*np.where(np.isnan(pair), np.nan, splines))
+            refinement = Refinement(splines, known, searched, self._method)
             moves = refinement.run()
             maps = (refinement.seen, refinement.weights, refinement.contrast)
             yield np.dstack([*rewound(moves), *moves, *(np.pad(image, margin) for image in maps)])

@@ -32,7 +32,9 @@ class Lighting:
             self._squares.append((basis[:, :, None] * basis[:, None]).reshape(len(basis), -1))
             within.append(places - first)
         self._shape = tuple(len(basis) for basis in self._bases)
-        self._own = np.ravel_multi_index(within, self._shape)
+        numbers = np.ravel_multi_index(within, self._shape)
+        is_whole = np.array_equal(numbers, np.arange(np.prod(self._shape)))
+        self._own = slice(None) if is_whole else numbers
         self.degree = degree
 
     def fitter(self, weights: Array, brightness: Array) -> Callable[[Array, Array], Array]:

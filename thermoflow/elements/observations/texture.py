@@ -144,8 +144,7 @@ class Texture:
         self._layers = np.moveaxis(coefficients, -1, 0).copy()
 
     def _derivatives(self, layer: Array, pixels: Array, order: int) -> Array:
-        places = np.array(
-            [at + (PADDING - start) for at, start in zip(pixels.T, self.window.start, strict=True)]
-        )
+        offsets = np.subtract(PADDING, self.window.start)[:, None]
+        places = np.add(pixels.T, offsets, order="C")
         parts = spline_derivatives(layer, places, order).T
         return parts[:, (0, [0, 1], [[0, 1], [1, 2]])[order]]

@@ -1,5 +1,7 @@
 """How well two frames agree at each pixel, once both are carried to the middle of their paths."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -14,8 +16,8 @@ PATCH = 1.0
 QUIET_SHARE = 0.35
 # A shift of so many pixels never makes a patch an outlier.
 LEAST_SLIP = 0.05
-# A patch has half its weight at this multiple of the expected variance.
-OUTLYING = 2.5
+# Multiples of that noise, up to which a patch has its full weight, and at which it has half.
+INLYING, OUTLYING = 3.0, 4.5
 # The central difference of sixth order, since particles are only two or three pixels wide.
 _DIFFERENCE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
 
@@ -27,7 +29,7 @@ class Agreement:
     """
 
     def __init__(
-        self, splines: list[Array], moves: Array, weights: Array, lighting: Lighting
+        self, splines: Sequence[Array], moves: Array, weights: Array, lighting: Lighting
     ) -> None:
         first, second = (
             _sampled(spline, ends) for spline, ends in zip(splines, path_ends(moves), strict=True)
@@ -42,7 +44,7 @@ class Agreement:
         self.contrast = (self.slope**2).sum(axis=0)
 
     def trust(self, seen: Array, slip: float) -> Array:
-        """1 / (1 + (s / s0)^2), for a patch's mean squared residual s and the limit s0 of noise.
+        """Each pixel's weight: 1, unless its patch's squared residual is beyond the limit of noise.
 
         It is near 0 at a particle that only one frame shows, its faint rim included. While the
         displacement may still be wrong by `slip` pixels, the limit allows for that, and the weight
@@ -53,7 +55,8 @@ class Agreement:
         noise = np.quantile(squares[seen >= seen.max() / 2], QUIET_SHARE)
         settled = noise + LEAST_SLIP**2 * contrast + 1e-12 * contrast.mean() + 1e-100
         expected = settled + slip**2 * contrast
-        return settled / expected / (1 + (squares / (OUTLYING * expected)) ** 2)
+        excess = (squares / expected - INLYING).clip(min=0) / (OUTLYING - INLYING)
+        return settled / expected / (1 + excess**2)
 
 
 def _sampled(spline: Array, places: Array) -> Array:

@@ -4,6 +4,7 @@ It takes Gauss-Newton steps on the sum that tracking minimises, but in a stream 
 the flow's equations. Before each step it weighs the pixels anew by how well the frames agree there.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,13 +25,15 @@ from thermoflow.elements.observations.lighting import Lighting
 MOST_STEPS = 12
 # The root mean square of the step that ends the search: in pixels, or as a share of the error that
 # a single pixel would have.
-SHORTEST_STEP, NOISE_SHARE = 2e-3, 0.01
+SHORTEST_STEP, NOISE_SHARE = 2e-3, 0.005
 # The first steps smooth all places alike, over so many pixels.
 EVEN_STEPS, EVEN_LENGTH = 2, 5.0
 # In pixels: how wrong the displacement may still be at each of the first steps.
 SLIPS = (0.5, 0.25, 0.1)
 # The deviation of the Gaussian that smooths the roughness, in Gauss points.
-ROUGHNESS_REACH = 1.6
+ROUGHNESS_REACH = 1.2
+# The stiffness settles slowly, so each change, up to a factor, is carried on by a power of itself.
+OVERSHOOT, LARGEST_CHANGE = 0.7, 8
 # The windows' displacement counts as one measurement in so many pixels, good to `LEEWAY` pixels.
 # Its pull grows with the cube of a larger distance, so no part of the flow can run away.
 WINDOW_AREA, LEEWAY = 512, 1.0
@@ -58,7 +61,7 @@ class Refinement:
     """
 
     def __init__(
-        self, splines: list[Array], known: list[Array], searched: Array, method: Method
+        self, splines: Sequence[Array], known: Sequence[Array], searched: Array, method: Method
     ) -> None:
         self._splines, self._known, self._method = splines, known, method
         self._shape = shape = searched.shape[1:]
@@ -74,6 +77,7 @@ class Refinement:
             [*self._springs(self._shares), *self._bending(self._shares * EVEN_LENGTH**6)],
             self._points.load(self._shares * self._searched),
         )
+        self._last_stiffness: Array | None = None
         self.seen = np.ones(shape)
         """How well both frames are known at the ends of each pixel's path."""
         self.weights = np.ones(shape)
@@ -135,7 +139,12 @@ class Refinement:
         roughness = ndimage.gaussian_filter(bends, ROUGHNESS_REACH)
         ratio = variance / (roughness + balance.least_roughness(self._shape))
         local = method.smoothness * balance.SMOOTHNESS * ratio ** (1 - balance.POWER)
-        return ndimage.gaussian_filter(local, ROUGHNESS_REACH)
+        stiffness = ndimage.gaussian_filter(local, ROUGHNESS_REACH)
+        if self._last_stiffness is not None:
+            change = np.clip(stiffness / self._last_stiffness, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+            stiffness *= change**OVERSHOOT
+        self._last_stiffness = stiffness
+        return stiffness
 
     def _holding(self, variance: float) -> tuple[list[Array], Array]:
         """The stencils and the load of Newton's step on the pull toward the windows."""

@@ -106,7 +106,7 @@ class WindowGrid:
     ) -> tuple[Array, NDArray[np.bool_]]:
         """The best shift of each window, and whether its peak stands clear of the others."""
         (a, a_variance), (b, b_variance) = self._cut(first), self._cut(second)
-        planes = fft.irfft2(np.conj(fft.rfft2(a)) * fft.rfft2(b))
+        planes = fft.irfft2(np.conj(fft.rfft2(a)) * fft.rfft2(b), self._taper.shape)
         reach = int(REACH * self._size)
         lags = np.arange(-reach - 1, reach + 2)
         variance = np.sqrt(a_variance * b_variance)

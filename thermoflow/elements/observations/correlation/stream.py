@@ -86,7 +86,7 @@ class StreamSamples:
 
 def solve_stencils(stencils: Iterable[Array], load: Array) -> Array:
     """The coefficients at which the sum of some symmetric stencils balances a load."""
-    stencil = sum(stencils, np.zeros(()))
+    stencil: Array = sum(stencils, np.zeros(()))
     if load.shape[1] > load.shape[0]:  # The band is narrower the other way round.
         return solve_stencils([stencil.transpose(2, 3, 0, 1)], load.T).T
     columns = load.shape[1]
@@ -94,6 +94,6 @@ def solve_stencils(stencils: Iterable[Array], load: Array) -> Array:
     for down in range(DEGREE + 1):
         for across in _OFFSETS if down else range(DEGREE + 1):
             band[down * columns + across] += stencil[DEGREE + down, :, DEGREE + across].ravel()
-    # A constant stream function moves nothing, so the matrix alone is singular.
-    band[0] += 1e-12 * band[0].max()
+    # A constant stream function moves nothing, so a coefficient in the middle is tied to zero.
+    band[0, len(load) // 2 * columns + columns // 2] += band[0].max()
     return linalg.solveh_banded(band, load.ravel(), lower=True).reshape(load.shape)
