@@ -13,7 +13,7 @@ from scipy import ndimage
 from thermoflow.case.sections.tracking import Tracking
 from thermoflow.core.arrays import Array
 from thermoflow.core.windows import PixelWindow, windows_of
-from thermoflow.elements.observations.correlation.refinement import Method, Refinement
+from thermoflow.elements.observations.correlation.refinement import FitSettings, StreamFit
 from thermoflow.elements.observations.correlation.rewinding import rewound
 from thermoflow.elements.observations.correlation.search import correlate
 from thermoflow.elements.observations.lattice import PixelLattice
@@ -25,7 +25,7 @@ SMALLEST_CELL, MOST_CELLS = 4, 128
 
 
 @dataclass(frozen=True)
-class Estimate:
+class FirstEstimate:
     """One pair's, at this rank's pixels. Displacements are in pixels, and over (point, axis)."""
 
     moves: Array
@@ -50,7 +50,7 @@ class Estimator:
         shape, corners = self._frames.shape[1:], lattice.placement.to_pixels(domain.bounds)
         cell = math.sqrt(np.ptp(corners, axis=0).prod() / domain.cell_count)
         cell = max(cell, SMALLEST_CELL, math.sqrt(math.prod(shape)) / MOST_CELLS)
-        self._method = Method(
+        self._settings = FitSettings(
             cell=cell,
             margin=round(float(np.clip(-0.5 - corners.min(), 1, 2 * cell))),
             bandwidth=lattice.bandwidth,
@@ -60,9 +60,9 @@ class Estimator:
             is_robust=settings.mismatch == "robust",
         )
 
-    def of_pairs(self) -> list[Estimate]:
+    def of_pairs(self) -> list[FirstEstimate]:
         """Collective."""
-        margin = self._method.margin
+        margin = self._settings.margin
         pixels, nodes = (at[:, ::-1] + margin for at in (self._lattice.pixels, self._nodes))
         shape = [count + 2 * margin for count in self._frames.shape[1:]]
         window = PixelWindow.around(np.concatenate([pixels, nodes]), shape)
@@ -75,20 +75,20 @@ class Estimator:
             ]
             moves = layers[rows, columns, 2:4]
             seen, weights, contrast = layers[rows, columns, 4:].T
-            estimates.append(Estimate(moves, seen, weights, contrast, np.transpose(start)))
+            estimates.append(FirstEstimate(moves, seen, weights, contrast, np.transpose(start)))
         return estimates
 
     def _images(self, firsts: Sequence[int]) -> Iterator[Array]:
         """For the pairs that begin with some frames: start, moves, seen, weights and contrast."""
         if not firsts:
             return
-        blur, margin = self._frames.settings.blur, self._method.margin
+        blur, margin = self._frames.settings.blur, self._settings.margin
         gains = self._lattice.spectrum.filter(blur)
         for first in firsts:
             pair = list(self._frames.read([first, first + 1]))
             splines, known = zip(*(spline_of(frame, gains, blur) for frame in pair), strict=True)
             searched = correlate(*np.where(np.isnan(pair), np.nan, splines))
-            refinement = Refinement(splines, known, searched, self._method)
+            refinement = StreamFit(splines, known, searched, self._settings)
             moves = refinement.run()
             maps = (refinement.seen, refinement.weights, refinement.contrast)
             yield np.dstack([*rewound(moves), *moves, *(np.pad(image, margin) for image in maps)])

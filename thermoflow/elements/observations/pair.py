@@ -7,7 +7,7 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError, SolveError
 from thermoflow.core.parallel import on_all
 from thermoflow.elements.observations.balance import LEAST_MISMATCH
-from thermoflow.elements.observations.estimates import Estimate
+from thermoflow.elements.observations.estimates import FirstEstimate
 from thermoflow.elements.observations.lattice import PixelLattice
 from thermoflow.elements.observations.mismatch import Mismatch
 
@@ -27,7 +27,7 @@ class Pair:
         index: int,
         interval: float,
         power: float,
-        weighed: Estimate | None,
+        weighed: FirstEstimate | None,
     ) -> None:
         self._lattice, self._index, self._power = lattice, index, power
         self.to_pixels = interval / lattice.placement.step
@@ -41,7 +41,7 @@ class Pair:
         self._kept: tuple[Array, Mismatch] | None = None
         self._linearised: tuple[Array, float]
 
-    def hold_to(self, estimate: Estimate) -> None:
+    def hold_to(self, estimate: FirstEstimate) -> None:
         """Draw what the frames cannot show toward a first estimate, and not toward rest."""
         self._anchor = estimate.moves
         self._doubts += EDGE_DOUBT**2 * (1 - estimate.seen[:, None])

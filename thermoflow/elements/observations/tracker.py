@@ -25,7 +25,7 @@ from thermoflow.elements.goals.objective import Objective
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.observations.balance import POWER, SMOOTHNESS, least_roughness
 from thermoflow.elements.observations.camera import MotionCamera
-from thermoflow.elements.observations.estimates import Estimate, Estimator
+from thermoflow.elements.observations.estimates import FirstEstimate, Estimator
 from thermoflow.elements.observations.factors import Factors
 from thermoflow.elements.observations.lattice import PixelLattice
 from thermoflow.elements.observations.pair import Pair
@@ -127,7 +127,7 @@ class Tracker:
         control, controls, lattice = self._control, self._controls, self._lattice
         frames, smoothing = lattice.spectrum.frames, settings.smoothing
         factor = settings.smoothness * (smoothing**6 if smoothing else SMOOTHNESS)
-        estimates: Sequence[Estimate | None] = [None] * len(frames.pairs)
+        estimates: Sequence[FirstEstimate | None] = [None] * len(frames.pairs)
         if settings.needs_estimate:
             domain = self._discretisation.domain
             estimates = Estimator(lattice, domain, control.coordinates, settings).of_pairs()

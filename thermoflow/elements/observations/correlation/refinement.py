@@ -42,7 +42,7 @@ _BENDS = ((4, 0), (3, 1), (1, 3), (0, 4))
 
 
 @dataclass(frozen=True)
-class Method:
+class FitSettings:
     """What the search shares with the case. Lengths are in pixels."""
 
     cell: float
@@ -54,21 +54,25 @@ class Method:
     is_robust: bool
 
 
-class Refinement:
+class StreamFit:
     """The search for one pair, from its frames' splines and how well each pixel is known.
 
     `searched` is the windows' displacement, over (column or row, row, column).
     """
 
     def __init__(
-        self, splines: Sequence[Array], known: Sequence[Array], searched: Array, method: Method
+        self,
+        splines: Sequence[Array],
+        known: Sequence[Array],
+        searched: Array,
+        settings: FitSettings,
     ) -> None:
-        self._splines, self._known, self._method = splines, known, method
+        self._splines, self._known, self._settings = splines, known, settings
         self._shape = shape = searched.shape[1:]
-        self._axes = axes = [SplineAxis(count, method.margin, method.cell) for count in shape]
+        self._axes = axes = [SplineAxis(count, settings.margin, settings.cell) for count in shape]
         self._pixels = StreamSamples(axes, [np.arange(float(count)) for count in shape])
         self._points = StreamSamples(axes, [axis.gauss_points() for axis in axes])
-        self._lighting = Lighting(shape, np.arange(searched[0].size), method.lighting_degree)
+        self._lighting = Lighting(shape, np.arange(searched[0].size), settings.lighting_degree)
         self._searched = searched
         for axis, points in enumerate(self._points.points, start=1):
             self._searched = self._searched.take(points.round().astype(int), axis, mode="clip")
@@ -92,7 +96,7 @@ class Refinement:
             if step <= EVEN_STEPS:
                 self.seen = np.prod(halfway(self._known, moves), axis=0)
             agreement = Agreement(self._splines, moves, self.seen * trust, self._lighting)
-            if self._method.is_robust:
+            if self._settings.is_robust:
                 trust = agreement.trust(self.seen, SLIPS[step] if step < len(SLIPS) else 0)
             self.weights, self.contrast = self.seen * trust, agreement.contrast
             if not np.vdot(self.weights, self.contrast) > 0:
@@ -103,7 +107,7 @@ class Refinement:
             limit = max(SHORTEST_STEP**2, NOISE_SHARE**2 * variance)
             if step >= len(SLIPS) and 2 * np.mean((moves - before) ** 2) < limit:
                 break
-        margin = self._method.margin
+        margin = self._settings.margin
         padded = [np.arange(-margin, count + float(margin)) for count in self._shape]
         return StreamSamples(self._axes, padded).displacement(self._stream)
 
@@ -112,7 +116,7 @@ class Refinement:
         squares = np.vdot(self.weights, agreement.residual**2) / np.vdot(
             self.weights, self.contrast
         )
-        return float(squares) / self._method.bandwidth + balance.LEAST_MISMATCH
+        return float(squares) / self._settings.bandwidth + balance.LEAST_MISMATCH
 
     def _step(self, agreement: Agreement, moves: Array, variance: float, is_even: bool) -> Array:
         """The stream function that minimises the sum, with the residual linear in the moves."""
@@ -132,13 +136,13 @@ class Refinement:
 
     def _stiffness(self, variance: float) -> Array | float:
         """The sixth power of the length over which each place is smoothed."""
-        method = self._method
-        if method.smoothing:
-            return method.smoothness * method.smoothing**6
+        settings = self._settings
+        if settings.smoothing:
+            return settings.smoothness * settings.smoothing**6
         bends = np.sum([self._points.derivative(self._stream, d) ** 2 for d in _BENDS], axis=0)
         roughness = ndimage.gaussian_filter(bends, ROUGHNESS_REACH)
         ratio = variance / (roughness + balance.least_roughness(self._shape))
-        local = method.smoothness * balance.SMOOTHNESS * ratio ** (1 - balance.POWER)
+        local = settings.smoothness * balance.SMOOTHNESS * ratio ** (1 - balance.POWER)
         stiffness = ndimage.gaussian_filter(local, ROUGHNESS_REACH)
         if self._last_stiffness is not None:
             change = np.clip(stiffness / self._last_stiffness, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
