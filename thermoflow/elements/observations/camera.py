@@ -236,7 +236,7 @@ class MotionCamera:
         difference, mean = (second - first).ravel(), (first + second - 2 * first.mean()).ravel() / 2
         lighting = Lighting(first.shape, np.arange(first.size), self._degree)
         load = seen.ravel() * difference
-        offset, gain = lighting.fitter(seen.ravel(), mean)(load, load * mean)
+        offset, gain = lighting.fitter(seen.ravel().astype(float), mean)(load, load * mean)
         return np.where(seen, (difference - offset - gain * mean).reshape(first.shape), np.nan)
 
 

@@ -25,7 +25,7 @@ from thermoflow.elements.goals.objective import Objective
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.observations.balance import POWER, SMOOTHNESS, least_roughness
 from thermoflow.elements.observations.camera import MotionCamera
-from thermoflow.elements.observations.estimates import FirstEstimate, Estimator
+from thermoflow.elements.observations.estimates import Estimator, FirstEstimate
 from thermoflow.elements.observations.factors import Factors
 from thermoflow.elements.observations.lattice import PixelLattice
 from thermoflow.elements.observations.pair import Pair

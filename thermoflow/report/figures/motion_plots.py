@@ -68,16 +68,16 @@ def _pair(motion: Stacks, pair: int, first: int) -> Figure:
             figure, np.array([axes]), scale, values, "brightness" if name == "misfit" else name
         )
     if "confidence" in motion:
-        _map(others[3], length, "length of the displacement", "pixels a frame", longest)
-        _map(others[4], motion["confidence"][pair], "confidence", "confidence", 1.0)
+        _map(figure, others[3], length, "length of the displacement", "pixels a frame", longest)
+        _map(figure, others[4], motion["confidence"][pair], "confidence", "confidence", 1.0)
     return figure
 
 
-def _map(axes: Axes, values: Array, title: str, label: str, top: float) -> None:
+def _map(figure: Figure, axes: Axes, values: Array, title: str, label: str, top: float) -> None:
     scale = ScalarMappable(Normalize(0, top), "viridis")
     _show(axes, values, norm=scale.norm, cmap=scale.cmap)
     axes.set(title=title)
-    colour_bar(axes.figure, np.array([axes]), scale, values, label)
+    colour_bar(figure, np.array([axes]), scale, values, label)
 
 
 def _film(motion: Stacks) -> Figure:
