@@ -70,7 +70,7 @@ def has_pmix() -> bool:
 def nodes_for(job: Job) -> list[ClusterNode]:
     """The nodes of the job's partitions, or of the default one. None are known without SLURM."""
     partition = job.chosen("partition")
-    query = ["sinfo", "--noheader", "--ClusterNode", "--format=%N %P %m %c"]
+    query = ["sinfo", "--noheader", "--Node", "--format=%N %P %m %c"]
     answer = _ask([*query, *as_arguments({**partition, **job.chosen("clusters")})])
     nodes = {}
     for line in answer.splitlines():
