@@ -141,9 +141,9 @@ def test_one_rank_may_have_a_warm_kernel_cache_and_another_a_cold_one(tmp_path, 
 def test_each_kind_of_processor_gets_its_own_kernels(tmp_path, monkeypatch):
     from pyop2 import compilation
 
-    from thermoflow.internals import kernel_cache
+    from thermoflow.internals import direct, kernel_cache
 
-    kernel_cache.guard_firedrakes_cache()
+    direct.guard_kernel_cache()
     compiler = compilation.sniff_compiler("mpicc", MPI.COMM_SELF)()
 
     def library_for(processor):

@@ -29,7 +29,7 @@ upper = [1, 1]
 spacing = 0.05
 interval = 0.25
 missing = 0.2
-hidden = { lower = [0, 0], upper = [0.5, 0.5] }
+hidden = [{ lower = [0, 0], upper = [0.5, 0.5] }]
 
 [measurements.gauge]
 field = "held"

@@ -70,6 +70,9 @@ class Backend(Protocol):
     def mark_changed(self, function: fd.Function) -> None:
         """Tell Firedrake that a function's own values were written, so its halo is out of date."""
 
+    def guard_kernel_cache(self) -> None:
+        """From now on, let Firedrake's kernels be compiled in turns, and keyed by processor."""
+
     def slim_down(self, mesh: fd.MeshGeometry) -> None:
         """Free what a mesh needs only to make spaces and find points. It comes back if needed."""
 
@@ -98,7 +101,8 @@ def _choice() -> tuple[Backend, str | None]:
 
         note = (
             f"this Firedrake lacks a part that thermoflow uses for speed ({error}), "
-            "so plain assembly is used. The results are the same, but take longer."
+            "so plain assembly is used. The results are the same, but take longer. "
+            "All nodes of a job must share one kernel cache, and have one kind of processor."
         )
         return plain, note
     return direct, None

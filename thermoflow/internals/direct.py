@@ -9,6 +9,8 @@ Firedrake's compiled loops are bound to their arrays once, and then called direc
 import ctypes
 import mmap
 from collections.abc import Callable, Sequence
+from functools import cache, wraps
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -18,11 +20,13 @@ from firedrake.mesh import _Facets
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
-from pyop2.compilation import load
+from pyop2 import compilation
+from pyop2.compilation import load, make_so
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.op2 import INC, Dat, DatKernelArg, DatParloopArg, GlobalKernel, Map, Parloop, Subset
 
 from thermoflow.core.arrays import Array
+from thermoflow.internals import kernel_cache
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 # The private methods that are used below. Naming them here finds a missing one before a run begins.
@@ -168,6 +172,20 @@ def numbering(space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:
 
 def mark_changed(function: fd.Function) -> None:
     function.dat.halo_valid = False
+
+
+@cache
+def guard_kernel_cache() -> None:
+    """By itself, PyOP2 calls MPI only on the ranks that miss their cache, which wait for ever."""
+
+    @wraps(make_so)
+    def guarded(compiler: Any, code: str, extension: str, comm: MPI.Comm) -> Any:
+        keyed = f"{code}\n/* For processors of the kind {kernel_cache.processor_key()}. */\n"
+        return kernel_cache.in_turns(
+            comm, lambda: make_so(compiler, keyed, extension, MPI.COMM_SELF)
+        )
+
+    compilation.make_so = guarded
 
 
 def slim_down(mesh: fd.MeshGeometry) -> None:

@@ -5,9 +5,9 @@ import platform
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -45,22 +45,3 @@ def in_turns(comm: MPI.Comm, provide: Callable[[], T]) -> T:
             heard = comm.bcast(failure, root=first)
             raise failure or heard
     return found[0]
-
-
-@cache
-def guard_firedrakes_cache() -> None:
-    """From now on, let Firedrake's kernels be compiled `in_turns`, and keyed by processor.
-
-    By itself it calls MPI only on the ranks that miss their cache, which then wait for ever.
-    """
-    from pyop2 import compilation
-
-    if not callable(make_so := getattr(compilation, "make_so", None)):
-        return
-
-    @wraps(make_so)
-    def guarded(compiler: Any, code: str, extension: str, comm: MPI.Comm) -> Any:
-        keyed = f"{code}\n/* For processors of the kind {processor_key()}. */\n"
-        return in_turns(comm, lambda: make_so(compiler, keyed, extension, MPI.COMM_SELF))
-
-    compilation.make_so = guarded

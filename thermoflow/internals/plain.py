@@ -107,6 +107,10 @@ def mark_changed(function: fd.Function) -> None:
     _ = function.dat.data_wo
 
 
+def guard_kernel_cache() -> None:
+    """No public part of Firedrake allows that, so `backend.plain_note` tells what to do."""
+
+
 def slim_down(mesh: fd.MeshGeometry) -> None:
     """No public call does that."""
 

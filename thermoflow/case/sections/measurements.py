@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo
+from pydantic import Field, TypeAdapter, ValidationInfo
 
 from thermoflow.case.sections.measurement_files import MeasurementFile
 from thermoflow.language.section import Section
@@ -25,10 +25,6 @@ def _edges(value: object, info: ValidationInfo) -> list[float]:
     if min(lengths) < 0:
         raise ValueError
     return lengths
-
-
-def _as_boxes(value: object) -> object:
-    return [value] if isinstance(value, dict) else value
 
 
 WindowEdges = Annotated[Any, word_or(("grid",), "one to three lengths", _edges)]
@@ -63,7 +59,7 @@ class Synthetic(Section):
     """In place of `times`: every multiple of this that lies in the run, or in `between`."""
     missing: Annotated[NonNegative, Field(lt=1)] = 0.0
     """The share of the measurements that are lost at random, such as 0.1."""
-    hidden: Annotated[list[HiddenBox], BeforeValidator(_as_boxes)] = []
+    hidden: list[HiddenBox] = []
     """Boxes without measurements, as in `[{ lower = [1, 0], upper = [2, 0.5] }]`."""
 
 

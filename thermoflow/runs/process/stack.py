@@ -30,9 +30,9 @@ def load_stack(warn: Callable[[Doubt], None]) -> None:
     require_one_job()
     if not sys.modules.get("firedrake"):
         _import_firedrake(warn)
-    from thermoflow.internals.kernel_cache import guard_firedrakes_cache
+    from thermoflow.internals.backend import backend
 
-    guard_firedrakes_cache()
+    backend().guard_kernel_cache()
 
 
 def _import_firedrake(warn: Callable[[Doubt], None]) -> None:

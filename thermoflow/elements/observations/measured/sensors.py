@@ -90,7 +90,8 @@ class FieldSensor:
             (len(asked), len(owned.stretch)),
         )
 
-        at_ports = self._route.answer(self._lent @ _off_walls(domain, space, walls))
+        marks = _off_walls(domain, space, walls)[: len(owned.stretch)]
+        at_ports = self._route.answer(self._lent @ marks)
         near_port = abs(matrix) @ at_ports > 0
         self.reached = np.diff(matrix.indptr) > 0
         self.usable = whole | ((shares >= LEAST_SHARE) & ~near_port)
@@ -156,10 +157,10 @@ def _window_means(
 
 
 def _off_walls(domain: Domain, space: fd.FunctionSpace, walls: list[str]) -> Array:
-    """1 at this rank's own nodes on the boundaries that are no walls, and 0 at its others."""
+    """1 at this rank's nodes on the boundaries that are no walls, and 0 at its others."""
     places = domain.places
     patches = sorted(places.patches([*places.boundaries]) - places.patches(walls))
     marks = np.zeros(space.node_count)
     if patches:
         marks[space.boundary_nodes(tuple(patches))] = 1
-    return marks[: space.dof_dset.size]
+    return marks
