@@ -40,13 +40,30 @@ SQUARE = """
 mesh = { shape = "rectangle", cells = 4 }
 time = { end = 0.04, step = 0.04, scheme = "coupled" }
 """
-PARTS = """
-mesh = { shape = "parts", spacing = 1, parts.a.box = [[0, 0, 0], [1, 1, "height"]] }
-parameters.height = 1
+SCALAR = """
 time.scheme = "steady"
 scalars.c = { diffusivity = 1, source = "-c" }
 """
+PARTS = f"""{SCALAR}
+mesh = {{ shape = "parts", spacing = 1, parts.a.box = [[0, 0, 0], [1, 1, "height"]] }}
+parameters.height = 1
+"""
+DUCT = """
+mesh = { shape = "rectangle", size = [4, 1], cells = 4, boundaries.inlet = "x == 0" }
+time = { end = 0.8, step = 0.1, scheme = "coupled" }
+flow.viscosity = 1
+controls.inflow = { on = "inlet", initial = [0, 0] }
+boundaries.a = { on = "inlet", velocity = "inflow" }
+boundaries.b = { on = ["top", "bottom"], velocity = 0 }
+boundaries.c = { on = "right", velocity.traction = 0 }
+"""
+PRIOR = "deviation = 1, correlation_length = 1, correlation_time = 1"
+MEASURED = DUCT + 'measurements.piv = { file = "plane.csv", noise = 1 }\n'
 HOSTS = {
+    '[mesh]\nfile = "artery.stl"\nscale = 0.001\nspacing = 0.001\nrefine': SCALAR,
+    "[truth": DUCT,
+    "[uncertainty]": MEASURED.replace("[0, 0] }", "[0, 0], " + PRIOR + " }"),
+    "[controls.inflow]  ": DUCT.replace("flow.viscosity = 1", 'flow.viscosity = "viscosity"'),
     "[mesh.": PARTS,
     "[scalars.cells]": SQUARE + "scalars.signal.diffusivity = 1\ncontrols.food = {}",
     "[states.": SQUARE
@@ -111,6 +128,11 @@ def supply_files(folder):
     (folder / "scans").mkdir()
     for name in ("artery.stl", "scans/0.stl", "scans/1.stl"):
         (folder / name).write_text("solid\n")
+    # Measurements are only looked for here. Their readers have tests of their own.
+    scans = [f"{name}.nii.gz" for name in ("aorta", "muscle", "phase_1", "phase_2", "phase_3")]
+    for name in ("plane.csv", "run3.h5", "run3/B1.txt", "dicom/1.dcm", *scans):
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text("x,y,u,v\n0,0,1,0\n")
 
 
 def run_line(line, folder):
