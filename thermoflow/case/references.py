@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.goals import Measured
 from thermoflow.language.expression import Expression
-from thermoflow.language.names import CELL_SIZE, TEST
+from thermoflow.language.names import BUILT_IN, CELL_SIZE, TEST
 from thermoflow.language.scopes import (
     DERIVED,
     STATE,
@@ -55,7 +55,46 @@ def definitions(case: ParsedCase) -> dict[str, Expression]:
 
 
 def names_used(case: ParsedCase, expression: Expression) -> set[str]:
-    """All names that an expression uses, directly or through others. Data and phases use `t`."""
+    """All names that an expression uses, directly or through others.
+
+    Data and phases use `t`, and regions use `x`.
+    """
+    found = _names_and_time(case, expression)
+    return found | {"x"} if _regions_among(case, found) else found
+
+
+def regions_used(case: ParsedCase) -> list[str]:
+    """The names in its expressions that stand for regions. Any other meaning hides a region's.
+
+    A file's regions are not known until it is read, so with one these are all the names that have
+    no other meaning, and that stand where position may.
+    """
+    if not (case.mesh.regions or case.mesh.file):
+        return []
+    placed, uniform = set[str](), set[str]()
+    for entry in _entries(case):
+        names = placed if NameKind.POSITION in entry.uses.scope.symbols else uniform
+        names |= entry.expression.reach(case.parameters)
+    in_parameters = {name for value in case.parameters.values() for name in value.names}
+    return sorted(_regions_among(case, placed | (in_parameters - uniform)))
+
+
+def _regions_among(case: ParsedCase, names: set[str]) -> set[str]:
+    found = names if case.mesh.file else names & case.mesh.regions.keys()
+    if found:
+        found = found - {*BUILT_IN, CELL_SIZE, *case.fields, *case.own_names, *case.quantities}
+    if found:
+        tested = [TEST] if has_test_function(case) else []
+        found = found - {*tested, *definitions(case), *case.unknowns, *case.maps}
+    return found
+
+
+def has_test_function(case: ParsedCase) -> bool:
+    entries = (entry for feature in case.features for entry in feature.entries())
+    return any(NameKind.TEST_FUNCTION in entry.uses.scope.symbols for entry in entries)
+
+
+def _names_and_time(case: ParsedCase, expression: Expression) -> set[str]:
     found = expression.reach(definitions(case))
     still = {name for name, data in case.data.items() if data.at is not None or data.along}
     timed = {*case.signals, *case.maps} - still
@@ -69,8 +108,9 @@ def with_derived_quantities(case: ParsedCase) -> ParsedCase:
 
 
 def without_fields(case: ParsedCase) -> ParsedCase:
-    """A copy in which the names that the equations define mean nothing."""
-    return case.model_copy(update={"flow": None, "conservation_law": None})
+    """A copy in which the names that the equations and the regions define mean nothing."""
+    mesh = case.mesh.model_copy(update={"file": None, "regions": {}})
+    return case.model_copy(update={"flow": None, "conservation_law": None, "mesh": mesh})
 
 
 def uses(case: ParsedCase) -> Iterator[Use]:
@@ -85,7 +125,7 @@ def uses(case: ParsedCase) -> Iterator[Use]:
             entry.uses.shape,
             entry.uses.sign,
             entry.on,
-            names=names_used(flowless if scope.of_quantities else case, entry.expression),
+            names=_names_and_time(flowless if scope.of_quantities else case, entry.expression),
             allowed=frozenset({"pi"}).union(*(symbols[kind] for kind in scope.symbols)),
         )
 
@@ -135,7 +175,7 @@ def _symbols(case: ParsedCase) -> dict[NameKind, list[str]]:
     """The case's names of each kind."""
     return {
         NameKind.TIME: ["t", *case.signals],
-        NameKind.POSITION: [*"xyz", "n", CELL_SIZE, *case.maps],
+        NameKind.POSITION: [*"xyz", "n", CELL_SIZE, *case.maps, *regions_used(case)],
         NameKind.UNIFORM_CONTROLS: [n for n, control in case.controls.items() if not control.on],
         NameKind.CONTROLS: list(case.controls),
         NameKind.UNKNOWNS: case.state_names,

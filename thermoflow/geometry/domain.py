@@ -13,6 +13,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
+from thermoflow.case.checks.places import Interface
 from thermoflow.case.loader import CaseFile
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError
@@ -22,6 +23,7 @@ from thermoflow.geometry.cache import obtain_mesh
 from thermoflow.geometry.plex import Facts
 from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
 from thermoflow.geometry.refining.fine_mesh import FineMesh, refined
+from thermoflow.geometry.regions import MeshRegions, OneSided
 from thermoflow.geometry.soundness import quality
 from thermoflow.geometry.sources import wants_clusters
 from thermoflow.internals.backend import Entities, backend
@@ -40,14 +42,14 @@ _SQUARE_HALVES = np.array([[0, 1, 3], [0, 2, 3]])
 class Revolved:
     """A measure on the plane, as one on the body that the plane sweeps out about the x axis."""
 
-    measure: ufl.Measure
+    measure: ufl.Measure | OneSided
     radius: Expr
 
     def __rmul__(self, integrand: Expr) -> ufl.Form:
         return 2 * math.pi * self.radius * integrand * self.measure
 
 
-Measure: TypeAlias = ufl.Measure | Revolved
+Measure: TypeAlias = ufl.Measure | OneSided | Revolved
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,10 @@ class Site:
 
 
 class Domain:
-    """A case's mesh. `on` is a list of boundary names, or of region names; None is everywhere."""
+    """A case's mesh. `on` is a list of boundary names, or of region names; None is everywhere.
+
+    `measure` and `size` take the names of interfaces too.
+    """
 
     def __init__(
         self, source: CaseFile, comm: MPI.Comm, check_size: Callable[[int, int], None] | None = None
@@ -91,6 +96,7 @@ class Domain:
         if given.splits:
             self.facts = self._fine_facts(fine.notes)
         self.bounds = np.array(self.facts.bounds)
+        self.regions = MeshRegions(self.mesh, self.places)
         # On a grid, the side of the square or cube that the cell was cut from.
         self.cell_size = abs(ufl.JacobianDeterminant(self.mesh)) ** (1 / self.dimension)
         self.radius: Expr | None = None
@@ -160,7 +166,13 @@ class Domain:
             points = self._at_nodes(self._unfitted, space)
         return number_nodes(self.comm, bounds, points if nodes is None else points[nodes])
 
+    def indicator(self, regions: Sequence[str]) -> fd.Function:
+        """1 in the cells of some regions, and 0 in all others. Collective."""
+        return self.regions.indicator(self.places.patches(regions))
+
     def measure(self, on: On, degree: int) -> Measure:
+        if on and self.places.is_interface(on):
+            return self.interface_measure(self.places.interfaces(on), degree)
         measure = self.plain_measure(on)
         whole_tetrahedra = self.dimension == 3 and not self._split_cells
         if degree == 6 and whole_tetrahedra and measure.integral_type() == "cell":
@@ -168,6 +180,11 @@ class Domain:
         if self.radius is None:
             return measure(degree=degree)
         return Revolved(measure(degree=degree + 1), self.radius)
+
+    def interface_measure(self, interfaces: Sequence[Interface], degree: int) -> Measure:
+        if self.radius is None:
+            return self.regions.measure(interfaces, degree=degree)
+        return Revolved(self.regions.measure(interfaces, degree=degree + 1), self.radius)
 
     def slope(self, value: Expr, on: On) -> Expr:
         """The gradient, or on boundaries its part along them."""
@@ -178,6 +195,8 @@ class Domain:
 
     def size(self, on: On) -> float:
         """The length, area or volume."""
+        if self.places.is_interface(on):
+            return float(fd.assemble(1 * self.measure(on, 1)))
         corners, sizes = self._pieces(on)
         if self.radius is not None:
             sizes *= 2 * math.pi * corners[..., 1].mean(axis=1)

@@ -64,6 +64,9 @@ class Backend(Protocol):
         For each facet: the number of its cell, and which side of that cell it is.
         """
 
+    def label_inner_facets(self, marks: fd.Function, label: int) -> None:
+        """Give a new label to the facets on which a function of "HDiv Trace" is 1. Collective."""
+
     def numbering(self, space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:
         """The map from local to global entries, and the range that this rank owns. Collective."""
 

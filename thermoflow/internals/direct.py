@@ -166,6 +166,13 @@ def own_facets(mesh: fd.MeshGeometry, patches: tuple[int, ...]) -> tuple[NDArray
     return facets.facet_cell.ravel()[chosen], sides.ravel()[chosen]
 
 
+def label_inner_facets(marks: fd.Function, label: int) -> None:
+    mesh = marks.function_space().mesh()
+    mesh.mark_entities(marks, label)
+    if "interior_facets" in vars(mesh.topology):  # It has listed the labels already.
+        mesh.interior_facets.unique_markers = [*mesh.interior_facets.unique_markers, label]
+
+
 def numbering(space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:
     return space.dof_dset.lgmap, space.dof_dset.layout_vec.getOwnershipRange()
 

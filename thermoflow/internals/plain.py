@@ -91,6 +91,11 @@ def own_facets(mesh: fd.MeshGeometry, patches: tuple[int, ...]) -> tuple[NDArray
     return cells, sides
 
 
+def label_inner_facets(marks: fd.Function, label: int) -> None:
+    """Firedrake accepts only the labels that came before its first integral over inner facets."""
+    marks.function_space().mesh().mark_entities(marks, label)
+
+
 def numbering(space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:
     """Each rank writes the numbers of its own entries, and the halo brings it those of others."""
     numbers = fd.Function(space)

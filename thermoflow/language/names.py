@@ -11,3 +11,5 @@ SIDES = ("left", "right", "bottom", "top", "front", "back")
 DOMAIN = "domain"
 WALL = "wall"
 AXIS = "axis"
+# It joins the names of two regions into that of their interface.
+TO = "_to_"

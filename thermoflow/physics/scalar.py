@@ -1,7 +1,8 @@
 """A field that diffuses, is carried and reacts: `[scalars.NAME]`.
 
-    dc/dt + a.grad c + div(F - k grad c) = s
+    C (dc/dt + a.grad c) + div(F - k grad c) = s
 
+For heat, the capacity C is density times specific heat, and k is the conductivity.
 The drift F is its `convective_flux`, plus its flux up the gradients of the scalars that attract it.
 """
 
@@ -32,6 +33,10 @@ class ScalarKeys(Section):
 
     diffusivity: Annotated[Formula, Uses(STATE, Shape.TENSOR, Sign.NOT_NEGATIVE)]
     """A number, which may be 0, or a symmetric tensor as a list of rows."""
+    capacity: Annotated[Formula | None, Uses(STATE, sign=Sign.POSITIVE)] = None
+    """It multiplies the rate and the convection; by default 1. For heat it is density times
+    specific heat, and `diffusivity` is then the conductivity.
+    """
     source: Annotated[Formula | None, Uses(STATE)] = None
     """For each unit of volume and time."""
     initial: Annotated[Formula, Uses(INITIAL)] = ZERO
@@ -84,7 +89,8 @@ class Scalar(Balance):
                 yield f"{key}: there is no other scalar '{name}'; {suggest(name, others)}"
 
     def needs(self) -> Iterator[tuple[str, Need]]:
-        yield from ()  # The lattice solves scalars too.
+        if self.keys.capacity:  # Otherwise the lattice solves it too.
+            yield f"{self.key}.capacity", Need.WEAK_FORM
 
     def unknowns(self) -> Sequence[Unknown]:
         if ScalarBounds.is_in(self.keys):
@@ -105,23 +111,23 @@ class Scalar(Balance):
 
     def crossing(self, step: Step, equation: str) -> Crossing:
         value, test = step.field(self.field), step.test(self.field)
-        diffusivity = self._diffusivity(step)
+        diffusivity, capacity = self._diffusivity(step), transport.capacity(step, self.field)
         inward = diffusivity * ufl.grad(value) - self._drift(step)
         return Crossing(
             field=Trace(value, ufl.dot(inward, step.normal)),
             test=Trace(test, ufl.dot(diffusivity * ufl.grad(test), step.normal)),
-            wind=self._wind(step),
+            wind=capacity * self._wind(step),
             is_carried=True,
             diffusivity=transport.mean_diffusivity(diffusivity),
-            density=1,
+            density=capacity,
         )
 
     def _transport(self, step: Step) -> list[Form]:
         rate, test = step.rate(self.field), step.test(self.field)
         scalar = Component(step.field(self.field), test, rate.value if rate else None)
         wind, drift = self._wind(step), self._drift(step)
-        diffusivity = self._diffusivity(step)
-        terms = transport.advection_diffusion(step, scalar, wind, diffusivity)
+        diffusivity, capacity = self._diffusivity(step), transport.capacity(step, self.field)
+        terms = transport.advection_diffusion(step, scalar, wind, diffusivity, capacity)
         if not is_zero(drift):
             terms.append(transport.drift_term(drift, test) * step.measure())
         if self.keys.stabilisation == "supg" and not is_zero(wind + drift):
@@ -131,9 +137,10 @@ class Scalar(Balance):
         return terms
 
     def _diffusivity(self, step: Step) -> Expr:
-        """k: its own, and what other features add."""
+        """k: its own, and C times what other features add."""
         own = step.coefficient(self.keys.diffusivity)
         unit = ufl.Identity(step.domain.dimension) if own.ufl_shape else 1
+        unit = transport.capacity(step, self.field) * unit
         return sum((added * unit for added in mixing(step, self.field)), own)
 
     def _wind(self, step: Step) -> Expr:
@@ -156,11 +163,13 @@ class Scalar(Balance):
     def _upwind_term(
         self, step: Step, scalar: Component, wind: Expr, drift: Expr, diffusivity: Expr
     ) -> Expr:
-        """r tau b.grad v (SUPG), where r is the strong residual and b = a + dF/dc its speed."""
+        """r tau b.grad v (SUPG), with the strong residual r and the speed b = a + dF/dc / C."""
         radius, degree = step.domain.radius, step.degree(self.field)
+        capacity = transport.capacity(step, self.field)
         residual = ufl.dot(ufl.grad(scalar.value), wind)
         if scalar.rate is not None:
             residual += scalar.rate
+        residual *= capacity
         if degree == 2:
             residual += stabilisation.strong_diffusion(scalar.value, diffusivity, radius)
         if self.keys.source:
@@ -169,8 +178,8 @@ class Scalar(Balance):
         if names_the_mesh(drift):
             residual += flow.divergence(drift, radius)
             own = ufl.variable(step.lagged(self.field))
-            speed += ufl.diff(self._drift(step.frozen({self.field: own})), own)
-        mean = transport.mean_diffusivity(diffusivity)
+            speed += ufl.diff(self._drift(step.frozen({self.field: own})), own) / capacity
+        mean = transport.mean_diffusivity(diffusivity) / capacity
         tau = stabilisation.time_scale(step.domain.mesh, degree, speed, mean, step.frequency)
         return residual * stabilisation.upwind_test(scalar.test, speed, tau)
 

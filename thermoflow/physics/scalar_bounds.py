@@ -5,9 +5,9 @@ Each step first solves the scalar's own equation, for a value c that may oversho
     clip:      s = c within the bounds. Beyond them it levels off smoothly, at a margin.
     restore:   the scalar becomes s + k g(s), where g is the room that the bounds leave it
 
-The number k puts back the amount that was clipped, so the scalar is conserved. A solution that
-keeps its bounds anyway is left as it is, and keeps its order of accuracy. Both parts have two
-continuous derivatives.
+The number k puts back the amount that was clipped, so the scalar is conserved: with a capacity C,
+that is the integral of C c. A solution that keeps its bounds anyway is left as it is, and keeps its
+order of accuracy. Both parts have two continuous derivatives.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,6 +28,7 @@ from thermoflow.physics.base.algebra import Expr, ufl
 from thermoflow.physics.base.feature import Feature, Need
 from thermoflow.physics.base.step import Step
 from thermoflow.physics.base.unknowns import Round, Tally, Unknown, Update
+from thermoflow.physics.terms.transport import capacity
 
 # As a share of the range. Restoring can add half as much again.
 MARGIN = 0.005
@@ -103,6 +104,8 @@ class ScalarBounds(Feature):
 
     def unknowns(self) -> Sequence[Unknown]:
         parts = ["room"] if self.keys.lower and self.keys.upper else ["room", "spread"]
+        if self._has_capacity:
+            parts.append("mean_capacity")
         return [
             Unknown(self._name("unbounded"), public=False, carried=False, stands_for=self.field),
             Unknown(self._name("clipped"), element="number", late=True, reported=True),
@@ -120,7 +123,10 @@ class ScalarBounds(Feature):
 
         unbounded = step.new(self._name("unbounded"))
         lower, upper = (step.value(b) if b else None for b in (self.keys.lower, self.keys.upper))
-        spread = []
+        spread, weight = [], capacity(step, self.field)
+        if self._has_capacity:
+            spread.append(mean("mean_capacity", weight))
+            weight /= step.new(self._name("mean_capacity"))
         if lower is None or upper is None:
             spread.append(mean("spread", (unbounded - (upper if lower is None else lower)) ** 2))
             band = Band(lower, upper, ufl.sqrt(step.new(self._name("spread")) + 1e-100))
@@ -132,7 +138,10 @@ class ScalarBounds(Feature):
         share = restoring_share(step.new(self._name("clipped")), step.new(self._name("room")))
         return [
             spread,
-            [mean("clipped", excess / band.width), mean("room", room / band.width)],
+            [
+                mean("clipped", weight * excess / band.width),
+                mean("room", weight * room / band.width),
+            ],
             [Update(self.field, clipped + share * room)],
         ]
 
@@ -145,6 +154,10 @@ class ScalarBounds(Feature):
                 "boundary values keep to it, or refine the mesh"
             )
             yield Doubt("out_of_bounds", message)
+
+    @property
+    def _has_capacity(self) -> bool:
+        return self.case.scalars[self.field].capacity is not None
 
     def _name(self, part: str) -> str:
         return f"{self.field}_{part}"

@@ -6,7 +6,8 @@ Eddies that are smaller than the cells mix the flow as the eddy viscosity mu_t d
 
 Delta is the cube root of a cell's volume (in 2D the root of its area), over the elements' degree.
 Each D is rounded off below a rate of strain e, so that it has derivatives where the fluid rests.
-With e = 0 they are the published ones. A scalar's diffusivity gains mu_t / (rho Pr_t).
+With e = 0 they are the published ones. A scalar's diffusivity gains mu_t / (rho Pr_t), times its
+capacity.
 """
 
 import math

@@ -1,12 +1,14 @@
 """Checks of the names that a case defines, and of those that its expressions use."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from thermoflow.case.checks.wording import as_written
 from thermoflow.case.references import (
     definitions,
+    has_test_function,
     names_used,
+    regions_used,
     uses,
     with_derived_quantities,
     without_fields,
@@ -15,7 +17,6 @@ from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import nearest, suggest
 from thermoflow.language.expression import LOGIC, NAME
 from thermoflow.language.names import BUILT_IN, CELL_SIZE, TEST
-from thermoflow.language.scopes import NameKind
 from thermoflow.physics.registry import FEATURES
 
 _CURES = {name: cure for feature in FEATURES for name, cure in feature.cures.items()}
@@ -40,7 +41,7 @@ def clashes(case: ParsedCase) -> Iterator[str]:
         # A table such as [states.NAME] declares its own name, which is judged with its section's.
         others = [name for name in names if name not in (*case.fields, *feature.path[1:2])]
         taken |= dict.fromkeys(others, f"an unknown of [{feature.key}]")
-    taken |= {TEST: "the test function of [weak_terms]"} if _has_test_function(case) else {}
+    taken |= {TEST: "the test function of [weak_terms]"} if has_test_function(case) else {}
     if case.cycle:
         taken["cycle_time"] = "a built-in name"
         sections["cycle.phases"] = case.cycle.phases
@@ -67,29 +68,36 @@ def clashes(case: ParsedCase) -> Iterator[str]:
 
 def _defined(case: ParsedCase) -> list[str]:
     defined = [*BUILT_IN, *definitions(case), *case.state_names, *case.controls, *case.quantities]
-    if _has_test_function(case):
+    if has_test_function(case):
         defined.append(TEST)
     return [*defined, CELL_SIZE, *case.maps, *case.signals]
 
 
-def _has_test_function(case: ParsedCase) -> bool:
-    entries = (entry for feature in case.features for entry in feature.entries())
-    return any(NameKind.TEST_FUNCTION in entry.uses.scope.symbols for entry in entries)
+def unknown_regions(case: ParsedCase, regions: Collection[str]) -> Iterator[str]:
+    """Names that could have been regions of a file's mesh, and are none."""
+    if set(regions_used(case)) - set(regions):
+        yield from _unknown_names(case, [*_defined(case), *regions], set())
 
 
-def misuses(case: ParsedCase, lost_names: set[str]) -> Iterator[str]:
-    defined = _defined(case)
+def _unknown_names(case: ParsedCase, defined: list[str], excused: set[str]) -> Iterator[str]:
     written = {f"parameters.{name}": value for name, value in case.parameters.items()}
     for key, expression in (written | {use.key: use.expression for use in uses(case)}).items():
         for name in expression.names:
-            if name not in defined and name not in lost_names:
+            if name not in defined and name not in excused:
                 cure = (case.flow and _CURES.get(name)) or suggest(name, defined)
                 yield f"{key}: unknown name '{name}'; {cure}"
+
+
+def misuses(case: ParsedCase, lost_names: set[str]) -> Iterator[str]:
+    defined = [*_defined(case), *case.mesh.regions]
+    # These are judged once the mesh is read.
+    perhaps_regions = set(regions_used(case)) - set(_CURES if case.flow else ())
+    yield from _unknown_names(case, defined, lost_names | perhaps_regions)
     for use in uses(case):
         composed = case.parameters if use.scope.of_quantities else definitions(case)
         misplaced = use.names - use.allowed - set(composed)
         seen = without_fields(case) if use.scope.of_quantities else case
-        for name in sorted(misplaced & set(defined)):
+        for name in sorted(misplaced & {*defined, *perhaps_regions}):
             what = as_written(seen, use.expression, name)
             yield f"{use.key}: {what} cannot be used here; {use.scope.rule}"
 

@@ -2,16 +2,31 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import permutations, product
 
+from thermoflow.case.checks.names import unknown_regions
 from thermoflow.case.references import measured, names_used, uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.geometry import Mesh
 from thermoflow.case.timing.cycle import phases
-from thermoflow.core.errors import suggest
+from thermoflow.core.errors import nearest, suggest
 from thermoflow.language.expression import parse
-from thermoflow.language.names import AXIS, DOMAIN, SIDES, WALL
+from thermoflow.language.names import AXIS, DOMAIN, SIDES, TO, WALL
 from thermoflow.physics.base.boundary import BoundaryFeature
+
+# It stands for the patch of the cells that are in no region.
+REST = 0
+
+
+@dataclass(frozen=True)
+class Interface:
+    """The facets between two sets of patches of cells.
+
+    It is like a boundary of its `near` side: values are taken there, and the normal points away.
+    """
+
+    near: frozenset[int]
+    far: frozenset[int]
 
 
 @dataclass(frozen=True)
@@ -29,6 +44,50 @@ class Places:
         named = {**self.regions, **self.boundaries}
         return frozenset(patch for name in on for patch in named.get(name, ()))
 
+    @property
+    def cell_patches(self) -> frozenset[int]:
+        """Those of all regions."""
+        return frozenset[int]().union(*self.regions.values())
+
+    def is_interface(self, on: Sequence[str] | None) -> bool:
+        return bool(on) and all(map(self.sides, on or ()))
+
+    def sides(self, name: str) -> tuple[str, str] | None:
+        """The regions A and B, if a name is that of the interface `A_to_B`."""
+        if name in self.boundaries or name in self.regions:
+            return None
+        known = {DOMAIN, *self.regions}
+        return next((pair for pair in readings(name) if set(pair) <= known), None)
+
+    def interfaces(self, on: Sequence[str]) -> list[Interface]:
+        """Those of some names, in parts that have no facet twice."""
+        beyond: dict[int, frozenset[int]] = {}
+        for interface in map(self._interface, on):
+            for patch in interface.near:
+                beyond[patch] = beyond.get(patch, frozenset()) | interface.far
+        return [
+            Interface(frozenset(patch for patch in beyond if beyond[patch] == far), far)
+            for far in dict.fromkeys(beyond[patch] for patch in sorted(beyond))
+        ]
+
+    def surface(self, patches: frozenset[int]) -> Interface:
+        """That between some cells and all the others."""
+        return Interface(patches, (self.cell_patches | {REST}) - patches)
+
+    def _interface(self, name: str) -> Interface:
+        """Cells that are in both regions count as the second's, unless it holds all the first."""
+        everywhere = self.cell_patches | {REST}
+        first, second = (self.regions.get(side, everywhere) for side in self.sides(name) or ())
+        if first <= second:
+            return Interface(first, second - first)
+        return Interface(first - second, second)
+
+
+def readings(name: str) -> Iterator[tuple[str, str]]:
+    """Each way to read a name as `A_to_B`."""
+    words = name.split(TO)
+    return ((TO.join(words[:k]), TO.join(words[k:])) for k in range(1, len(words)))
+
 
 def built_in_sides(mesh: Mesh) -> list[str]:
     if mesh.shape == "parts":
@@ -42,7 +101,7 @@ def expected_places(mesh: Mesh) -> Places | None:
     if mesh.file or mesh.dimension is None:
         return None
     names = [*built_in_sides(mesh), *_axis(mesh), *mesh.boundaries]
-    patches = {name: frozenset({i}) for i, name in enumerate([*names, *mesh.regions])}
+    patches = {name: frozenset({i}) for i, name in enumerate([*names, *mesh.regions], 1)}
     boundaries = {name: patches[name] for name in names}
     return Places(mesh.dimension, boundaries, {name: patches[name] for name in mesh.regions})
 
@@ -68,8 +127,12 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
     """Names that are not on the mesh, or not of the kind that their key needs."""
     regions = [DOMAIN, *places.regions]
     joined = [side for k, side in enumerate(SIDES) if k // 2 in case.mesh.periodic_axes]
+    yield from unknown_regions(case, places.regions)
     for key, on in named_places(case).items():
         known = [*places.boundaries, *(() if key.startswith("boundaries.") else regions)]
+        if any(TO in name and name not in known for name in on):
+            yield from _interface_problems(case, places, key, on)
+            continue
         for name in on:
             if name not in known and name in joined:
                 yield f"{key}: mesh.periodic joins '{name}' to the opposite side; remove one"
@@ -92,14 +155,15 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
     if case.output.slices and places.dimension < 3:
         yield f"output.slices: a {places.dimension}D mesh is shown whole; remove it"
     for use in uses(case):
-        if use.on and not all(name in [*places.boundaries, *regions] for name in use.on):
+        on_interface = places.is_interface(use.on)
+        if not (on_interface or all(name in [*places.boundaries, *regions] for name in use.on)):
             continue
         names = use.names & use.allowed
         on_boundary = places.is_boundary(use.on)
         for axis in sorted(names & set("xyz"[places.dimension :])):
             axes = " and ".join("xyz"[: places.dimension])
             yield f"{use.key}: '{axis}' has no value on a {places.dimension}D mesh; use {axes}"
-        if "n" in names and not on_boundary:
+        if "n" in names and not (on_boundary or on_interface):
             uses_n = (n for n in use.expression.names if "n" in names_used(case, parse(n)))
             what = next(uses_n)
             what = "the normal 'n'" if what == "n" else f"'{what}' needs the normal 'n', which"
@@ -112,6 +176,29 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
                     f"{use.key}: the control '{name}' has values on {', '.join(on)} only; "
                     f"use it there, or change controls.{name}.on"
                 )
+
+
+def _interface_problems(case: ParsedCase, places: Places, key: str, on: list[str]) -> Iterator[str]:
+    """Those of a list in which some name looks like an interface's."""
+    regions = [DOMAIN, *places.regions]
+    known = [*places.boundaries, *regions]
+    for name in on:
+        if name not in known and not places.sides(name):
+            pairs = [TO.join(pair) for pair in permutations(regions, 2)]
+            cure = f"write A{TO}B with two of {', '.join(regions)}"
+            if meant := nearest(name, [*known, *pairs]):
+                cure = f"did you mean '{meant}'?"
+            yield f"{key}: the mesh has no boundary or interface '{name}'; {cure}"
+            return
+    if key.removesuffix(".on") not in measured(case):
+        yield (
+            f"{key}: only quantities, objective terms and constraints can lie on an interface, "
+            "and scalars need no condition there; name a boundary or a region"
+        )
+    elif not places.is_interface(on):
+        yield f"{key}: it mixes interfaces with other places; use one kind"
+    elif case.on_grid:
+        yield f"{key}: a grid has no interfaces; use finite elements"
 
 
 def misplaced_slices(case: ParsedCase, bounds: Sequence[Sequence[float]]) -> Iterator[str]:

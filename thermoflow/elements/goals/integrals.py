@@ -87,6 +87,8 @@ class Integrals:
         self._counts: dict[tuple[Pattern, bool], Counter[frozenset[int]]] = defaultdict(Counter)
         self._families: dict[Hashable, tuple[Functional, list[fd.Constant]]] = {}
         for settings in measured(discretisation.case).values():
+            if discretisation.domain.places.is_interface(settings.on):
+                continue
             if integrand := settings.integrand:
                 self._patterns[integrand] = pattern_of(integrand, discretisation.case.parameters)
                 kind = (
@@ -98,6 +100,8 @@ class Integrals:
     def build(self, integrand: Expression, on: On) -> Integral:
         """One of those that the case lists."""
         domain = self._discretisation.domain
+        if domain.places.is_interface(on):
+            return self._alone(integrand, on)
         pattern, numbers = self._patterns[integrand]
         on_boundary, patches = domain.places.is_boundary(on), self._patches(on)
         counts = self._counts[pattern, on_boundary]

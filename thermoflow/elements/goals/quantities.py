@@ -165,11 +165,22 @@ class Quantities:
 
     def _measurement(self, key: str, settings: Measured) -> Measurement:
         if settings.integrand:
+            self._require_facets(key, settings.on)
             return self._integrals.build(settings.integrand, settings.on)
         assert settings.value and settings.at
         if (site := self.discretisation.domain.locate(settings.at)) is None:
             raise CaseError(f"{key}.at: {settings.at} is outside the mesh; move the probe")
         return self._probes.build(settings.value, site)
+
+    def _require_facets(self, key: str, on: On) -> None:
+        domain = self.discretisation.domain
+        for name in on or ():
+            sides = domain.places.sides(name)
+            if sides and not any(map(domain.regions.touch, domain.places.interfaces([name]))):
+                raise CaseError(
+                    f"{key}.on: no cell of '{sides[0]}' borders one of '{sides[1]}', so '{name}' "
+                    "is empty; name two regions that touch"
+                )
 
     @cached_property
     def _probes(self) -> "Probes":

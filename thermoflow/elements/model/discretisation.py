@@ -9,7 +9,7 @@ from ufl.classes import Expr, ScalarValue
 
 from thermoflow.case.data.recording import Recording
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.references import definitions, felt_states
+from thermoflow.case.references import definitions, felt_states, regions_used
 from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import CaseError
 from thermoflow.elements.forms.assembly import Workspace
@@ -43,6 +43,7 @@ class Discretisation:
         self.workspace = _workspace(case, domain, self.dx)
         self.frequency = fd.Constant(0 if case.time.steady else 1 / case.time.weight)
         self._constants: dict[float, fd.Constant] = {}
+        self._regions = {name: domain.indicator([name]) for name in regions_used(case)}
 
         pressure_last = sorted(case.fields, key=lambda name: name == "pressure")
         self.fields = {name: self._variable(case.unknowns[name]) for name in pressure_last}
@@ -81,6 +82,7 @@ class Discretisation:
             **({} if CELL_SIZE in self.case.parameters else {CELL_SIZE: domain.cell_size}),
             **dict(zip("xyz", fd.SpatialCoordinate(domain.mesh), strict=False)),
             "n": fd.FacetNormal(domain.mesh),
+            **self._regions,
             **(self.inputs.midway if midway else self.inputs.at_end),
             **{name: variable.function for name, variable in self.unknowns.items()},
             **(values or {}),

@@ -34,6 +34,7 @@ class Motion(MultiFunction):
 
     def form(self, form: ufl.Form) -> ufl.Form:
         ratios = {"cell": self.volume_ratio, "exterior_facet": self._area_ratio}
+        ratios["interior_facet"] = self._area_ratio("+")  # It is the same on both sides.
         return ufl.Form(
             [
                 part.reconstruct(self.value(part.integrand()) * ratios[part.integral_type()])

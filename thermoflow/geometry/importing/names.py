@@ -6,8 +6,8 @@ from copy import copy
 
 import numpy as np
 
-from thermoflow.case.checks.places import named_places
-from thermoflow.case.references import names_used
+from thermoflow.case.checks.places import named_places, readings
+from thermoflow.case.references import names_used, regions_used
 from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import Mask, MeshArrays
@@ -21,6 +21,8 @@ def places_used(case: ParsedCase) -> set[str]:
     """Every name in a case that may mean a boundary or a region of its mesh."""
     mesh = case.mesh
     used = {name for on in named_places(case).values() for name in on}
+    used |= {side for name in used for pair in readings(name) for side in pair}
+    used |= set(regions_used(case))
     used |= {name for size in mesh.sizes.values() for name in size.on}
     used |= {name for test in mesh.boundaries.values() for name in names_used(case, test)}
     return used | set(mesh.layers.on if mesh.layers else ())

@@ -13,7 +13,7 @@ from ufl.classes import Expr
 
 from thermoflow.case.data.recording import Recording
 from thermoflow.case.loader import CaseFile
-from thermoflow.case.references import definitions, with_derived_quantities
+from thermoflow.case.references import definitions, regions_used, with_derived_quantities
 from thermoflow.case.timing.signals import signals
 from thermoflow.case.timing.time_basis import TimeBasis
 from thermoflow.core.errors import CaseError
@@ -47,6 +47,16 @@ class View:
 END = View()
 
 
+def _region(name: str) -> Recording:
+    """Data that are 1 in a region's cells at all times, and 0 in the others."""
+    return Recording(
+        shape=(),
+        element=None,
+        levels_at=lambda time: ((0, 1.0),),
+        on=lambda grid: lambda frame: grid.within([name]).astype(float),
+    )
+
+
 class GridModel:
     """A field's values are the box of the state that has its name."""
 
@@ -60,7 +70,8 @@ class GridModel:
         self.step = self.symbols.constant(self.case.time.weight, "step")
         self._signals = {**signals(self.case, source.waveforms), "t": float}
         self._sample_time = Store(1, len(self._signals))
-        self._recordings = recordings
+        regions = {name: _region(name) for name in regions_used(self.case)}
+        self._recordings = recordings = {**recordings, **regions}
         self._timetable, self._data = cache(self._timetable_of), cache(self._data_of)
         self._faces = cache(self._faces_of)
 

@@ -35,6 +35,15 @@ def supply_term(supply: Expr, test: Expr) -> Expr:
     return -ufl.inner(supply, test)
 
 
+def capacity(step: Step, scalar: str) -> Expr:
+    """C, the amount in each unit of volume for each unit of a scalar.
+
+    A plain 1 leaves it with the convection of other fields, so that they share a matrix.
+    """
+    written = step.case.scalars[scalar].capacity
+    return step.coefficient(written) if written else 1
+
+
 def mean_diffusivity(diffusivity: Expr) -> Expr:
     """One number for the size of a tensor."""
     return ufl.tr(diffusivity) / diffusivity.ufl_shape[0] if diffusivity.ufl_shape else diffusivity
@@ -46,8 +55,9 @@ def advection_diffusion(
     """The integrals of rho (dc/dt + a.grad c) - div(k grad c), a form for each term."""
     measure = step.measure() if names_the_mesh(diffusivity) else step.dx
     terms = [diffusion_term(field.value, field.test, diffusivity) * measure]
+    carried = step.measure() if names_the_mesh(ufl.as_ufl(density)) else step.dx
     if field.rate is not None:
-        terms.append(density * rate_term(field.rate, field.test) * step.dx)
+        terms.append(density * rate_term(field.rate, field.test) * carried)
     if not is_zero(wind):
-        terms.append(density * advection_term(field.value, field.test, wind) * step.dx)
+        terms.append(density * advection_term(field.value, field.test, wind) * carried)
     return terms

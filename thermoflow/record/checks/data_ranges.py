@@ -11,7 +11,7 @@ from mpi4py import MPI
 from thermoflow.builder.domains import domain_of
 from thermoflow.builder.film import coordinates
 from thermoflow.case.data.recording import Frame, Recording
-from thermoflow.case.references import definitions
+from thermoflow.case.references import definitions, regions_used
 from thermoflow.case.timing.signals import signals
 from thermoflow.core.arrays import Array
 from thermoflow.elements.problem import ElementProblem
@@ -35,7 +35,7 @@ class DataRanges:
 
     def __init__(self, problem: DiscreteProblem) -> None:
         self._problem, self._case = problem, problem.case
-        self._definitions = definitions(self._case)
+        self._definitions, self._regions = definitions(self._case), regions_used(self._case)
         self._signals = {**signals(self._case, problem.source.waveforms), "t": float}
         self._positions, self._datum = cache(self._positions_of), cache(self._datum_of)
         self._frames = cache(self._frames_of)
@@ -84,6 +84,8 @@ class DataRanges:
         if name in case.controls:
             values = problem.controls.split(problem.control)[problem.controls[name]]
             return self._over_ranks(values, values)
+        if name in self._regions:
+            return Interval(0.0, 1.0)
         if name in self._signals:
             values = np.array([self._signals[name](time) for time in self._times(span)])
             return Interval(values.min(), values.max())

@@ -20,7 +20,7 @@ from thermoflow.case.references import names_used
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.boundaries import Condition
 from thermoflow.core.arrays import Array
-from thermoflow.language.expression import Expression
+from thermoflow.language.expression import Expression, parse
 from thermoflow.language.intervals import Interval
 from thermoflow.language.names import CELL_SIZE
 from thermoflow.physics.boundaries.weak_value import holds_weakly, weights
@@ -89,7 +89,7 @@ class MaximumPrinciple:
     def _data(self) -> Iterator[Expression]:
         for name, scalar in self._case.scalars.items():
             if scalar.source:
-                yield scalar.source
+                yield _heating(scalar.source, scalar.capacity)
             for _, condition in self._conditions(name):
                 yield from filter(None, (condition.value, condition.flux))
 
@@ -188,7 +188,8 @@ class MaximumPrinciple:
         if scalar.source and (case.time.steady or name in names_used(case, scalar.source)):
             supplies.append(partial(push, scalar.source, (), case.time.steady))
         elif scalar.source:
-            rate = max(push(scalar.source, (), False, reach), 0.0)
+            # A capacity may depend on the scalar, whose reach rises during the span.
+            rate = max(push(_heating(scalar.source, scalar.capacity), (), True, reach), 0.0)
         for on, condition in self._conditions(name):
             if condition.flux:
                 supplies.append(partial(push, condition.flux, on, case.time.steady or rate > 0))
@@ -210,6 +211,13 @@ class MaximumPrinciple:
         if carried and "robin" in weights(condition, self._case.parameters):
             return math.inf if reach > 0 else 0.0
         return reach
+
+
+def _heating(source: Expression, capacity: Expression | None) -> Expression:
+    """How fast a source alone would raise its scalar."""
+    if capacity is None:
+        return source
+    return parse("source / capacity").substituted({"source": source, "capacity": capacity})
 
 
 def _outward(values: Interval, side: int) -> float:

@@ -9,7 +9,7 @@ import finat.ufl
 import ufl
 from ufl.classes import Expr
 
-from thermoflow.case.references import definitions, uses
+from thermoflow.case.references import definitions, regions_used, uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.language.expression import ExpressionError
 from thermoflow.language.names import CELL_SIZE
@@ -39,6 +39,7 @@ def misshapen_expressions(case: ParsedCase, dimension: int) -> list[str]:
     symbols |= dict(zip("xyz", position, strict=False))
     symbols["n"] = symbol((dimension,))
     symbols |= {name: symbol() for name in ("t", *case.signals, *case.maps, *case.fields)}
+    symbols |= {name: symbol() for name in regions_used(case)}
     for name, unknown in case.unknowns.items():
         symbols[name] = symbol((dimension,) if unknown.vector else ())
     for name, shape in control_shapes(case, translator()).items():

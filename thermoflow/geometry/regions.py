@@ -1,0 +1,90 @@
+"""The regions of a distributed mesh as functions, and the interfaces between them as measures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from thermoflow.case.checks.places import REST, Interface, Places
+from thermoflow.core.parallel import on_any
+from thermoflow.internals.backend import backend
+
+
+@dataclass(frozen=True)
+class OneSided:
+    """A measure on interfaces, which takes an integrand's values and normal from their near side.
+
+    Each of its `parts` is a measure on inner facets, and a function that is 1 on their near side.
+    """
+
+    parts: Sequence[tuple[ufl.Measure, fd.Function]]
+
+    def __rmul__(self, integrand: Expr) -> ufl.Form:
+        value = ufl.as_ufl(integrand)
+        forms = [
+            ufl.conditional(near("+") > 0.5, value("+"), value("-")) * measure
+            for measure, near in self.parts
+        ]
+        return sum(forms[1:], forms[0])
+
+
+class MeshRegions:
+    """Each function and label is made once, when it is first asked for. That is collective."""
+
+    def __init__(self, mesh: fd.MeshGeometry, places: Places) -> None:
+        self._mesh, self._places = mesh, places
+        self.indicator = cache(self._indicator)
+        self._labels: dict[Interface, int | None] = {}
+
+    def touch(self, interface: Interface) -> bool:
+        """Whether its two sides share any facet."""
+        return self._label(interface) is not None
+
+    def measure(self, interfaces: Sequence[Interface], **quadrature: object) -> OneSided:
+        """On those whose sides touch, of which there must be one."""
+        facets = ufl.Measure("dS", domain=self._mesh)
+        return OneSided(
+            [
+                (facets(self._label(interface), **quadrature), self.indicator(interface.near))
+                for interface in interfaces
+                if self.touch(interface)
+            ]
+        )
+
+    def _indicator(self, patches: frozenset[int]) -> fd.Function:
+        """1 in the cells of some patches, and 0 in all others."""
+        function = fd.Function(fd.FunctionSpace(self._mesh, "DG", 0))
+        values, nodes = function.dat.data_wo, function.cell_node_map().values[:, 0]
+        has_rest = REST in patches
+        listed = self._places.cell_patches - patches if has_rest else patches
+        values[:] = has_rest
+        if listed:
+            values[nodes[backend().own_cells(self._mesh, tuple(sorted(listed)))]] = not has_rest
+        return function
+
+    def _label(self, interface: Interface) -> int | None:
+        """The number that its facets bear, which no patch has. None if it has no facets."""
+        if interface not in self._labels:
+            marks = fd.Function(fd.FunctionSpace(self._mesh, "HDiv Trace", 0))
+            near, far = (self._borders(marks, side) for side in (interface.near, interface.far))
+            shared = (near & far)[: len(marks.dat.data_ro)]
+            label = None
+            if on_any(self._mesh.comm, shared.any()):
+                patches = self._places.patches([*self._places.boundaries, *self._places.regions])
+                label = max(patches) + 1 + len(self._labels)
+                marks.dat.data_wo[:] = shared
+                backend().label_inner_facets(marks, label)
+            self._labels[interface] = label
+        return self._labels[interface]
+
+    def _borders(self, by_facet: fd.Function, patches: frozenset[int]) -> np.ndarray:
+        """For each facet, whether a cell of some patches has it. The halo holds both its cells."""
+        inside = self.indicator(patches)
+        cells = inside.dat.data_ro_with_halos[inside.cell_node_map().values_with_halo[:, 0]] > 0
+        found = np.zeros(by_facet.function_space().node_count, dtype=bool)
+        found[by_facet.cell_node_map().values_with_halo[cells]] = True
+        return found
