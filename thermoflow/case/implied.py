@@ -3,6 +3,7 @@
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.boundaries import Boundary
 from thermoflow.case.sections.composed import keys_of
+from thermoflow.case.sections.goals import Measured
 from thermoflow.language.expression import Expression
 
 
@@ -24,7 +25,30 @@ def with_implied(case: ParsedCase) -> ParsedCase:
         "states": case.states | states,
         "boundaries": case.boundaries | boundaries,
     }
-    return case.model_copy(update=changes) if parameters or scalars or boundaries else case
+    whole = case.model_copy(update=changes) if parameters or scalars or boundaries else case
+    return _with_placed_integrands(whole)
+
+
+def _with_placed_integrands(case: ParsedCase) -> ParsedCase:
+    """The case with each integrand as the features mean it on its own boundaries or interfaces."""
+    if not (features := [feature for feature in case.features if feature.flux_shifts()]):
+        return case
+
+    def placed(integral: Measured) -> Measured:
+        if not (integral.integrand and integral.on):
+            return integral
+        integrand = integral.integrand
+        for feature in features:
+            integrand = feature.on_surface(integrand, integral.on)
+        return integral.model_copy(update={"integrand": integrand})
+
+    tables = ("quantities", "objective", "constraints")
+    return case.model_copy(
+        update={
+            table: {name: placed(integral) for name, integral in getattr(case, table).items()}
+            for table in tables
+        }
+    )
 
 
 def with_written_keys(problem: str, written: ParsedCase) -> str:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import firedrake as fd
@@ -177,14 +177,18 @@ class Domain:
         whole_tetrahedra = self.dimension == 3 and not self._split_cells
         if degree == 6 and whole_tetrahedra and measure.integral_type() == "cell":
             return _with_rule(measure, symmetric_sextic_rule())
+        return self._of_degree(measure, degree)
+
+    def boundary_measure(self, patches: frozenset[int], degree: int) -> Measure:
+        return self._of_degree(ufl.Measure("ds", self.mesh, tuple(sorted(patches))), degree)
+
+    def interface_measure(self, interfaces: Sequence[Interface], degree: int) -> Measure:
+        return self._of_degree(partial(self.regions.measure, interfaces), degree)
+
+    def _of_degree(self, measure: Callable[..., ufl.Measure | OneSided], degree: int) -> Measure:
         if self.radius is None:
             return measure(degree=degree)
         return Revolved(measure(degree=degree + 1), self.radius)
-
-    def interface_measure(self, interfaces: Sequence[Interface], degree: int) -> Measure:
-        if self.radius is None:
-            return self.regions.measure(interfaces, degree=degree)
-        return Revolved(self.regions.measure(interfaces, degree=degree + 1), self.radius)
 
     def slope(self, value: Expr, on: On) -> Expr:
         """The gradient, or on boundaries its part along them."""

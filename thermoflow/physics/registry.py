@@ -30,5 +30,6 @@ _REGISTERED = (
     "circulation:LumpedState",
     "averages:Average",
     "averages:WallIndices",
+    "scalar_outflux:Outflux",
 )
 FEATURES: list[type[Feature]] = [resolve_name(f"thermoflow.physics.{name}") for name in _REGISTERED]

@@ -104,7 +104,14 @@ class Scalar(Balance):
         return [Unknown(self.field, element=element, remembered=True, periodic=periodic)]
 
     def initial_values(self, step: Step) -> Mapping[str, Expr]:
-        return {self.field: step.value(self.keys.initial)}
+        """A node between two materials gets the value that leaves them their whole amount."""
+        value, capacity, case = step.value(self.keys.initial), self.keys.capacity, self.case
+        if capacity and names_the_mesh(value) and not case.time.steady:
+            used = step.names_in(capacity)
+            changing = {"t", *case.controls, *case.fields, *case.states, *case.averages}
+            if "x" in used and not used & changing:
+                value *= step.nodal_share(self.field, capacity)
+        return {self.field: value}
 
     def residuals(self) -> Residuals:
         return {self.field: self._transport}

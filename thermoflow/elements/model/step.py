@@ -6,16 +6,20 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.classes import Expr, Zero
 
 from thermoflow.case.references import names_used
 from thermoflow.case.schema import ParsedCase
+from thermoflow.elements.forms.nodal import NodalValues
+from thermoflow.elements.forms.stage import Prescription
 from thermoflow.elements.forms.symbolic import degrees, expanded
 from thermoflow.elements.model.discretisation import Discretisation, Values
 from thermoflow.elements.model.levels import Levels
 from thermoflow.elements.model.motion import Motion
 from thermoflow.elements.model.ports import Port
+from thermoflow.elements.model.spaces import function_with
 from thermoflow.geometry.domain import Domain, Measure, On, node_degree
 from thermoflow.language.expression import Expression, ExpressionError
 from thermoflow.language.names import TEST
@@ -123,6 +127,15 @@ class ElementStep:
         if any(degrees(form, [stand_in]) != (1, 1) for form in expanded(forms)):
             raise ExpressionError(f"multiply each part by `{TEST}` or its grad, once")
         return self.with_fields({TEST: self.test(equation)}).value(expression)
+
+    def nodal_share(self, name: str, weight: Expression) -> Expr:
+        discretisation, unknown = self.discretisation, self.discretisation.unknowns[name]
+        by_cell = fd.Function(discretisation.space((), "uniform"))
+        by_cell.interpolate(discretisation.translator()(weight))
+        everywhere = Prescription(unknown, by_cell, self.domain.nodal_measure(None, unknown.space))
+        means = np.zeros_like(unknown.array)
+        NodalValues(discretisation.workspace, everywhere, slice(None)).add_to(means)
+        return by_cell / function_with(unknown.space, means)
 
     def constant(self, number: float) -> Expr:
         return self.discretisation.constant(number)

@@ -13,6 +13,7 @@ from thermoflow.elements.model.moving_mesh import MovingMesh
 from thermoflow.elements.model.start import Start
 from thermoflow.elements.model.step import ElementStep
 from thermoflow.elements.schemes.closing import accumulating_stages, closing_stages
+from thermoflow.elements.schemes.flux_shifts import FluxShifts
 from thermoflow.elements.schemes.solenoidal import solenoidal_correction
 from thermoflow.elements.schemes.states import StateSystem
 
@@ -34,6 +35,7 @@ class Scheme(ABC):
         kept = [*self.remembered(), *self._late]
         self.history = History(discretisation, kept, inherited=start.earlier)
         self.states = StateSystem(discretisation)
+        self._flux_shifts = FluxShifts(discretisation)
         self.mesh = MovingMesh(discretisation) if discretisation.motion else None
         self._initial = _not_empty(self._initial_stages())
         self._for_penalties = [
@@ -101,6 +103,7 @@ class Scheme(ABC):
             *states.prediction(step),
             *solves,
             *closing_stages(self.conditions, closing),
+            *self._flux_shifts.stages(closing, solves),
             *states.measuring(closing, solved),
             states.correction(step),
             *accumulating,

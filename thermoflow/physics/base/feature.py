@@ -17,7 +17,7 @@ from thermoflow.language.scopes import Occurrence, Uses
 from thermoflow.language.section import Section
 from thermoflow.physics.base.algebra import Expr, Form
 from thermoflow.physics.base.step import Step
-from thermoflow.physics.base.unknowns import Evolution, Round, Unknown, Update
+from thermoflow.physics.base.unknowns import Evolution, FluxShift, Round, Unknown, Update
 
 Residuals = Mapping[str, Callable[[Step], list[Form]]]
 
@@ -168,6 +168,10 @@ class Feature:
     def implied(self) -> Implied:
         return Implied()
 
+    def on_surface(self, integrand: Expression, on: Sequence[str]) -> Expression:
+        """An integrand of the case, with the meanings that its names have in those places."""
+        return integrand
+
     def during(self, phase: str | None) -> Self | None:
         """The feature as it acts in a phase of the cycle, if it acts then."""
         return self
@@ -214,6 +218,10 @@ class Feature:
 
     def closing(self, step: Step) -> Sequence[Round]:
         """What follows once all equations are solved. Each round may use the ones before."""
+        return ()
+
+    def flux_shifts(self) -> Sequence[FluxShift]:
+        """Its numbers that follow from the residuals of the equations, once the step is closed."""
         return ()
 
     def accumulations(self, step: Step) -> Sequence[Update]:

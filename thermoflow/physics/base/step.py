@@ -159,6 +159,13 @@ class Step(Protocol):
     def tested(self, expression: Expression, equation: str, on: On) -> Expr:
         """An expression that holds `test`. It raises ExpressionError unless it is linear in it."""
 
+    def nodal_share(self, name: str, weight: Expression) -> Expr:
+        """A factor for a value that an unknown is to take at its nodes.
+
+        Where the value jumps between cells, a node then gets its mean under this weight, which may
+        depend on position alone. Any other node gets the value itself.
+        """
+
     def constant(self, number: float) -> Expr:
         """A number that no kernel has built in, so that another value compiles nothing anew."""
 

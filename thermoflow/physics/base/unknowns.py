@@ -71,6 +71,20 @@ Round = Sequence[Update | Tally]
 
 
 @dataclass(frozen=True)
+class FluxShift:
+    """A number that corrects an estimate of a field's flux along the normal of some surfaces.
+
+    With it added, the estimate's integral is the flow that the residual of the `equation` gives.
+    """
+
+    name: str
+    equation: str
+    estimate: Expression
+    on: tuple[str, ...]
+    """Boundaries or interfaces."""
+
+
+@dataclass(frozen=True)
 class Evolution:
     """The ordinary differential equation of a number:   d(name)/dt = rate."""
 
