@@ -1,9 +1,10 @@
-"""The entries that features add to other tables of their case."""
+"""The entries that features and `[shape]` add to other tables of their case."""
 
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.boundaries import Boundary
 from thermoflow.case.sections.composed import keys_of
 from thermoflow.case.sections.goals import Measured
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.language.expression import Expression
 
 
@@ -24,9 +25,10 @@ def with_implied(case: ParsedCase) -> ParsedCase:
         "scalars": case.scalars | scalars,
         "states": case.states | states,
         "boundaries": case.boundaries | boundaries,
+        "controls": ({SHAPE: case.shape.control} if case.shape else {}) | case.controls,
     }
-    whole = case.model_copy(update=changes) if parameters or scalars or boundaries else case
-    return _with_placed_integrands(whole)
+    adds = parameters or scalars or boundaries or case.shape
+    return _with_placed_integrands(case.model_copy(update=changes) if adds else case)
 
 
 def _with_placed_integrands(case: ParsedCase) -> ParsedCase:
@@ -56,4 +58,8 @@ def with_written_keys(problem: str, written: ParsedCase) -> str:
     for feature in written.features:
         for name in feature.implied().boundaries:
             problem = problem.replace(f"boundaries.{name}.on", name)
-    return problem
+    return problem.replace(f"controls.{SHAPE}:", f"{SHAPE}:") if _adds_shape(written) else problem
+
+
+def _adds_shape(written: ParsedCase) -> bool:
+    return written.shape is not None and SHAPE not in written.controls

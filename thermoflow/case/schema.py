@@ -21,6 +21,7 @@ from thermoflow.case.sections.settings import (
     Solver,
     Surrogate,
 )
+from thermoflow.case.sections.shape import ShapeSettings
 from thermoflow.case.sections.time import Cycle, Time
 from thermoflow.case.sections.tracking import Tracking
 from thermoflow.case.sections.uncertainty import FIT_TOLERANCE, UncertaintySettings
@@ -76,6 +77,7 @@ class ParsedCase(FeatureTables):
     lattice: Lattice = Lattice()
     boundaries: dict[str, Boundary] = {}
     controls: dict[str, ControlSettings] = {}
+    shape: ShapeSettings | None = None
     quantities: dict[str, Quantity] = {}
     totals: dict[str, Formula] = {}
     """Each entry is one number for the whole run, such as `"integral(flow_rate) /

@@ -67,9 +67,11 @@ def first_reach(
     controls: Controls[Any], control: Array, objective: float, gradient_norm: float
 ) -> float:
     """The step over which the linearised objective would fall to zero, or the control's length."""
-    if _gives_a_step(controls, control, objective, gradient_norm, FIRST_STEP_RANGE):
-        return abs(objective) / gradient_norm
-    return control_length(controls, control)
+    if not _gives_a_step(controls, control, objective, gradient_norm, FIRST_STEP_RANGE):
+        return control_length(controls, control)
+    # A shape gains a small share of its objective, and so long a step would tangle the mesh.
+    longest = unit_length(controls) if controls.shapes_mesh else np.inf
+    return min(abs(objective) / gradient_norm, longest)
 
 
 def _own_objective(problem: DiscreteProblem, control: Array) -> float:

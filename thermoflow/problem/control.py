@@ -32,6 +32,8 @@ class Control(ABC):
 
     degree = 1
     """The degree of its interpolation over `simplices`."""
+    typical_size = 1.0
+    """How large a test's direction is where the control is zero."""
 
     def __init__(
         self,

@@ -24,6 +24,9 @@ C = TypeVar("C", bound=Control)
 class Controls(ABC, Generic[C]):
     """All controls of a case. Their vector is a flat array of this rank's values, one by one."""
 
+    shapes_mesh = False
+    """Whether one of them is a shape, which must be searched for in its own metric."""
+
     def __init__(self, comm: MPI.Comm, controls: Sequence[C]) -> None:
         self.comm, self._controls = comm, sorted(controls, key=lambda control: control.name)
         self.mass = self.join(
@@ -65,6 +68,10 @@ class Controls(ABC, Generic[C]):
     def admissible(self, vector: Array) -> Array:
         """The nearest vector that keeps to the constraints."""
         return self.clip(vector)
+
+    def effective(self, vector: Array) -> Array:
+        """A vector as it acts, which is what a run stores of it."""
+        return vector
 
     @abstractmethod
     def smooth(self, scaled: Array, length: float) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from thermoflow.adjoint.plan import Plan, choose_plan
 from thermoflow.adjoint.sweeps import Sweeps
 from thermoflow.case.checks import places
+from thermoflow.case.checks.shape import free_wall_problems
 from thermoflow.case.data.variants import settle
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.references import names_used
@@ -74,7 +75,8 @@ class DiscreteProblem(ABC):
     def __init__(self, source: CaseFile, domain: Cells, recordings: SpatialData) -> None:
         self.source, self.case, self.comm = source, source.case, domain.comm
         self.domain, self.recordings = domain, recordings
-        checks = (places.unknown_places, places.clashing_conditions, places.missing_conditions)
+        checks = [places.unknown_places, places.clashing_conditions, places.missing_conditions]
+        checks.append(free_wall_problems)
         problems = [problem for check in checks for problem in check(self.case, domain.places)]
         if problems := problems or [*places.misplaced_slices(self.case, domain.bounds.tolist())]:
             raise CaseError(*dict.fromkeys(problems))

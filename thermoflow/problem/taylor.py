@@ -150,7 +150,7 @@ def random_direction(problem: DiscreteProblem, control: Array, seed: int = SEED)
             wave += np.cos(
                 in_space + random.normal(0, 3) * times + random.uniform(0, 7, components)
             )
-        size = problem.comm.allreduce(np.abs(values).max(initial=0), op=max) or 1.0
+        size = problem.comm.allreduce(np.abs(values).max(initial=0), op=max) or part.typical_size
         parts[part] = wave * size / problem.comm.allreduce(np.abs(wave).max(initial=0), op=max)
     return problem.controls.join(parts)
 

@@ -21,7 +21,7 @@ def share_controls(problem: DiscreteProblem, vector: Array) -> dict[str, StoredC
     """This rank's share of every control. Collective."""
     return {
         control.name: _share(problem, control, values)
-        for control, values in problem.controls.split(vector).items()
+        for control, values in problem.controls.split(problem.controls.effective(vector)).items()
     }
 
 

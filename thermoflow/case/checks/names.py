@@ -14,6 +14,7 @@ from thermoflow.case.references import (
     without_fields,
 )
 from thermoflow.case.schema import ParsedCase
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.core.errors import nearest, suggest
 from thermoflow.language.expression import LOGIC, NAME
 from thermoflow.language.names import BUILT_IN, CELL_SIZE, TEST
@@ -114,6 +115,7 @@ def unused_controls(case: ParsedCase) -> Iterator[str]:
     used, defined = {name for use in uses(case) for name in use.names}, _defined(case)
     # One that is misspelt where it is used has been suggested there.
     used |= {nearest(name, defined) or name for name in used.difference(defined)}
+    used |= {SHAPE} if case.shape else set()
     for name in case.controls:
         if name not in used:
             yield f"controls.{name}: unused; use it in an expression, or remove it"

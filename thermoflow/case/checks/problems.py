@@ -9,6 +9,7 @@ from thermoflow.case.checks.lattice import lattice_problems
 from thermoflow.case.checks.law import law_problems
 from thermoflow.case.checks.measurements import measurement_problems
 from thermoflow.case.checks.mesh import mesh_problems
+from thermoflow.case.checks.shape import free_wall_problems, shape_problems
 from thermoflow.case.checks.uncertainty import priors, uncertainty
 from thermoflow.case.schema import ParsedCase
 
@@ -29,6 +30,7 @@ def find_problems(case: ParsedCase, folder: Path, dropped: Dropped) -> list[str]
         if expected := places.expected_places(case.mesh):
             problems += places.unknown_places(case, expected)
             problems += places.clashing_conditions(case, expected)
+            problems += free_wall_problems(case, expected)
             # A name in [mesh.boundaries] can use up a side, which then needs no condition.
             renamed = case.mesh.boundaries or case.mesh.axisymmetric or case.mesh.mask
             if not (problems or dropped or renamed or case.on_grid):
@@ -51,7 +53,7 @@ def find_problems(case: ParsedCase, folder: Path, dropped: Dropped) -> list[str]
         problems += [*timing.beats(case), *goals.constraints(case)]
         problems += [*inverse.tracking(case), *inverse.continuation(case), *inverse.surrogate(case)]
         problems += measurement_problems(case, folder)
-        problems += [*priors(case), *uncertainty(case)]
+        problems += [*priors(case), *uncertainty(case), *shape_problems(case)]
         problems += _omissions(case, others_sound=not problems)
     return problems
 

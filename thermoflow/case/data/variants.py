@@ -15,7 +15,7 @@ from thermoflow.core.errors import CaseError, InputError, suggest
 
 _GOALS = (
     *("objective", "constraints", "totals", "continuation", "surrogate", "tracking"),
-    "uncertainty",
+    *("uncertainty", "shape"),
 )
 
 
@@ -65,6 +65,11 @@ def twin_case(source: CaseFile, name: str) -> CaseFile:
     path = path / "case.toml" if earlier_run(source, name) else path
     try:
         table = read_toml(path) if data.case else changed(source.table, source.settled)
+        if "shape" in table and earlier_run(source, name):
+            raise CaseError(
+                "that run has changed its shape; simulate its case on its shape.msh, without "
+                "[shape], and name that run"
+            )
         twin = bare_case(changed(table, data.changes), path, source.stacks)
         if _can_keep_step(twin.case, source.case) and "step" not in twin.table["time"]:
             table = changed(twin.table, {"time.step": ours.step})

@@ -31,7 +31,7 @@ class ElementControl(Control):
         basis = TimeBasis(
             case.time, case.controls[name].time, discretisation.inputs.restarts, case.repeats
         )
-        shape = self.variable.function.ufl_shape
+        shape = self._form_of_values()
         super().__init__(
             name, case, discretisation.domain.comm, basis, shape, discretisation.translator()
         )
@@ -66,6 +66,10 @@ class ElementControl(Control):
 
     def simplices(self) -> Array:
         return self._domain.points[self._domain.simplices(self.settings.on)]
+
+    def _form_of_values(self) -> tuple[int, ...]:
+        """That of the value at one node: () for a number."""
+        return self.variable.function.ufl_shape
 
     def _nodes(self) -> tuple[NDArray[np.int64], Array]:
         """The nodes that hold it, and their sizes: the mass matrix's diagonal, scaled to the total.

@@ -101,7 +101,8 @@ class Elimination:
         affine = self._linearise(constraint)
         involved = abs(affine.rows).sum(axis=0) > 0
         bounded = np.isfinite([controls.lower, controls.upper]).any(axis=0) & (self._weights > 0)
-        kept = controls.join({c: np.full(c.shape, c.settings.divergence_free) for c in controls})
+        is_kept = {c: c.settings.divergence_free or c is controls.shape for c in controls}
+        kept = controls.join({c: np.full(c.shape, is_kept[c]) for c in controls})
         if on_any(self._comm, (involved & (bounded | (kept > 0))).any()):
             return None
         return affine if np.isfinite(affine.offsets).all() else None

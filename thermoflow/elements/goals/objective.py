@@ -8,12 +8,14 @@ import firedrake as fd
 import numpy as np
 
 from thermoflow.case.loader import CaseFile
+from thermoflow.case.sections.shape import DISTORTION
 from thermoflow.case.timing.moments import observed_steps
 from thermoflow.core.arrays import Array
 from thermoflow.elements.goals.constraint import Constraint
 from thermoflow.elements.goals.integrals import Integral
 from thermoflow.elements.goals.quantities import Quantities
 from thermoflow.elements.model.discretisation import Discretisation
+from thermoflow.physics.terms.motion import distortion
 
 
 class Term(Protocol):
@@ -65,6 +67,9 @@ class Objective:
         for name, control in case.controls.items():
             for kind in control.penalties:
                 self.add(f"{name}_{kind}", _half_square(discretisation, name, kind), None)
+        if case.shape and case.shape.distortion_penalty:
+            skew = _distortion(discretisation, case.shape.distortion_penalty)
+            self.add(DISTORTION, skew, [case.time.steps])
         self.constraints = [Constraint(source, quantities, name) for name in case.constraints]
         self.names += case.constraints
         self._uncompiled = [*terms, *(constraint.function for constraint in self.constraints)]
@@ -131,6 +136,17 @@ class Objective:
             yield index, term, self._time.weight * self.factors.get(self.names[index], 1.0)
         for index, term, count in self._observed.get(step, ()):
             yield index, term, count * self.factors.get(self.names[index], 1.0)
+
+
+def _distortion(discretisation: Discretisation, penalty: float) -> Integral:
+    """The penalty times the mean over all cells, in which small ones count as much as large."""
+    assert discretisation.shape
+    domain = discretisation.domain
+    per_cell = domain.plain_measure(None)(degree=1)
+    share = 1 / domain.cell_size**domain.dimension
+    weight = fd.Constant(penalty / fd.assemble(share * per_cell))
+    skew = distortion(discretisation.shape.function)
+    return Integral(discretisation.workspace, weight * share * skew * per_cell)
 
 
 def _half_square(discretisation: Discretisation, name: str, kind: str) -> Integral:

@@ -11,6 +11,7 @@ from thermoflow.case.data.recording import Recording
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.references import definitions, felt_states, regions_used
 from thermoflow.case.schema import ParsedCase
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.core.errors import CaseError
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.variables import Variable
@@ -50,13 +51,15 @@ class Discretisation:
         auxiliaries = case.auxiliaries
         shaped = {name: self._variable(u) for name, u in auxiliaries.items() if not u.like}
         self.unknowns = self.fields | shaped
-        self.motion = Motion(self.unknowns[DISPLACEMENT.name].function) if case.moves else None
         self.stand_in = self.workspace.variable(self.space(), "component")
         """It stands for any one component of the velocity."""
 
         self.inputs = Inputs(source, self.workspace, self.space, recordings)
         for name, shape in control_shapes(case, self.translator()).items():
             self.inputs.add_control(name, shape)
+        self.shape = self.inputs.controls[SHAPE] if case.shape else None
+        """The displacement that gives the mesh its shape. That of moving walls adds to it."""
+        self.motion = self._motion()
         self.unknowns |= {name: self._variable(u) for name, u in auxiliaries.items() if u.like}
         self.solved_for = self.unknowns | {
             u.stands_for: self.unknowns[name] for name, u in auxiliaries.items() if u.stands_for
@@ -117,6 +120,11 @@ class Discretisation:
             self._slabs[placement] = finder.slab()
         return self._slabs[placement]
 
+    def _motion(self) -> Motion | None:
+        walls = self.unknowns[DISPLACEMENT.name] if self.case.moves else None
+        parts = [part.function for part in (self.shape, walls) if part]
+        return Motion(sum(parts[1:], parts[0])) if parts else None
+
     def _variable(self, unknown: Unknown) -> Variable:
         shape: tuple[int, ...] = (self.domain.dimension,) if unknown.vector else ()
         if unknown.like:
@@ -132,7 +140,7 @@ def _workspace(case: ParsedCase, domain: Domain, dx: Measure) -> Workspace:
     matrices of affine terms.
     """
     is_large = domain.dimension == 3 or any(unknown.late for unknown in case.auxiliaries.values())
-    wanted = case.time.scheme == "projection" or (case.moves and is_large)
+    wanted = case.time.scheme == "projection" or ((case.moves or case.shape) and is_large)
     if not wanted or domain.quadrilateral:
         return Workspace(dx, frugal=domain.dimension == 3)
     from thermoflow.elements.forms.kernels.assemblers import MeshKernels

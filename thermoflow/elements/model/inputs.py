@@ -10,6 +10,7 @@ from ufl.classes import Expr
 from thermoflow.case.data.recording import Recording
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.references import names_used
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.case.timing.moments import restart_steps
 from thermoflow.case.timing.signals import Signal, signals
 from thermoflow.core.arrays import Array
@@ -52,6 +53,8 @@ class Inputs:
     def add_control(self, name: str, shape: tuple[int, ...]) -> None:
         case, variable, control = self._case, self._workspace.variable, self._case.controls[name]
         space = self._spaces(shape, control.element if control.on else "uniform")
+        if case.shape and name == SHAPE:  # Whatever its values are, forms see the mesh's vertices.
+            space = self._spaces((space.mesh().geometric_dimension,), "vertex")
         self.controls[name] = variable(space, name)
         if case.time.rule != "bdf" and control.time not in ("constant", "pairs"):
             self.control_means[name] = variable(space, f"{name}_mean")

@@ -110,10 +110,11 @@ class History:
     def _renewed(self, name: str) -> list[Expr]:
         """A renewed scalar's levels. The one at which the beat began holds its initial value."""
         discretisation, levels = self._discretisation, []
+        moves = discretisation.case.moves
         for level, value in enumerate(self._earlier[name]):
             until = (level + 1.5) * discretisation.case.time.weight
             begun = discretisation.workspace.clock.signal(partial(_is_before, until))
-            shift = self._earlier[DISPLACEMENT.name][level] if discretisation.motion else None
+            shift = self._earlier[DISPLACEMENT.name][level] if moves else None
             levels.append((1 - begun) * value + begun * renewed_value(discretisation, name, shift))
         return levels
 

@@ -36,7 +36,7 @@ class Scheme(ABC):
         self.history = History(discretisation, kept, inherited=start.earlier)
         self.states = StateSystem(discretisation)
         self._flux_shifts = FluxShifts(discretisation)
-        self.mesh = MovingMesh(discretisation) if discretisation.motion else None
+        self.mesh = MovingMesh(discretisation) if case.moves else None
         self._initial = _not_empty(self._initial_stages())
         self._for_penalties = [
             stage

@@ -102,6 +102,11 @@ class BoundaryFeature(Feature):
         return False
 
     @property
+    def slides(self) -> bool:
+        """Whether the fluid slips along its boundaries. The mesh's nodes may then do so too."""
+        return False
+
+    @property
     def moves_mesh(self) -> bool:
         return False
 

@@ -10,6 +10,12 @@ def deformation(displacement: Expr) -> Expr:
     return ufl.Identity(len(displacement)) + ufl.grad(displacement)
 
 
+def distortion(displacement: Expr) -> Expr:
+    """|F|^2 / (d det(F)^(2/d)) - 1, in d dimensions. It is 0 where a cell only turns or swells."""
+    stretch, dimension = deformation(displacement), len(displacement)
+    return ufl.inner(stretch, stretch) / (dimension * ufl.det(stretch) ** (2 / dimension)) - 1
+
+
 def area_vector(displacement: Expr) -> Expr:
     """n ds / dS = cof(F) N, which is Nanson's formula."""
     mesh = ufl.domain.extract_unique_domain(displacement)

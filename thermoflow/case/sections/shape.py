@@ -1,0 +1,52 @@
+"""`[shape]`."""
+
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
+
+from thermoflow.case.sections.goals import ControlSettings
+from thermoflow.language.section import Section
+from thermoflow.language.values import Counts, Names, NonNegative, Point, Positive
+
+# The name of the control that the table adds.
+SHAPE = "shape"
+DISTORTION = "shape_distortion"
+
+Kept = Annotated[
+    list[Literal["volume", "centroid"]],
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+]
+
+
+class ShapeSettings(Section):
+    """Walls that `optimize` may move. Their displacement is the control `shape`."""
+
+    on: Names
+    """The boundaries that are free to move. Their rim stays on the boundaries beside them, and
+    slides along an axis or a symmetry plane.
+    """
+    keep: Kept = []
+    """What every shape has as the first one does: the domain's `"volume"`, its `"centroid"`, or
+    both. That keeps them for a body inside it too.
+    """
+    box: tuple[Point, Point] | None = None
+    """The lower and upper corner of a box in which the free walls stay."""
+    lattice: Annotated[Counts, Field(min_length=1, max_length=3)] | None = None
+    """Moves the walls by cubic splines, which keeps them smooth: the number of control points along
+    each axis, or one number for all. Without it, each vertex of the walls moves by itself.
+    """
+    scale: Positive | None = None
+    """A typical displacement, which weighs the shape against the other controls. By default, a
+    twentieth of the free walls' extent.
+    """
+    distortion_penalty: NonNegative = 0.0
+    """Adds the term `shape_distortion`: this, times the mean over all cells of how far the shape
+    has skewed them. That mean is 0.25 if each is stretched to twice its length.
+    """
+
+    @property
+    def control(self) -> ControlSettings:
+        """The entry that it adds to `[controls]`. A lattice's values lie at no nodes of the mesh."""
+        return ControlSettings.model_validate(
+            {"time": "constant"} | ({} if self.lattice else {"on": self.on})
+        )
