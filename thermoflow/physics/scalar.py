@@ -110,7 +110,7 @@ class Scalar(Balance):
             used = step.names_in(capacity)
             changing = {"t", *case.controls, *case.fields, *case.states, *case.averages}
             if "x" in used and not used & changing:
-                value *= step.nodal_share(self.field, capacity)
+                value = value * step.nodal_share(self.field, capacity)
         return {self.field: value}
 
     def residuals(self) -> Residuals:
@@ -185,7 +185,7 @@ class Scalar(Balance):
         if names_the_mesh(drift):
             residual += flow.divergence(drift, radius)
             own = ufl.variable(step.lagged(self.field))
-            speed += ufl.diff(self._drift(step.frozen({self.field: own})), own) / capacity
+            speed = wind + ufl.diff(self._drift(step.frozen({self.field: own})), own) / capacity
         mean = transport.mean_diffusivity(diffusivity) / capacity
         tau = stabilisation.time_scale(step.domain.mesh, degree, speed, mean, step.frequency)
         return residual * stabilisation.upwind_test(scalar.test, speed, tau)

@@ -126,7 +126,7 @@ class ScalarBounds(Feature):
         spread, weight = [], capacity(step, self.field)
         if self._has_capacity:
             spread.append(mean("mean_capacity", weight))
-            weight /= step.new(self._name("mean_capacity"))
+            weight = weight / step.new(self._name("mean_capacity"))
         if lower is None or upper is None:
             spread.append(mean("spread", (unbounded - (upper if lower is None else lower)) ** 2))
             band = Band(lower, upper, ufl.sqrt(step.new(self._name("spread")) + 1e-100))

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from thermoflow.builder.domains import domain_of
+from thermoflow.case.references import regions_used
+from thermoflow.case.schema import ParsedCase
 from thermoflow.case.totals import curve
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
@@ -60,7 +62,10 @@ class Recorder:
         self._shown = {name: size for name, size in problem.fields.items() if name not in hidden}
         self._field: Callable[[str], Any] = problem.values_of
         self._camera = self._change = self._resolution = self._long_steps = None
+        self._regions: dict[int, Array] = {}
         if isinstance(problem, ElementProblem):
+            if outlined := _outlined(problem.case):
+                self._regions = {k: grid.regions(outlined) for k, grid in self._samplers.items()}
             self._field = problem.variables.__getitem__
             has_walls = domain.dimension == 3 and problem.case.flow and domain.places.boundaries
             self._camera = WallCamera(problem.discretisation) if has_walls else None
@@ -176,6 +181,7 @@ class Recorder:
                 grid.y,
                 {name: self.arrays[_key(normal, name)] for name in self._shown},
                 {name: grid(values)[..., 0] for name, values in targets.items()},
+                self._regions.get(normal),
             )
             for normal, grid in self._samplers.items()
         ]
@@ -187,7 +193,7 @@ class Recorder:
         return Pictures(label, times, slices, wall, self.quantities, self._plots())
 
     def film(self) -> Pictures | None:
-        return self._reel.pictures(self.arrays, self._planes)
+        return self._reel.pictures(self.arrays, self._planes, self._regions)
 
     def _plots(self) -> dict[str, Plot]:
         case, series = self._problem.case, self.quantities | {"t": self.times}
@@ -257,6 +263,12 @@ class Recorder:
             },
             **{k: np.full((len(self._frames), *v), np.nan, np.float32) for k, v in shapes.items()},
         }
+
+
+def _outlined(case: ParsedCase) -> list[str]:
+    """The regions that are solid, or that its expressions name."""
+    solids = (name for feature in case.features for name in feature.solids)
+    return sorted({*solids, *regions_used(case)})
 
 
 def _key(normal: int, name: str) -> str:

@@ -50,7 +50,9 @@ class Reel:
                     values = np.linalg.norm(values, axis=-1, keepdims=True)
                 arrays[_key(normal, name)][self._steps.index(step)] = values
 
-    def pictures(self, arrays: Mapping[str, Array], planes: Array) -> Pictures | None:
+    def pictures(
+        self, arrays: Mapping[str, Array], planes: Array, regions: Mapping[int, Array]
+    ) -> Pictures | None:
         if not self._steps:
             return None
         slices = [
@@ -60,6 +62,7 @@ class Reel:
                 grid.x,
                 grid.y,
                 {name: arrays[_key(normal, name)] for name in self._sizes},
+                regions=regions.get(normal),
             )
             for normal, grid in self._samplers.items()
         ]

@@ -1,10 +1,11 @@
 """Fields on a regular grid, for pictures: the whole of a 2D mesh, or a plane through a 3D one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from thermoflow.core.arrays import Array
+from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.sampling import PointSampler
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.mesh.grid import Grid
@@ -58,6 +59,18 @@ class Sampler(PointSampler):
     def __init__(self, domain: Domain, normal: int = 2, position: float = 0.0) -> None:
         self.x, self.y, points = _plane(domain, normal, position)
         super().__init__(domain, points.reshape(len(self.y), len(self.x), -1))
+        self._domain = domain
+
+    def regions(self, names: Sequence[str]) -> Array:
+        """Over (y, x), a number that points share if they are in the same ones of some regions."""
+        places, regions = self._domain.places, self._domain.regions
+        kinds: dict[tuple[bool, ...], set[int]] = {}
+        for patch in sorted(places.patches(names)):
+            kinds.setdefault(tuple(patch in places.regions[n] for n in names), set()).add(patch)
+        indicators = [regions.indicator(frozenset(patches)) for patches in kinds.values()]
+        numbers = Variable(indicators[0].function_space(), "regions")
+        numbers.set(sum(k * inside.dat.data_ro for k, inside in enumerate(indicators, 1)))
+        return self(numbers)[..., 0].round()
 
 
 class GridSampler:

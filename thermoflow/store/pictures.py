@@ -26,6 +26,11 @@ class Slice:
     fields: dict[str, Array]
     targets: dict[str, Array] = field(default_factory=dict)
     """What the objective draws some fields toward at the end of the run, over (y, x)."""
+    regions: Array | None = None
+    """Numbers over (y, x) that differ across each outline of a region, if any is to be drawn.
+
+    Once a slice has been moved with its mesh, they are over (frame, y, x).
+    """
 
     @property
     def axes(self) -> list[int]:
@@ -121,13 +126,16 @@ def _write_slice(group: netCDF4.Group, plane: Slice) -> None:
         put(group, f"field_{name}", dimensions, values.astype(np.float32))
     for name, values in plane.targets.items():
         put(group, f"target_{name}", ("y", "x"), values.astype(np.float32))
+    if plane.regions is not None:
+        put(group, "regions", ("y", "x"), plane.regions.astype(np.float32))
 
 
 def _read_slice(group: netCDF4.Group) -> Slice:
     placed = [(k, group.getncattr(name)) for k, name in enumerate("xyz") if name in group.ncattrs()]
     normal, position = placed[0] if placed else (2, None)
     fields, targets = _named(group, "field_"), _named(group, "target_")
-    return Slice(normal, position, group["x"][:], group["y"][:], fields, targets)
+    regions = group["regions"][:] if "regions" in group.variables else None
+    return Slice(normal, position, group["x"][:], group["y"][:], fields, targets, regions)
 
 
 def _named(group: netCDF4.Group, prefix: str) -> dict[str, Array]:

@@ -2,7 +2,7 @@
 
 from thermoflow.case.references import names_used
 from thermoflow.case.schema import ParsedCase
-from thermoflow.language.expression import Expression, parse
+from thermoflow.language.expression import Expression, named
 
 
 def as_written(case: ParsedCase, expression: Expression, name: str) -> str:
@@ -13,12 +13,12 @@ def as_written(case: ParsedCase, expression: Expression, name: str) -> str:
     """
     if name in expression.names:
         return f"'{name}'"
-    written = next(part for part in expression.names if name in names_used(case, parse(part)))
+    written = next(part for part in expression.names if name in names_used(case, named(part)))
     if written not in case.parameters:
         return f"'{written}'"
     within, seen = written, set()
     while within in case.parameters and within != name and within not in seen:
         seen.add(within)
         names = case.parameters[within].names
-        within = next(part for part in names if name in names_used(case, parse(part)))
+        within = next(part for part in names if name in names_used(case, named(part)))
     return f"'{written}', which uses '{within}',"

@@ -141,7 +141,7 @@ class _Balance:
         return self._step.discretisation.moved((self._estimate + zero) * weight * measure)
 
     def _weights(self, interfaces: list[Interface], patches: frozenset[int], near: Expr) -> Array:
-        """For each node, the size of the facets that meet there: on interfaces, or on boundaries."""
+        """The size of the facets that meet at each node, on some interfaces and boundaries."""
         domain, test = self._domain, fd.TestFunction(self._space)
         rule = nodal_rule(domain.dimension - 1, node_degree(self._space), False)
         forms = (

@@ -1,6 +1,7 @@
 """The report's figures of fields: in a plane, and on the walls."""
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
@@ -42,6 +43,7 @@ def field(name: str, runs: list[Pictures], steady: bool, plane: int = 0) -> Figu
         if "velocity" in first.fields:
             fastest = max(np.nanmax(np.abs(cut.fields["velocity"]), initial=0) for cut in slices)
             _streamlines(axes, slices[index], frame, fastest, light=scale.cmap.name != "RdBu_r")
+        outline(axes, slices[index], frame)
         if np.nanmax(np.abs(values[index, frame]), initial=0) == 0:
             note = "at rest" if name == "velocity" else "zero"
             axes.text(0.5, 0.5, note, color=GREY, ha="center", transform=axes.transAxes)
@@ -53,6 +55,20 @@ def field(name: str, runs: list[Pictures], steady: bool, plane: int = 0) -> Figu
         axes.label_outer()
     colour_bar(figure, grid, scale, values, "speed" if name == "velocity" else name)
     return figure
+
+
+def outline(axes: Axes, plane: Slice, frame: int) -> list[Artist]:
+    """Draw the outlines of regions, in white with dark edges so that they show on any colour."""
+    if plane.regions is None:
+        return []
+    numbers = plane.regions[frame] if plane.regions.ndim == 3 else plane.regions
+    numbers = np.ma.masked_invalid(numbers)
+    lines: list[Artist] = []
+    for number in np.unique(numbers.compressed())[1:]:
+        for colour, width in (("black", 2.4), ("white", 1.0)):
+            style = {"colors": colour, "linewidths": width, "zorder": 5 - width}
+            lines.append(axes.contour(plane.x, plane.y, 1.0 * (numbers == number), [0.5], **style))
+    return lines
 
 
 def against_target(name: str, run: Pictures) -> Figure:

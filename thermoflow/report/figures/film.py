@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from thermoflow.report.figures.field_plots import panel_shape
+from thermoflow.report.figures.field_plots import outline, panel_shape
 from thermoflow.report.figures.plots import WIDTH, colours, panels
 from thermoflow.store.pictures import Pictures
 
@@ -48,5 +48,13 @@ def _frames(run: Pictures) -> Iterator[Image.Image]:
         for image, values in shown:
             image.set_data(values[frame])
         clock.set_text(f"t = {time:.3g}")
+        lines = [
+            line
+            for row in grid
+            for plane, axes in zip(run.slices, row, strict=True)
+            for line in outline(axes, plane, frame)
+        ]
         canvas.draw()
+        for line in lines:
+            line.remove()
         yield Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")

@@ -40,7 +40,12 @@ def _moved(slices: tuple[Slice, ...]) -> list[Slice]:
             name: np.array([_sampled(*pair) for pair in zip(values, origins, strict=True)])
             for name, values in _without_motion(plane).items()
         }
-        found.append(replace(plane, x=x, y=y, fields=fields))
+        regions = plane.regions
+        if regions is not None:
+            regions = np.array(
+                [_sampled(regions[..., None], at, order=0)[..., 0] for at in origins]
+            )
+        found.append(replace(plane, x=x, y=y, fields=fields, regions=regions))
     return found
 
 
@@ -57,6 +62,8 @@ def _origins(pixels: Array, move: Array) -> Array:
     return origins
 
 
-def _sampled(values: Array, origins: Array) -> Array:
+def _sampled(values: Array, origins: Array, order: int = 1) -> Array:
     parts = np.moveaxis(values.astype(float), -1, 0)
-    return np.stack([ndimage.map_coordinates(v, origins, order=1, cval=np.nan) for v in parts], -1)
+    return np.stack(
+        [ndimage.map_coordinates(v, origins, order=order, cval=np.nan) for v in parts], -1
+    )
