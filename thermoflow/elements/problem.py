@@ -70,9 +70,7 @@ class ElementProblem(DiscreteProblem):
         if self.case.moves:
             self.variables[DISPLACEMENT.name] = self.discretisation.unknowns[DISPLACEMENT.name]
         self.fields = {name: variable.space.value_size for name, variable in self.variables.items()}
-        self.unknowns = sum(
-            variable.space.dim() for variable in self.discretisation.fields.values()
-        )
+        self.unknowns = self.conditions.fluid.count_unknowns()
         self.controls = ElementControls(self.discretisation)
         self.quantities = quantities = Quantities(self.discretisation)
         self.cost = cost = Objective(source, quantities)

@@ -35,6 +35,7 @@ from thermoflow.geometry.plex import (
 )
 from thermoflow.geometry.sources import build_arrays, lasting_openings, wants_clusters
 from thermoflow.geometry.true_shape import Displacement, TrueSurface
+from thermoflow.physics.base.feature import solid_regions
 from thermoflow.readers.mesh_folders import core_files, side_files
 
 SAVED_SUFFIX = ".h5"
@@ -189,6 +190,7 @@ def _digest(source: CaseFile, file: Path | None, tag_files: list[Path]) -> str:
         "periodic" in case.mesh.model_fields_set,
         shaping_parameters(case),
         lasting_openings(case) if case.flow else None,
+        solid_regions(case),
         wants_clusters(case),
         file and suffix_of(file),
         [other.name for other in others],

@@ -1,5 +1,6 @@
 """The distributed mesh, and integration over its named parts."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,12 +25,14 @@ from thermoflow.geometry.plex import Facts
 from thermoflow.geometry.quadrature import Rule, nodal_rule, symmetric_sextic_rule
 from thermoflow.geometry.refining.fine_mesh import FineMesh, refined
 from thermoflow.geometry.regions import MeshRegions, OneSided
+from thermoflow.geometry.solids import part_by_solids, places_in_fluid
 from thermoflow.geometry.soundness import quality
 from thermoflow.geometry.sources import wants_clusters
 from thermoflow.internals.backend import Entities, backend
 from thermoflow.language.names import DOMAIN
 from thermoflow.linalg.ordering import number_nodes
 from thermoflow.linalg.petsc_options import global_option
+from thermoflow.physics.base.feature import solid_regions
 from thermoflow.physics.terms.stabilisation import offset_from_centre
 
 On = Sequence[str] | None
@@ -78,7 +81,12 @@ class Domain:
         self.comm = comm
         given = obtain_mesh(source, comm)
         self.facts, self.cell_count = given.facts, given.final_cell_count
-        self.places = self.facts.places
+        self.solids = solid_regions(source.case)
+        self.places, self._fluid_cells = part_by_solids(
+            given.plex, self.facts.places, self.solids, comm
+        )
+        self._cells: tuple[int, ...] | None = None
+        """The patches that make up "everywhere", unless that is the whole mesh."""
         self.dimension = self.places.dimension
         if check_size:
             check_size(self.dimension, self.cell_count)
@@ -107,6 +115,31 @@ class Domain:
             control.element == "linear" for control in controls
         )
 
+    @cached_property
+    def fluid(self) -> "Domain":
+        """The same mesh, on which every place means its part outside the solids."""
+        if self._fluid_cells is None:
+            return self
+        part = copy.copy(self)
+        part.places = places_in_fluid(self.places, self._fluid_cells)
+        part._cells, part._fluid_cells = tuple(sorted(self._fluid_cells)), None
+        return part
+
+    def restricted(self, measure: Measure) -> Measure:
+        """A measure over all cells of the mesh, as one over the cells of this domain."""
+        if self._cells is None:
+            return measure
+        if isinstance(measure, Revolved):
+            return replace(measure, measure=self.restricted(measure.measure))
+        assert isinstance(measure, ufl.Measure)
+        return measure.reconstruct(subdomain_id=self._cells)
+
+    def own_cells(self) -> Indices:
+        """The numbers of this rank's own cells in this domain. Collective."""
+        if self._cells is None:
+            return np.arange(self.own_cell_count)
+        return backend().own_cells(self.mesh, self._cells)
+
     def simplices(self, on: On) -> NDArray[np.int64]:
         """The vertices of this rank's own facets or cells in some places, as nodes of `points`.
 
@@ -118,6 +151,8 @@ class Domain:
         if not self.places.is_boundary(on):
             if on and DOMAIN not in on:
                 cells = cells[backend().own_cells(self.mesh, patches)]
+            elif self._cells:
+                cells = cells[self.own_cells()]
             if not self.quadrilateral:
                 return cells
             lowest = (self.points[cells] @ [1, 1 + 1e-6]).argmin(axis=1)
@@ -169,6 +204,10 @@ class Domain:
     def indicator(self, regions: Sequence[str]) -> fd.Function:
         """1 in the cells of some regions, and 0 in all others. Collective."""
         return self.regions.indicator(self.places.patches(regions))
+
+    def outside_solids(self, value: Expr) -> Expr:
+        """A value in the fluid, and 0 in the solids. Collective."""
+        return (1 - self.indicator(self.solids)) * value if self.solids else value
 
     def measure(self, on: On, degree: int) -> Measure:
         if on and self.places.is_interface(on):
@@ -319,7 +358,7 @@ class Domain:
     def plain_measure(self, on: On) -> ufl.Measure:
         """The measure of some places in the mesh's own plane, with no rule of quadrature."""
         if not on or DOMAIN in on:
-            return ufl.Measure("dx", domain=self.mesh)
+            return ufl.Measure("dx", domain=self.mesh, subdomain_id=self._cells or "everywhere")
         kind = "ds" if self.places.is_boundary(on) else "dx"
         patches = tuple(sorted(self.places.patches(on)))
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=patches)

@@ -45,16 +45,25 @@ def quality(corners: Points) -> Points:
     return (sizes / regular) ** (2 / dimension) / squares
 
 
-def free_corners(arrays: MeshArrays, openings: Collection[str]) -> MeshArrays:
-    """Split each tetrahedron that has three faces on walls at its centre.
+def free_corners(
+    arrays: MeshArrays, openings: Collection[str], solids: Collection[str]
+) -> MeshArrays:
+    """Split each tetrahedron of fluid that has three faces on walls or on solids at its centre.
 
     All of its velocity nodes are prescribed, so nothing would determine the pressure at its tip.
     """
     walls = np.ones(len(arrays.facets), dtype=bool)
     for name in arrays.boundaries.keys() & set(openings):
         walls &= ~arrays.boundaries[name]
-    locked = np.bincount(arrays.owners[walls], minlength=len(arrays.cells)) >= 3
-    if arrays.points.shape[1] == 2 or not locked.any():
+    if arrays.points.shape[1] == 2:
+        return arrays
+    faces = np.bincount(arrays.owners[walls], minlength=len(arrays.cells))
+    if masks := [mask for name, mask in arrays.regions.items() if name in solids]:
+        solid = np.any(masks, axis=0)
+        on_solid = find_rows(sides_of(arrays.cells), sides_of(arrays.cells[solid])) >= 0
+        faces = np.where(solid, 0, faces + on_solid.reshape(-1, 4).sum(axis=1))
+    locked = faces >= 3
+    if not locked.any():
         return arrays
 
     def with_centres(points: Points) -> Points:

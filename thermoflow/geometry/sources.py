@@ -21,6 +21,7 @@ from thermoflow.geometry.naming import UNNAMED
 from thermoflow.geometry.soundness import free_corners, refuse_bad_cells
 from thermoflow.geometry.true_shape import Displacement
 from thermoflow.language.names import AXIS
+from thermoflow.physics.base.feature import solid_regions
 
 
 def build_arrays(source: CaseFile) -> MeshArrays:
@@ -49,7 +50,7 @@ def build_arrays(source: CaseFile) -> MeshArrays:
     if settings.axisymmetric:
         _name_axis(arrays)
     if case.flow:
-        arrays = free_corners(arrays, lasting_openings(case))
+        arrays = free_corners(arrays, lasting_openings(case), solid_regions(case))
     if wants_clusters(case):
         arrays.cluster()
     arrays.surface = made.arrays.surface

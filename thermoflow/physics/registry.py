@@ -30,6 +30,7 @@ _REGISTERED = (
     "circulation:LumpedState",
     "averages:Average",
     "averages:WallIndices",
+    "solid:Solid",
     "scalar_outflux:Outflux",
 )
 FEATURES: list[type[Feature]] = [resolve_name(f"thermoflow.physics.{name}") for name in _REGISTERED]

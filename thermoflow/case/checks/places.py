@@ -12,10 +12,12 @@ from thermoflow.case.timing.cycle import phases
 from thermoflow.core.errors import nearest, suggest
 from thermoflow.language.expression import parse
 from thermoflow.language.names import AXIS, DOMAIN, SIDES, TO, WALL
-from thermoflow.physics.base.boundary import BoundaryFeature
+from thermoflow.physics.base.boundary import BoundaryFeature, on_boundaries
+from thermoflow.physics.base.feature import solid_regions
 
 # It stands for the patch of the cells that are in no region.
 REST = 0
+_SOLID = "flow.solid"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Places:
     dimension: int
     boundaries: Mapping[str, frozenset[int]]
     regions: Mapping[str, frozenset[int]]
+    dry: frozenset[int] | None = None
+    """The patches of facets that touch no fluid, once a mesh has been parted by its solids."""
 
     def is_boundary(self, on: Sequence[str] | None) -> bool:
         return bool(on) and all(name in self.boundaries for name in on or ())
@@ -120,6 +124,8 @@ def named_places(case: ParsedCase) -> dict[str, list[str]]:
     for feature in case.features:
         if feature.on and not isinstance(feature, BoundaryFeature):
             lists[f"{feature.key}.on"] = list(feature.on)
+    if solids := solid_regions(case):
+        lists[_SOLID] = solids
     return lists
 
 
@@ -129,6 +135,9 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
     joined = [side for k, side in enumerate(SIDES) if k // 2 in case.mesh.periodic_axes]
     yield from unknown_regions(case, places.regions)
     for key, on in named_places(case).items():
+        if key == _SOLID:
+            yield from _solid_problems(case, places)
+            continue
         known = [*places.boundaries, *(() if key.startswith("boundaries.") else regions)]
         if any(TO in name and name not in known for name in on):
             yield from _interface_problems(case, places, key, on)
@@ -178,6 +187,23 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
                 )
 
 
+def _solid_problems(case: ParsedCase, places: Places) -> Iterator[str]:
+    """Solids that are no regions, and conditions that would drive a fluid where there is none."""
+    for name in solid_regions(case):
+        if name not in (DOMAIN, *places.regions):
+            cure = suggest(name, list(places.regions)) if places.regions else ""
+            if not cure or name in places.boundaries:
+                cure = f'name its cells, as in mesh.regions.{name}_part = "y < 0"'
+            yield f"{_SOLID}: the mesh has no region '{name}'; {cure}"
+    for side in on_boundaries(case.features) if places.dry else ():
+        patches = places.patches(side.on)
+        if side.kind and not side.is_still and patches and patches <= (places.dry or set()):
+            yield (
+                f"{side.key}: no fluid touches {', '.join(side.on)}, as all behind it is solid; "
+                f"remove this condition, or correct {_SOLID}"
+            )
+
+
 def _interface_problems(case: ParsedCase, places: Places, key: str, on: list[str]) -> Iterator[str]:
     """Those of a list in which some name looks like an interface's."""
     regions = [DOMAIN, *places.regions]
@@ -209,13 +235,13 @@ def misplaced_slices(case: ParsedCase, bounds: Sequence[Sequence[float]]) -> Ite
 
 
 def missing_conditions(case: ParsedCase, places: Places) -> Iterator[str]:
-    if not case.flow:
+    if not case.flow or (solid_regions(case) and places.dry is None):
         return
     gaps: dict[str, list[str | None]] = {}
     for phase in phases(case):
         tables = [b for b in case.boundaries_during(phase).values() if "velocity" in b.conditions]
         names = [*_axis(case.mesh), *(name for table in tables for name in table.on)]
-        covered = places.patches(names)
+        covered = places.patches(names) | (places.dry or set())
         if bare := [name for name, patches in places.boundaries.items() if patches - covered]:
             gaps.setdefault(", ".join(bare), []).append(phase)
     for bare_names, during in gaps.items():

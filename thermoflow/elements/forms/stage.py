@@ -3,8 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import ufl
+from numpy.typing import NDArray
 
+from thermoflow.core.arrays import Array
 from thermoflow.core.spaces import holds_one_number
 from thermoflow.elements.forms.variables import Variable
 
@@ -27,6 +30,27 @@ class NumberIntegral:
     unknown: Variable
     terms: list[ufl.Form]
     axis: None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Vacancy:
+    """Nodes at which an unknown has no equation, as in a solid. It is zero there."""
+
+    unknown: Variable
+    entries: NDArray[np.bool_]
+    """Over the unknown's array."""
+    count: int
+    """That of the entries on all ranks."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pocket:
+    """A body of fluid whose equations leave the pressure's level open."""
+
+    nodes: NDArray[np.intp] | slice
+    """This rank's own nodes of the pressure in it."""
+    volumes: Callable[[], Array]
+    """It gives their shares of its volume. Collective."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +90,9 @@ class Stage:
     constraints: Sequence[Prescription | NumberIntegral] = ()
     pressure: Variable | None = None
     """Beside other fields, it makes this a saddle-point problem."""
-    floating: bool = False
-    """Whether the equations leave the pressure's level open. Its mean is then zero."""
+    floating: Sequence[Pocket] = ()
+    """Where the equations leave the pressure's level open. Its mean over each is then zero."""
+    vacancies: Sequence[Vacancy] = ()
     steady: bool = False
     componentwise: Componentwise | None = None
     """Only a stage that has one can be solved by blocks."""
@@ -84,6 +109,19 @@ class Stage:
     def numbers(self) -> list[Variable]:
         """The unknowns that are single numbers."""
         return [unknown for unknown in self.equations if holds_one_number(unknown.space)]
+
+    @property
+    def size(self) -> int:
+        """The number of its unknowns' values on all ranks, short of the vacant ones."""
+        total = sum(unknown.space.dim() for unknown in self.equations)
+        return total - sum(vacancy.count for vacancy in self.vacancies)
+
+    def vacant(self) -> NDArray[np.bool_]:
+        """The vacant entries of an array that holds its unknowns one after another."""
+        entries = {vacancy.unknown: vacancy.entries for vacancy in self.vacancies}
+        return np.concatenate(
+            [entries.get(unknown, np.zeros(unknown.array.size, bool)) for unknown in self.equations]
+        )
 
     def without_numbers(self) -> "Stage":
         """The equations of the fields alone."""

@@ -42,7 +42,7 @@ class ImpliedCourant:
     def __init__(self, conditions: Conditions, load_controls: Callable[[int], None]) -> None:
         self._conditions, self._load_controls = conditions, load_controls
         self._discretisation = discretisation = conditions.discretisation
-        self._case, self._domain = discretisation.case, discretisation.domain
+        self._case, self._domain = discretisation.case, discretisation.domain.fluid
 
     def largest(self) -> Courant | None:
         """None if the data give no speed, as when forces or pressures drive the flow."""

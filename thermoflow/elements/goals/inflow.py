@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.classes import Zero
+from ufl.classes import Expr, Zero
 
 from thermoflow.case.references import names_used
 from thermoflow.case.timing.cycle import phase_of_step, phases
 from thermoflow.elements.forms.forms import Functional
+from thermoflow.elements.forms.stage import Pocket
 from thermoflow.elements.model.conditions import Conditions
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.model.step import ElementStep
@@ -26,22 +27,23 @@ def net_inflow(conditions: Conditions, load_controls: Callable[[int], None]) -> 
     steps = np.linspace(1, case.time.steps, min(case.time.steps, CHECKED_STEPS), dtype=int).tolist()
     for phase in phases(case):
         during = [step for step in steps if phase_of_step(case, step) == phase]
-        if complaint := _imbalance(conditions, phase, during, load_controls):
-            return complaint
+        for pocket in conditions.floating(case.features_during(phase)):
+            if complaint := _imbalance(conditions, phase, pocket, during, load_controls):
+                return complaint
     return None
 
 
 def _imbalance(
     conditions: Conditions,
     phase: str | None,
+    pocket: Pocket,
     steps: list[int],
     load_controls: Callable[[int], None],
 ) -> str | None:
     discretisation = conditions.discretisation
     case, normal = discretisation.case, fd.FacetNormal(discretisation.domain.mesh)
     features = case.features_during(phase)
-    if not conditions.pressure_floats(features):
-        return None
+    inside, fluid = _indicator(discretisation, pocket), discretisation.domain.fluid
     walls = [feature for feature in on_boundaries(features) if feature.moves_mesh]
     if not all(wall.kind for wall in walls):
         return None  # What passes such a boundary is known only once the mesh has moved.
@@ -59,8 +61,7 @@ def _imbalance(
 
     def integral(integrand: Callable, degree: int) -> Functional:
         terms = (
-            integrand(u) * discretisation.domain.measure(port.on, degree)
-            for port, u in ports.items()
+            inside * integrand(u) * fluid.measure(port.on, degree) for port, u in ports.items()
         )
         return Functional(discretisation.workspace, sum(terms, ufl.Form([])))
 
@@ -70,7 +71,7 @@ def _imbalance(
 
     inflow, rough = (integral(lambda u: -fd.dot(u, normal), degree) for degree in (12, 4))
     allowance = integral(lambda u: 1e-3 * abs(fd.dot(u, normal)) + 1e-9 * fd.sqrt(fd.dot(u, u)), 4)
-    growth, gross = swept_volumes(discretisation, walls)
+    growth, gross = swept_volumes(discretisation, walls, inside)
     used = (names_used(case, entry.expression) for port in ports for entry in port.entries())
     varies = bool(walls) or any(names & {"t", *case.controls} for names in used)
     for step in steps if varies else steps[:1]:
@@ -89,15 +90,25 @@ def _imbalance(
                 else ""
             )
             keys = ", ".join(feature.key for feature in (*ports, *walls))
+            closed = "fluid that flow.solid seals off" if fluid.solids else "a closed domain"
             return (
-                f"{keys}: a closed domain has a net inflow of {net:.3g}{when}; "
+                f"{keys}: {closed} has a net inflow of {net:.3g}{when}; "
                 "balance the flows, or give an outlet velocity = { traction = 0 }"
             )
     return None
 
 
+def _indicator(discretisation: Discretisation, pocket: Pocket) -> Expr:
+    """1 in a pocket, and 0 in all other fluid."""
+    if not discretisation.domain.solids:
+        return 1
+    indicator = fd.Function(discretisation.fields["pressure"].space)
+    indicator.dat.data_wo[pocket.nodes] = 1
+    return indicator
+
+
 def swept_volumes(
-    discretisation: Discretisation, walls: Sequence[BoundaryFeature]
+    discretisation: Discretisation, walls: Sequence[BoundaryFeature], weight: Expr = 1
 ) -> tuple[Functional, Functional]:
     """The volume that some walls have added, and that with its parts all counted as positive."""
     net = gross = ufl.Form([])
@@ -106,7 +117,7 @@ def swept_volumes(
             fd.Constant(0) * discretisation.unknowns[DISPLACEMENT.name].function
         )  # It names the mesh.
         moved = rest + wall.displacement(ElementStep(discretisation))
-        volume = swept(rest, moved, discretisation.domain.radius is not None)
-        measure = discretisation.domain.plain_measure(wall.on)(degree=12)
+        volume = weight * swept(rest, moved, discretisation.domain.radius is not None)
+        measure = discretisation.domain.fluid.plain_measure(wall.on)(degree=12)
         net, gross = net + volume * measure, gross + abs(volume) * measure
     return Functional(discretisation.workspace, net), Functional(discretisation.workspace, gross)

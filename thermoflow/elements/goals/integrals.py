@@ -17,6 +17,7 @@ from thermoflow.geometry.domain import On
 from thermoflow.language.expression import Expression
 from thermoflow.language.names import DOMAIN
 from thermoflow.language.patterns import Pattern, pattern_of
+from thermoflow.problem.translate import Translator
 
 # Up to so many regions, each gets kernels of its own, and with them matrices for its gradients.
 FEW_REGIONS = 4
@@ -124,9 +125,17 @@ class Integrals:
             else frozenset()
         )
 
+    def _translator(self) -> Translator:
+        """The pressure on a solid's surface reaches into its first cells, but counts as 0 there."""
+        discretisation = self._discretisation
+        if not (pressure := discretisation.fields.get("pressure")):
+            return discretisation.translator()
+        in_fluid = discretisation.domain.outside_solids(pressure.function)
+        return discretisation.translator({"pressure": in_fluid})
+
     def _alone(self, integrand: Expression, on: On) -> Integral:
         discretisation = self._discretisation
-        form = discretisation.translator()(integrand) * discretisation.measure(on)
+        form = self._translator()(integrand) * discretisation.measure(on)
         return Integral(discretisation.workspace, discretisation.moved(form))
 
     def _shared(
@@ -134,9 +143,7 @@ class Integrals:
     ) -> tuple[Functional, list[fd.Constant]]:
         """A family's functional, and the Constants that hold its numbers."""
         discretisation = self._discretisation
-        integrand, constants = discretisation.translator().pattern(
-            pattern, lambda: fd.Constant(0.0)
-        )
+        integrand, constants = self._translator().pattern(pattern, lambda: fd.Constant(0.0))
         form = discretisation.moved(integrand * discretisation.measure(on))
         if roams:
             first = form.integrals()[:1]  # It has the same integral once for each patch.

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import ufl
 from ufl.classes import Expr, Zero
 
-from thermoflow.elements.forms.stage import Prescription
+from thermoflow.elements.forms.stage import Pocket, Prescription
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.model.step import ElementStep
+from thermoflow.elements.model.walls.pockets import FluidNodes
 from thermoflow.geometry.domain import Domain
 from thermoflow.language.names import AXIS
 from thermoflow.physics.base.boundary import BoundaryFeature, on_boundaries
 from thermoflow.physics.base.feature import Feature
+from thermoflow.physics.base.step import boundaries_of
 
 
 class Conditions:
@@ -20,6 +22,7 @@ class Conditions:
 
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation, case = discretisation, discretisation.case
+        self.fluid = FluidNodes(discretisation)
         states = {name: variable.function for name, variable in discretisation.predicted.items()}
         step, tables = ElementStep(discretisation).solving_for(**states), list(case.boundaries)
         features = [f for field in case.fields for f in on_boundaries(case.features, field)]
@@ -39,9 +42,10 @@ class Conditions:
     ) -> list[Prescription]:
         """The values that hold exactly, for a field's own variable or for another `unknown`.
 
-        Where two meet, the later holds. So walls at rest come last, and the axis after them.
+        Where two meet, the later holds. So solids and walls at rest come last, then the axis.
         """
-        discretisation, domain = self.discretisation, self.discretisation.domain
+        discretisation = self.discretisation
+        domain = discretisation.domain.fluid if field == "velocity" else discretisation.domain
         unknown = unknown or discretisation.unknowns[field]
         found = [
             Prescription(
@@ -55,12 +59,22 @@ class Conditions:
         if field != "velocity":
             return found
         found.sort(key=lambda prescription: isinstance(prescription.value, Zero))
-        return found + on_axis(domain, unknown)
+        return found + in_solids(discretisation.domain, unknown) + on_axis(domain, unknown)
 
-    def pressure_floats(self, features: Sequence[Feature]) -> bool:
-        """Whether the equations leave the pressure's level open, as in a closed rigid domain."""
-        fixed = any(feature.sets_pressure for feature in on_boundaries(features))
-        return self.discretisation.case.has_pressure and not fixed
+    def floating(self, features: Sequence[Feature]) -> list[Pocket]:
+        """Where the equations leave the pressure's level open, as in a closed rigid domain."""
+        if not self.discretisation.case.has_pressure:
+            return []
+        setting = (feature for feature in on_boundaries(features) if feature.sets_pressure)
+        return self.fluid.sealed(boundaries_of(setting))
+
+
+def in_solids(domain: Domain, vector: Variable) -> list[Prescription]:
+    """Zero throughout the solids, if there are any, and so on their surface too."""
+    if not domain.solids:
+        return []
+    nodes = domain.nodal_measure(domain.solids, vector.space)
+    return [Prescription(vector, ufl.zero(domain.dimension), nodes)]
 
 
 def on_axis(domain: Domain, vector: Variable) -> list[Prescription]:

@@ -13,7 +13,7 @@ from thermoflow.core.errors import SolveError
 from thermoflow.elements.forms.loops import Vector
 from thermoflow.elements.forms.stage import Componentwise, Prescription, Stage
 from thermoflow.elements.forms.variables import Variable
-from thermoflow.elements.model.conditions import on_axis
+from thermoflow.elements.model.conditions import in_solids, on_axis
 from thermoflow.elements.model.discretisation import Discretisation, Values
 from thermoflow.elements.model.step import ElementStep
 from thermoflow.geometry.arrays import describe
@@ -63,10 +63,10 @@ class MovingMesh:
         if still := self._still_boundaries():
             values.append((still, ufl.zero(domain.dimension)))
         prescriptions = [
-            Prescription(unknown, value, domain.nodal_measure(on, unknown.space))
+            Prescription(unknown, value, domain.fluid.nodal_measure(on, unknown.space))
             for on, value in values
         ]
-        prescriptions += on_axis(domain, unknown)
+        prescriptions += in_solids(domain, unknown) + on_axis(domain, unknown)
         terms = self._laplace(unknown)
         shared = Componentwise(unknown, self._component, self._laplace(self._component), terms)
         return Stage(

@@ -79,11 +79,16 @@ class Port:
     def _on_rim(self, on: Sequence[str]) -> NDArray[np.bool_]:
         places = self._domain.places
         passable = on if self._domain.radius is None else [*on, AXIS]
-        others = tuple(sorted(places.patches(list(places.boundaries)) - places.patches(passable)))
+        others = places.patches(list(places.boundaries)) - places.patches(passable)
         marked = fd.Function(self._space)
         if others:
-            fd.DirichletBC(self._space, 1, others).apply(marked)
-        return marked.dat.data_ro > 0
+            fd.DirichletBC(self._space, 1, tuple(sorted(others))).apply(marked)
+        on_rim = marked.dat.data_ro > 0
+        if solids := self._domain.solids:
+            on_rim |= (
+                nodal_weights(self._space, self._domain.nodal_measure(solids, self._space)) > 0
+            )
+        return on_rim
 
     def _profiles(self, frequencies: Sequence[float]) -> NDArray[np.complex128]:
         """Speeds at this rank's nodes, for each frequency over the viscosity."""

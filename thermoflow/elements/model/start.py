@@ -16,6 +16,7 @@ from thermoflow.core.doubts import Doubt
 from thermoflow.core.spaces import holds_one_number
 from thermoflow.elements.forms.stage import NumberStage, Prescription, Stage
 from thermoflow.elements.forms.variables import Variable
+from thermoflow.elements.model.conditions import in_solids
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.model.spaces import function_with
 from thermoflow.elements.model.step import ElementStep
@@ -91,6 +92,10 @@ class Start:
             for unknown, value in values.items()
             if unknown not in numbers
         ]
+        if velocity := self._variables.get("velocity"):
+            for level in (velocity, older.get(velocity)):
+                if level in values:
+                    prescriptions += in_solids(step.domain, level)
         fields = Stage("initial", {value.unknown: [] for value in prescriptions}, prescriptions)
         return NumberStage("initial", numbers), fields
 

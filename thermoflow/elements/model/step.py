@@ -43,6 +43,7 @@ class ElementStep:
     _lagged: Values = dataclasses.field(default_factory=dict)
     _at_end: bool = False
     _at_rest: bool = False
+    _in_fluid: bool = False
 
     # What a scheme decides.
 
@@ -147,7 +148,8 @@ class ElementStep:
 
     @property
     def domain(self) -> Domain:
-        return self.discretisation.domain
+        whole = self.discretisation.domain
+        return whole.fluid if self._in_fluid else whole
 
     @property
     def normal(self) -> Expr:
@@ -160,7 +162,7 @@ class ElementStep:
 
     @property
     def dx(self) -> Integration:
-        return self._following(self.discretisation.dx)
+        return self._following(self.domain.restricted(self.discretisation.dx))
 
     @property
     def lumped(self) -> Integration:
@@ -175,7 +177,7 @@ class ElementStep:
 
     def duct(self, on: Sequence[str]) -> Port:
         discretisation = self.discretisation
-        return Port(self.domain, on, discretisation.space(), discretisation.workspace.clock)
+        return Port(self.domain.fluid, on, discretisation.space(), discretisation.workspace.clock)
 
     def slab(self, placement: SlabPlace) -> Slab:
         return self.discretisation.slab(placement)
@@ -188,6 +190,13 @@ class ElementStep:
 
     def at_rest(self) -> Self:
         return replace(self, _at_rest=True)
+
+    def in_fluid(self) -> Self:
+        return replace(self, _in_fluid=True)
+
+    def with_solids(self) -> Self:
+        """With the whole mesh as its domain again."""
+        return replace(self, _in_fluid=False)
 
     def at_end(self) -> Self:
         return replace(self, _fields=self._new, _at_end=True)

@@ -3,7 +3,14 @@
 import firedrake as fd
 import ufl
 
-from thermoflow.elements.forms.stage import Clamp, Componentwise, Prescription, Stage
+from thermoflow.elements.forms.stage import (
+    Clamp,
+    Componentwise,
+    Pocket,
+    Prescription,
+    Stage,
+    Vacancy,
+)
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.conditions import Conditions
 from thermoflow.elements.model.step import ElementStep
@@ -20,15 +27,20 @@ class System:
         self._prescriptions: list[Prescription] = []
         self._componentwise: Componentwise | None = None
         self._pressure: Variable | None = None
-        self._floating = self._stiff = False
+        self._floating: list[Pocket] = []
+        self._vacancies: list[Vacancy] = []
+        self._stiff = False
 
     def add(self, step: ElementStep, name: str, unknown: Variable | None = None) -> "System":
         """Add an unknown's equation and conditions. Another variable can take its place."""
         unknown = unknown or step.discretisation.solved_for[name]
+        step = step.with_solids() if name in step.case.scalars else step.in_fluid()
         terms = self._momentum(step, unknown) if name == "velocity" else residual(step, name)
+        if name in ("velocity", "pressure"):
+            self._vacancies += self._conditions.fluid.vacancies(unknown)
         if name == "pressure":
             self._pressure = unknown
-            self._floating = self._conditions.pressure_floats(step.features)
+            self._floating = self._conditions.floating(step.features)
         self.equations[unknown] = terms
         self._prescriptions += self._conditions.prescriptions(step.features, name, unknown)
         self._stiff |= any(f.stiff and name in f.residuals() for f in step.features)
@@ -49,6 +61,7 @@ class System:
             self._prescriptions,
             pressure=self._pressure,
             floating=self._floating,
+            vacancies=self._vacancies,
             steady=self._conditions.discretisation.case.time.steady,
             componentwise=self._componentwise,
             stiff=self._stiff,
@@ -90,6 +103,7 @@ def _terms(step: ElementStep, feature: Feature, name: str) -> list[ufl.Form]:
 def updates(step: ElementStep) -> list[Stage]:
     """The stages that set the unknowns which follow from the flow without a solve."""
     found: dict[Variable, list[Prescription]] = {}
+    step = step.in_fluid()
     for feature in step.features:
         for update in feature.updates(step):
             unknown = step.discretisation.unknowns[update.name]

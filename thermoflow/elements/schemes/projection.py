@@ -62,7 +62,8 @@ class PressureCorrection(Scheme):
         driving: list[str] = []
         if self.case.flow:
             driving = self._answering_to_pressure(step)
-            stages += [*self._flow(step, driving), *updates(self.states.seen(step, driving))]
+            stages += self._flow(step.in_fluid(), driving)
+            stages += updates(self.states.seen(step, driving))
         for name in self.case.scalars:
             # A scalar sees the new flow, its own new value, and those of the scalars before it.
             quantities = [q for q in self.states.coupling if self._last_scalar_of(q) == name]
@@ -134,7 +135,8 @@ class PressureCorrection(Scheme):
         }
         weights = [subscales.mean_term(step, one.function, fd.TestFunction(one.space))]
         shared = Componentwise(next(iter(equations)), one, weights, [])
-        return Stage("averaging", equations, componentwise=shared, lumped=True)
+        vacancies = self.conditions.fluid.vacancies(*equations)
+        return Stage("averaging", equations, vacancies=vacancies, componentwise=shared, lumped=True)
 
     def _momentum(self, step: ElementStep) -> Stage:
         system = System(self.conditions).add(step, "velocity", self.tentative)
@@ -168,9 +170,13 @@ class PressureCorrection(Scheme):
                 for name, end in self._ends_under(step, quantity).items()
             }
             equations |= self.states.equation(step, quantity, at_ends)
-        floating = self.conditions.pressure_floats(step.features)
         return Stage(
-            "pressure", equations, pressure=self._pressure, floating=floating, elliptic=True
+            "pressure",
+            equations,
+            pressure=self._pressure,
+            floating=self.conditions.floating(step.features),
+            vacancies=self.conditions.fluid.vacancies(self._pressure),
+            elliptic=True,
         )
 
     def _correction(self, step: ElementStep, increment: Expr) -> Stage:
@@ -194,6 +200,7 @@ class PressureCorrection(Scheme):
             "correction",
             {velocity: terms},
             at_open_ends + self.conditions.prescriptions(step.features, "velocity"),
+            vacancies=self.conditions.fluid.vacancies(velocity),
             componentwise=Componentwise(velocity, one, [scalar_mass], [mass]),
             lumped=self._is_equal_order,
         )

@@ -3,13 +3,15 @@
 The first step would otherwise do so, with a spike of pressure that grows as the step shrinks.
 """
 
+from dataclasses import replace
+
 import firedrake as fd
 import ufl
 
 from thermoflow.case.timing.cycle import phase_of_step
 from thermoflow.elements.forms.stage import Componentwise, Prescription, Stage
 from thermoflow.elements.forms.variables import Variable
-from thermoflow.elements.model.conditions import Conditions
+from thermoflow.elements.model.conditions import Conditions, in_solids
 from thermoflow.elements.model.spaces import function_with
 from thermoflow.elements.model.start import Start
 from thermoflow.elements.solvers.program import Program
@@ -30,19 +32,17 @@ def solenoidal_correction(conditions: Conditions, start: Start) -> fd.Function |
         return None
     discretisation = conditions.discretisation
     change, potential = discretisation.fields["velocity"], discretisation.fields["pressure"]
-    radius = discretisation.domain.radius
+    fluid = discretisation.domain.fluid
+    radius, dx = fluid.radius, fluid.restricted(discretisation.dx)
     features = discretisation.case.features_during(phase_of_step(discretisation.case, 1))
 
     def mass(unknown: Variable) -> list[ufl.Form]:
-        return [
-            transport.rate_term(unknown.function, fd.TestFunction(unknown.space))
-            * discretisation.dx
-        ]
+        return [transport.rate_term(unknown.function, fd.TestFunction(unknown.space)) * dx]
 
     inertia = mass(change)
     gradient = flow.pressure_term(potential.function, fd.TestFunction(change.space), radius)
     divergences = [
-        flow.continuity_term(velocity, fd.TestFunction(potential.space), radius) * discretisation.dx
+        flow.continuity_term(velocity, fd.TestFunction(potential.space), radius) * dx
         for velocity in (change.function, interpolated)
     ]
     held = [
@@ -50,17 +50,17 @@ def solenoidal_correction(conditions: Conditions, start: Start) -> fd.Function |
         for wall in conditions.prescriptions(features, "velocity")
     ]
     if walls := start.walls_at_rest:
-        held.append(
-            Prescription(
-                change, -interpolated, discretisation.domain.nodal_measure(walls, change.space)
-            )
-        )
+        held.append(Prescription(change, -interpolated, fluid.nodal_measure(walls, change.space)))
+    held += [
+        replace(rest, value=-interpolated) for rest in in_solids(discretisation.domain, change)
+    ]
     stage = Stage(
         "projection",
-        {change: [*inertia, gradient * discretisation.dx], potential: divergences},
+        {change: [*inertia, gradient * dx], potential: divergences},
         held,
         pressure=potential,
-        floating=conditions.pressure_floats(features),
+        floating=conditions.floating(features),
+        vacancies=conditions.fluid.vacancies(change, potential),
         componentwise=Componentwise(
             change, discretisation.stand_in, mass(discretisation.stand_in), inertia
         ),

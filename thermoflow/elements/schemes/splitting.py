@@ -41,7 +41,7 @@ class Splitting(Scheme):
             step = step.with_fields({name: step.new(name)})
             stages.append(System(self.conditions).add(step, name).stage(name))
         if self.case.flow:
-            stages += [self._momentum(step), self._projection(step)]
+            stages += [self._momentum(step), self._projection(step.in_fluid())]
         return stages
 
     def _momentum(self, step: ElementStep) -> Stage:
@@ -66,7 +66,8 @@ class Splitting(Scheme):
             {velocity: [*correction, push * step.dx], pressure: residual(step, "pressure")},
             self.conditions.prescriptions(step.features, "velocity"),
             pressure=pressure,
-            floating=self.conditions.pressure_floats(step.features),
+            floating=self.conditions.floating(step.features),
+            vacancies=self.conditions.fluid.vacancies(velocity, pressure),
             componentwise=Componentwise(
                 velocity, component, inertia(component, component.function), correction
             ),

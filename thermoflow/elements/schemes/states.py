@@ -90,6 +90,7 @@ class StateSystem:
     ) -> dict[Variable, list[ufl.Form]]:
         """m less its quantity, for a stage of fields. A boundary can have a step of its own."""
         measurement, on = self._measured[quantity], self._case.quantities[quantity].on
+        step = step.with_solids()
         share = step.test(measurement.name) / step.constant(step.domain.size(on))
         terms = [measurement.function * share * step.at_rest().measure(on, 1)]
         if on and steps_on:
@@ -133,9 +134,14 @@ class StateSystem:
     def _integral(self, step: ElementStep, quantity: str, on: On) -> ufl.Form:
         """A quantity, times the test function of its measurement."""
         settings, test = self._case.quantities[quantity], step.test(self._measured[quantity].name)
+        step = step.with_solids()
         zero = step.constant(0.0)  # With it, a form stays one even if its integrand is zero.
         if settings.integrand:
-            return (step.at_end().value(settings.integrand) + zero) * test * step.measure(on)
+            step = step.at_end()
+            if self._case.has_pressure:
+                in_fluid = step.domain.outside_solids(step.field("pressure"))
+                step = step.with_fields({"pressure": in_fluid})
+            return (step.value(settings.integrand) + zero) * test * step.measure(on)
         assert settings.value and settings.at
         value = step.moved(step.at_end().value(settings.value)) + zero
         if (form := step.domain.point_integral(value * test, settings.at)) is None:

@@ -13,12 +13,18 @@ from numpy.typing import NDArray
 from thermoflow.case.sections.settings import Solver
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.assembly import Workspace
-from thermoflow.elements.forms.stage import Stage
+from thermoflow.elements.forms.stage import Pocket, Stage
 from thermoflow.elements.forms.symbolic import expanded
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.solvers.jacobian import FieldJacobian, derivatives
 from thermoflow.elements.solvers.presets import choose_preset
-from thermoflow.elements.solvers.restricted import MatrixSum, Restricted, SolvedMatrix, WholeMatrix
+from thermoflow.elements.solvers.restricted import (
+    MatrixSum,
+    Occupied,
+    Restricted,
+    SolvedMatrix,
+    WholeMatrix,
+)
 from thermoflow.linalg.cholesky import Cholesky
 from thermoflow.linalg.krylov import IterationCount, Krylov, LinearSystem
 
@@ -38,14 +44,16 @@ class AssembledJacobian(FieldJacobian):
         super().__init__(workspace, stage, rank)
         self._equations, self._columns = scalar_equations(stage, rank)
         self._count = count
-        self._pressure_size = stage.pressure.array.size if stage.pressure else 0
         diagonal = fixed[:: self._columns].astype(float)
-        if stage.floating:
-            # One pressure is pinned. Its sign is that of the Schur complement.
-            self._holder = self._comm.allgather(self._pressure_size > 0).index(True)
-            if self._comm.rank == self._holder:
-                diagonal[-1] = 1 if stage.elliptic else -1
+        self._pins = [self._pin(pocket) for pocket in stage.floating]
+        for pin in self._pins:
+            diagonal[self._pressure][pin] = 1 if stage.elliptic else -1  # As the Schur complement.
         self._whole, self._restricted = self._matrices(diagonal)
+        self._rows: NDArray[np.intp] | slice = slice(None)
+        """Those of the whole matrix that its solver gets."""
+        if stage.vacancies:
+            self._rows = np.flatnonzero(~stage.vacant()[:: self._columns])
+            self._restricted = Occupied(self._restricted, self._rows)
         self._preset = choose_preset(settings, stage, self._whole.constant, self._comm.size, rank)
         self._solver: Krylov | Cholesky | None = None
 
@@ -56,6 +64,13 @@ class AssembledJacobian(FieldJacobian):
             self._solver.matrix_changed()
         else:
             self._make_solver()
+
+    def _pin(self, pocket: Pocket) -> NDArray[np.intp]:
+        """The one node at which a pocket's pressure is held, or on all ranks but one, none."""
+        assert self._stage.pressure
+        nodes = np.arange(self._stage.pressure.array.size)[pocket.nodes]
+        holder = self._comm.allgather(nodes.size > 0).index(True)
+        return nodes[-1:] if self._comm.rank == holder else nodes[:0]
 
     def _matrices(self, diagonal: Array) -> tuple[WholeMatrix, SolvedMatrix]:
         whole = self._sum(self._equations)
@@ -76,7 +91,8 @@ class AssembledJacobian(FieldJacobian):
 
     def correct(self, left: Array, right: Array) -> None:
         assert self._low_rank
-        self._low_rank.set(left * self._restricted.free, right * self._restricted.free)
+        free = self._restricted.free
+        self._low_rank.set(left[:, self._rows] * free, right[:, self._rows] * free)
 
     @property
     def iterates(self) -> bool:
@@ -102,25 +118,39 @@ class AssembledJacobian(FieldJacobian):
                 self._solve(rhs, solution, tolerance, transpose=False)
             return
         free = self._restricted.free
-        if self._stage.floating:  # The guess must have the level that the pinned pressure sets.
-            solution[self._pressure] -= self._comm.bcast(solution[-1:].sum(), root=self._holder)
+        if self._pins:  # The guess must have the levels that the pinned pressures set.
+            pressures = solution[self._pressure]
+            levels = self._comm.allreduce(np.array([pressures[pin].sum() for pin in self._pins]))
+            for pocket, level in zip(self._stage.floating, levels, strict=True):
+                pressures[pocket.nodes] -= level
         for column in range(self._columns):
-            part = solution[column :: self._columns]
-            part *= free
-            self._solver.solve(rhs[column :: self._columns] * free, part, tolerance, transpose)
-            part *= free
+            loads, values = rhs[column :: self._columns], solution[column :: self._columns]
+            part = values[self._rows] * free
+            self._solver.solve(loads[self._rows] * free, part, tolerance, transpose)
+            values[:] = 0
+            values[self._rows] = part * free
 
     def _split(self, pc: PETSc.PC) -> None:
         if pc.getType() == "fieldsplit":
             first, last = self._restricted.matrix.getOwnershipRange()
-            split = last - self._pressure_size
+            pressure = self._stage.pressure
+            split = first + self._solved_parts[pressure].start if pressure else last
             pc.setFieldSplitIS(
                 ("fields", PETSc.IS().createStride(split - first, first, 1, pc.comm)),
                 ("pressure", PETSc.IS().createStride(last - split, split, 1, pc.comm)),
             )
 
     def _blame(self, residual: Array) -> str:
-        return self._largest_share(residual, self._slices)
+        return self._largest_share(residual, self._solved_parts)
+
+    @property
+    def _solved_parts(self) -> Mapping[Variable, slice]:
+        """Where each unknown lies among the solver's rows."""
+        if isinstance(self._rows, slice) or len(self._slices) == 1:
+            return self._slices
+        ends = ([part.start, part.stop] for part in self._slices.values())
+        parts = (slice(*np.searchsorted(self._rows, own).tolist()) for own in ends)
+        return dict(zip(self._slices, parts, strict=True))
 
     def _sum(self, equations: Mapping[Variable, list[ufl.Form]]) -> MatrixSum:
         return MatrixSum(self._workspace, _blocks(equations), self._columns, full_pattern=True)

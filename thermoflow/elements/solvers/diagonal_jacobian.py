@@ -35,7 +35,9 @@ class DiagonalJacobian(Jacobian):
 
     def update(self, damping: float = 0.0) -> None:
         if (weights := self._weights()) is not self._latest:
-            self._latest, self._inverse = weights, np.repeat(1 / weights, self._size)
+            # Vacant nodes have no weight.
+            regular = np.where(weights, weights, 1) if self._stage.vacancies else weights
+            self._latest, self._inverse = weights, np.repeat(1 / regular, self._size)
 
     def multiply(self, operand: Array, transpose: bool = False) -> Array:
         return np.concatenate([operand[part] / self._inverse for part in self._slices.values()])

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -63,31 +62,27 @@ class Jacobian(ABC):
         transposed problems are bordered alike, so the one is the exact adjoint of the other.
         """
         rhs, solution = rhs.copy(), guess.copy()
-        if self._stage.floating:
+        if pockets := self._stage.floating:
             sources = rhs[self._pressure]
-            sources -= self._volumes * self._comm.allreduce(float(sources.sum()))
+            totals = self._comm.allreduce(np.array([sources[p.nodes].sum() for p in pockets]))
+            for pocket, total in zip(pockets, totals, strict=True):
+                sources[pocket.nodes] -= total * pocket.volumes()
         self._solve(rhs, solution, tolerance, transpose)
         self.level(solution)
         return solution
 
     def level(self, values: Array) -> None:
-        """Give a floating pressure zero mean."""
-        if self._stage.floating:
+        """Give the pressure zero mean in each pocket where it floats."""
+        if pockets := self._stage.floating:
             pressures = values[self._pressure]
-            pressures -= self._comm.allreduce(float(self._volumes @ pressures))
+            own = np.array([pocket.volumes() @ pressures[pocket.nodes] for pocket in pockets])
+            for pocket, mean in zip(pockets, self._comm.allreduce(own), strict=True):
+                pressures[pocket.nodes] -= mean
 
     @property
     def _pressure(self) -> slice:
         assert self._stage.pressure
         return self._slices[self._stage.pressure]
-
-    @cached_property
-    def _volumes(self) -> Array:
-        """Each pressure node's share of the domain."""
-        assert self._stage.pressure
-        test = fd.TestFunction(self._stage.pressure.space)
-        volumes = self._workspace.vector(test * self._workspace.dx).assemble()
-        return volumes / self._comm.allreduce(volumes.sum())
 
 
 class FieldJacobian(Jacobian):

@@ -82,8 +82,7 @@ def _is_small(settings: Solver, stage: Stage) -> bool:
 
 def _size(stage: Stage) -> tuple[int, int]:
     """A stage's dimension, and its number of unknowns."""
-    spaces = [unknown.space for unknown in stage.equations]
-    return spaces[0].mesh().geometric_dimension, sum(space.dim() for space in spaces)
+    return next(iter(stage.equations)).space.mesh().geometric_dimension, stage.size
 
 
 def choose_preset(settings: Solver, stage: Stage, constant: bool, ranks: int, rank: int) -> Preset:

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.assembly import Matrix, Workspace, without_zeros
@@ -123,3 +124,31 @@ class Restricted:
     def _vecs(self) -> list[PETSc.Vec]:
         comm = self._whole.parts[0].current().comm
         return [wrap(np.ascontiguousarray(array), comm) for array in (self.free, self._diagonal)]
+
+
+class Occupied:
+    """A solver's matrix with only some `rows`, and the same columns. The others are vacant."""
+
+    def __init__(self, whole: SolvedMatrix, rows: NDArray[np.intp]) -> None:
+        self._whole, self._rows, self.free = whole, rows, whole.free[rows]
+        self._is_new = True
+        self.matrix: PETSc.Mat
+
+    def update(self, damping: float) -> bool:
+        if not (self._whole.update(damping) or self._is_new):
+            return False
+        reused = None if self._is_new else self.matrix
+        self.matrix = self._whole.matrix.createSubMatrix(self._indices, self._indices, reused)
+        self._is_new = False
+        return True
+
+    def compress(self) -> None:
+        self.matrix = without_zeros(self.matrix)
+
+    @cached_property
+    def _indices(self) -> PETSc.IS:
+        matrix = self._whole.matrix
+        rows = (matrix.getOwnershipRange()[0] + self._rows).astype(PETSc.IntType)
+        if (block := matrix.getBlockSize()) > 1:
+            return PETSc.IS().createBlock(block, rows[::block] // block, matrix.comm)
+        return PETSc.IS().createGeneral(rows, matrix.comm)

@@ -42,7 +42,7 @@ class StageSolver:
             NodalValues(workspace, constraint, self.parts[constraint.unknown])
             for constraint in stage.constraints
         ]
-        self._fixed = np.zeros(self._zero.size, dtype=bool)
+        self._fixed = stage.vacant()
         for index, constraint in enumerate(self._constraints):
             self._fixed[constraint.part] |= constraint.nodes
             for earlier in self._constraints[:index]:

@@ -55,6 +55,9 @@ class CaseTables(Protocol):
     def repeats(self) -> bool: ...
 
     @property
+    def on_grid(self) -> bool: ...
+
+    @property
     def own_names(self) -> set[str]: ...
 
     def local_expressions(self) -> dict[str, Expression]: ...
@@ -273,9 +276,19 @@ class Feature:
         return ()
 
     @property
+    def solids(self) -> Sequence[str]:
+        """The regions that it takes away from the flow."""
+        return ()
+
+    @property
     def state(self) -> str | None:
         """If it remembers something of its own from step to step, its name in a sentence."""
         return None
+
+
+def solid_regions(case: CaseTables) -> list[str]:
+    """The names of the regions in which a case's flow is not solved."""
+    return [name for feature in case.features for name in feature.solids]
 
 
 @dataclass(frozen=True)

@@ -210,6 +210,9 @@ class Step(Protocol):
     def at_rest(self) -> Self:
         """With measures on the mesh at rest."""
 
+    def in_fluid(self) -> Self:
+        """With a domain and measures that leave out any solids, and the boundaries of those."""
+
     def at_end(self) -> Self:
         """With the new values as fields, and the time and the controls at the step's end."""
 

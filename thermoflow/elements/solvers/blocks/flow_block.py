@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from thermoflow.core.arrays import Array
+from thermoflow.core.parallel import on_any
 from thermoflow.elements.solvers.blocks.matrix import BlockMatrix
 from thermoflow.elements.solvers.restricted import MatrixSum
 from thermoflow.linalg.csr import from_local_block
@@ -37,6 +38,8 @@ class FlowBlock:
         self._own = blocks.couplings.get((pressure, pressure))
         self._free, self._floating = blocks.free[blocks.parts[velocity]], floating
         self._comm = PETSc.Comm(velocity.space.mesh().comm)
+        self._vacant = 1 - blocks.free[blocks.parts[pressure]]
+        self._has_vacancies = on_any(velocity.space.mesh().comm, self._vacant.any())
         laplacian = self._laplacian()
         self._matrix = _symmetric_part(laplacian)  # Its pattern holds L and its transpose alike.
         self._matrix.setOption(PETSc.Mat.Option.SPD, self._own is None)
@@ -111,6 +114,10 @@ class FlowBlock:
             own, self._own_version = self._own.total(), self._own.version
             matrix.axpy(-1.0, own)
             own.destroy()
+        if self._has_vacancies:  # Their rows are empty, with no room for a diagonal.
+            ones = from_local_block(sparse.csr_array(sparse.diags_array(self._vacant)), self._comm)
+            matrix.axpy(1.0, ones)
+            ones.destroy()
         return matrix
 
     def _take(self, laplacian: PETSc.Mat) -> None:

@@ -70,7 +70,7 @@ class BlockJacobian(FieldJacobian):
         solution[selected] = found
 
     def _begin(self) -> None:
-        self._flow = flow = FlowBlock(self._blocks, self._stage.floating)
+        self._flow = flow = FlowBlock(self._blocks, bool(self._stage.floating))
         self._scaling = Scaling(self._blocks, flow.pressure_diagonal)
         preset = block_preset(self._settings, self._stage, self._comm.size, self._rank)
         kind = FieldSplit if preset.options["pc_type"] == "fieldsplit" else GaussSeidel

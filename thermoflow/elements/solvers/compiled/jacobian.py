@@ -62,6 +62,7 @@ class CompiledJacobian(AssembledJacobian):
                 return self._together.solve(rhs, solution, tolerance, transpose)
             except NotConvergedError:
                 self._together, self._scalar.transposes = None, False
+                self._restricted.update(0.0)
                 self._make_solver()
         return super()._solve(rhs, solution, tolerance, transpose)
 

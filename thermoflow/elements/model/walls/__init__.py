@@ -1,0 +1,1 @@
+"""What walls make of a flow's nodes: where solids leave none, and where fluid may slide."""
