@@ -50,6 +50,7 @@ def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
         for key, value in _flatten(table, "")
         if not (fnmatch(key, "quantities.*.compare") or fnmatch(key, "scalars.*.signed"))
         if not fnmatch(key, "surrogate.*")
+        if key not in ("shape.remesh_quality", "shape.max_remeshes")
     }
     keys["scalars"] = list(case.scalars)  # Their order is that of the solves.
     keys["solver.quadrature_degree"] = case.solver.quadrature_degree

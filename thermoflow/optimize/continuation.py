@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from thermoflow.builder.shaping import distortion_at
 from thermoflow.builder.stages import Stages
 from thermoflow.case.sections.settings import Optimizer
 from thermoflow.core.arrays import Array
-from thermoflow.core.errors import CaseError, SolveError
+from thermoflow.core.errors import CaseError, SolveError, ThermoflowError
 from thermoflow.core.parallel import on_root
 from thermoflow.linalg.ordering import Ordering
 from thermoflow.optimize.criteria import has_converged, target_norm
-from thermoflow.optimize.minimize import StalledError, minimize
+from thermoflow.optimize.minimize import StalledError, minimize, restarted
 from thermoflow.optimize.options import check_options
+from thermoflow.optimize.remeshing import Remesher, untangled
 from thermoflow.optimize.scales import gauge
 from thermoflow.optimize.state import Iteration, OptimizerState
 from thermoflow.optimize.tasks import Outcome, Task, plan
@@ -48,9 +50,13 @@ class Continuation:
     """The optimisation of a case: it carries out the tasks of a plan, one after another.
 
     `problem` and `state` are those of the present task. A plain case has only one.
+    With a `remesher`, a solve goes on with a new mesh whenever a shape has spoilt the old one.
     """
 
-    def __init__(self, final: DiscreteProblem, carry: Carry) -> None:
+    def __init__(
+        self, final: DiscreteProblem, carry: Carry, remesher: Remesher | None = None
+    ) -> None:
+        self._remesher = remesher
         self._carry, self._settings, self._stages = carry, final.case.continuation, Stages(final)
         self.problem = final
         for source in self._stages.sources:
@@ -73,6 +79,11 @@ class Continuation:
     def resume(self, checkpoint: Checkpoint) -> None:
         self._replay(checkpoint.record.get("finished", []))
         self._other_rules = checkpoint.record.get("plan_version", 1) < PLAN_VERSION
+        if self._remesher and "remeshing" in checkpoint.record:
+            self._remesher.restore(checkpoint.record["remeshing"], self.problem)
+            if mesh := self._remesher.mesh:
+                stage = self.task.stage
+                self._stages.adopt(stage, mesh, self._stages.remeshed(stage, mesh))
         self.problem = self._stages.problem(self.task.stage)
         self.problem.repeat(checkpoint.record.get("beats", 1))
         controls, prior = self.problem.controls, self.problem.controls.prior
@@ -93,21 +104,13 @@ class Continuation:
 
     def run(self, observe: Callable[[], None] = lambda: None) -> None:
         """Optimise. `observe` is called after each iteration, and as each later task starts."""
-
-        def take(state: OptimizerState) -> None:
-            self.state = state
-            observe()
-
         if self._other_rules and self._objective_has_changed():
             self.state = OptimizerState(self.state.control, np.zeros_like(self.state.control))
         self._other_rules = False
         while True:
             self.stall = None
-            try:
-                if not self.task.probe:
-                    minimize(self.problem, self.state, take)
-            except StalledError as error:
-                self.stall = error  # The next task may still get on from here.
+            if not self.task.probe:
+                self._solve(observe)
             solve = self._concluded()
             try:
                 task = self._plan.send(solve.outcome)
@@ -116,6 +119,52 @@ class Continuation:
                 return
             self._move_on(solve, task)
             observe()
+
+    def _solve(self, observe: Callable[[], None]) -> None:
+        """Take the present task's iterations, on as many meshes as they need."""
+
+        def take(state: OptimizerState) -> None:
+            self.state = state
+            observe()
+
+        while True:
+            try:
+                minimize(self.problem, self.state, take, self._needs_mesh)
+            except StalledError as error:
+                self.stall = error  # The next task may still get on from here.
+            if not (self._remesher and self._needs_mesh()):
+                return
+            if not self._stages.has_last_mesh(self.task.stage):
+                self._remesher.end_stage(self.task.stage)
+                self.stall = StalledError(SolveError("as the cells degrade"))
+                return
+            self._remesh(self._remesher)
+            observe()
+            if self.stall:
+                return
+
+    def _needs_mesh(self) -> bool:
+        return bool(self._remesher and self._remesher.is_due(self.problem, self.state, self.stall))
+
+    def _remesh(self, remesher: Remesher) -> None:
+        """Move to a new mesh of the present shape. If that fails in any way, all stays as it is."""
+        old, control, stage = self.problem, self.state.control, self.task.stage
+        try:
+            mesh = remesher.new_mesh(old, control)
+            new = self._stages.remeshed(stage, mesh)
+            prior = new.controls.prior
+            if self._settings.carry_prior and old.controls.prior is not None:
+                prior = remesher.carry(old, old.controls.prior, new, control)
+            self._pose(new, prior)
+            carried = new.controls.admissible(remesher.carry(old, control, new, control))
+            state = restarted(new, self.state, carried)
+        except ThermoflowError as error:
+            remesher.fail(old, self.state, self.iterations, error)
+            return
+        quality = distortion_at(old, control).quality
+        remesher.succeed(mesh, new, quality, self.history, self.iterations, state.history[-1])
+        self._stages.adopt(stage, mesh, new)
+        self.problem, self.state, self.stall = new, state, None
 
     def latest(self) -> Solve:
         history, weight = self.state.history, self._settings.weight
@@ -211,6 +260,12 @@ class Continuation:
             *self.state.history,
         ]
 
+    @property
+    def iterations(self) -> int:
+        """The number of steps that all solves have taken."""
+        histories = [*(solve.history for solve in self.finished), self.state.history]
+        return sum(len(history) - 1 for history in histories if history)
+
     def snapshot(self) -> tuple[int, dict[str, Any], dict[str, tuple[Ordering, list[Array]]]]:
         """The progress, the record and the vectors of a checkpoint."""
         controls = self.problem.controls
@@ -223,17 +278,21 @@ class Continuation:
         record["beats"] = self.problem.beats
         if not self._other_rules:
             record["plan_version"] = PLAN_VERSION
-        return len(self.history) + len(self.finished), record, groups
+        progress = len(self.history) + len(self.finished)
+        if self._remesher and self._remesher.attempts:
+            record["remeshing"] = self._remesher.record()
+            progress += self._remesher.attempts
+        return progress, record, groups
 
     def _move_on(self, solve: Solve, task: Task) -> None:
         problem, control = self._stages.problem(task.stage), self.state.control
         if problem is not self.problem:
-            control = self._carry(self.problem, control, problem)
+            control = untangled(problem, self._carry(self.problem, control, problem))
         self.finished.append(solve)
         if self.task.gauged and _exert_no_force(task.pulls, solve.outcome):
             # So the objective and the gradient that the probe has left in the problem still hold.
             self.task, self.state = task, OptimizerState(control, np.zeros_like(control))
-            self._pull()
+            self._pull(self.problem)
             return
         carried = self._settings.carry_prior and task.stage != self.task.stage
         self.problem, self.task, last = problem, task, self.state
@@ -242,22 +301,27 @@ class Continuation:
             self.state = replace(self.state, gradient=last.gradient, earlier=last.earlier)
 
     def _begin(self, control: Array, prior: Array | None) -> None:
+        self._pose(self.problem, prior)
+        control = self.problem.controls.admissible(control)
+        self.state = OptimizerState(control, np.zeros_like(control))
+
+    def _pose(self, problem: DiscreteProblem, prior: Array | None) -> None:
+        """Give a problem the present task's penalties, criteria, multipliers and bounds."""
         source, task = self._stages.sources[self.task.stage], self.task
-        factors, controls = source.case.penalties(), self.problem.controls
+        factors, controls = source.case.penalties(), problem.controls
         if (rule := self._settings.weight) and task.weight:
             weighted = source.case.penalties(rule.controls)
             factors |= {name: task.weight * penalty for name, penalty in weighted.items()}
         criteria = self._criteria(source.case.optimizer, task)
         case = source.case.model_copy(update={"optimizer": criteria})
-        self.problem.restate(replace(source, case=case), factors, prior)
-        self._pull()
+        problem.restate(replace(source, case=case), factors, prior)
+        self._pull(problem)
         if self._settings.fit and task.fitted is not None:
             for bound in (controls.lower, controls.upper):
                 controls.split(bound)[controls[self._settings.fit]][:] = task.fitted
-        self.state = OptimizerState(controls.admissible(control), np.zeros_like(control))
 
-    def _pull(self) -> None:
-        for constraint in self.problem.constraints:
+    def _pull(self, problem: DiscreteProblem) -> None:
+        for constraint in problem.constraints:
             constraint.pull = self.task.pulls.get(constraint.name)
             constraint.target = self.task.targets.get(constraint.name, constraint.target)
 

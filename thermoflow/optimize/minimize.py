@@ -35,22 +35,41 @@ class StalledError(SolveError):
 
 
 def minimize(
-    problem: DiscreteProblem, state: OptimizerState, observe: Callable[[OptimizerState], None]
+    problem: DiscreteProblem,
+    state: OptimizerState,
+    observe: Callable[[OptimizerState], None],
+    must_pause: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Iterate until a criterion or the limit is met. `observe` gets each new state."""
+    """Iterate until a criterion or the limit is met. `observe` gets each new state.
+
+    `must_pause` is asked between iterations, and can end them sooner.
+    """
 
     def advance(step: tao.Move) -> OptimizerState | None:
         observe(reached := _after(step))
-        return None if _has_ended(problem, reached) else reached
+        return None if _has_ended(problem, reached) or must_pause() else reached
 
     if not state.history:
         observe(state := _begun(problem, state))
-    if _has_ended(problem, state):
+    if _has_ended(problem, state) or must_pause():
         return
     start = state.history[0]
     if len(state.history) == 1 and is_flat(problem, state.control, state.gradient, start.objective):
         raise StalledError(None)  # A search would follow a slope of round-off without end.
     tao.solve(problem, state, advance)
+
+
+def restarted(problem: DiscreteProblem, state: OptimizerState, control: Array) -> OptimizerState:
+    """The state on another mesh, where `control` is the same one as its own.
+
+    Its last entry is measured anew. It keeps the others, and so its count and its first gradient.
+    """
+    gradient, entry = _visit(problem, control)
+    *before, last = state.history
+    entry = replace(entry, cg_iterations=last.cg_iterations, step=last.step)
+    # The last step may have been cut short by the old mesh.
+    reach = first_reach(problem.controls, control, entry.objective, entry.gradient_norm)
+    return OptimizerState(control, gradient, [*before, entry], reach=reach, restart=len(before))
 
 
 def _has_ended(problem: DiscreteProblem, state: OptimizerState) -> bool:
@@ -90,6 +109,7 @@ def _after(step: tao.Move) -> OptimizerState:
         earlier=earlier[max(0, len(earlier) - step.memory) :],
         reach=step.radius or local.distance(step.position),
         halt=step.halt,
+        restart=state.restart,
     )
     _check_progress(problem, reached, local.failure)
     return reached
@@ -107,10 +127,11 @@ def _check_progress(
         )
     if failure and latest.step < CREEP * problem.controls.typical(state.control):
         raise StalledError(failure)
-    objectives = [iteration.objective for iteration in state.history]
-    norms = [iteration.gradient_norm for iteration in state.history]
+    history = state.history[state.restart :]
+    objectives = [iteration.objective for iteration in history]
+    norms = [iteration.gradient_norm for iteration in history]
     last_gain = max(objectives.index(min(objectives)), norms.index(min(norms)))
-    if len(state.history) - last_gain > PATIENCE:
+    if len(history) - last_gain > PATIENCE:
         raise StalledError(failure)
 
 

@@ -41,6 +41,8 @@ class OptimizerState:
     """The L2 length of the next step, roughly; for Newton's method, the trust radius."""
     halt: int = 0
     """TAO's reason, if one of the user's own criteria has ended the solve. It is not stored."""
+    restart: int = 0
+    """The first entry of `history` that is from the present mesh."""
 
     def with_gradient(self, gradient: Array) -> "OptimizerState":
         """The state under an objective with another gradient, but the same curvature."""
@@ -52,7 +54,8 @@ class OptimizerState:
         return [self.control, self.gradient, *(part for point in self.earlier for part in point)]
 
     def record(self) -> dict[str, Any]:
-        return {"history": [asdict(iteration) for iteration in self.history], "reach": self.reach}
+        record = {"history": [asdict(iteration) for iteration in self.history], "reach": self.reach}
+        return record | ({"restart": self.restart} if self.restart else {})
 
     @classmethod
     def restore(
@@ -64,7 +67,8 @@ class OptimizerState:
         earlier = list(map(Point, parts[::2], parts[1::2]))
         if format_version == 1:  # It holds the changes from each point to the next.
             earlier = leading_to(Point(control, gradient), earlier)
-        return cls(control, gradient, history, earlier, record["reach"])
+        restart = record.get("restart", 0)
+        return cls(control, gradient, history, earlier, record["reach"], restart=restart)
 
 
 def leading_to(end: Point, changes: list[Point]) -> list[Point]:

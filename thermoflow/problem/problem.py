@@ -101,6 +101,14 @@ class DiscreteProblem(ABC):
         """Let `simulate` go on from this state, which the beats before the last have led to."""
         raise NotImplementedError
 
+    def choose(self, control: Array) -> None:
+        """Make a control the one in hand, and solve nothing."""
+        self._move_to(control)
+
+    def forget(self) -> None:
+        """Drop the results at the latest control, as the objective has changed."""
+        self._control = None
+
     def show(self, control: Array, step: int, state: Array) -> None:
         """Show a step whose state is known, as `simulate` would."""
         self._move_to(control)

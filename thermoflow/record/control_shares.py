@@ -3,12 +3,15 @@
 from dataclasses import replace
 from itertools import combinations
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from thermoflow.builder.shaping import displacement_at, shape_of
 from thermoflow.core.arrays import Array
 from thermoflow.core.exchange import Route, Stretches
 from thermoflow.core.nearest import nearest_ranks
+from thermoflow.elements.controls.control import ElementControl
 from thermoflow.geometry.arrays import Indices, point_tree, row_keys, wrapped
 from thermoflow.geometry.domain import Domain
 from thermoflow.linalg.ordering import number_nodes, position_keys
@@ -23,6 +26,22 @@ def share_controls(problem: DiscreteProblem, vector: Array) -> dict[str, StoredC
         control.name: _share(problem, control, values)
         for control, values in problem.controls.split(problem.controls.effective(vector)).items()
     }
+
+
+def with_shifts(
+    problem: DiscreteProblem, vector: Array, shares: dict[str, StoredControl]
+) -> dict[str, StoredControl]:
+    """Some shares, with the displacement of their nodes by the shape of a vector. Collective."""
+    displacement, shares = displacement_at(problem, vector), dict(shares)
+    for control in problem.controls:
+        assert isinstance(control, ElementControl)
+        if not (control.uniform or control is shape_of(problem)):
+            nodes = control.node_space
+            space = fd.VectorFunctionSpace(nodes.mesh(), nodes.ufl_element())
+            own = fd.Function(space).interpolate(displacement).dat.data_ro[control.nodes]
+            (shifts,) = _share(problem, control, own[None]).values
+            shares[control.name] = replace(shares[control.name], shifts=shifts)
+    return shares
 
 
 def gather_controls(problem: DiscreteProblem, vector: Array) -> dict[str, StoredControl]:

@@ -12,6 +12,7 @@ from thermoflow.record.paraview.failures import explaining
 from thermoflow.record.paraview.indexes import PvdIndex, SeriesIndex
 from thermoflow.record.paraview.pvd import PvdGrid, PvdMesh
 from thermoflow.record.paraview.vtkhdf import HdfGrid, HdfMesh, remove_frames
+from thermoflow.record.shaping.view import ShapedView
 
 MOST_FRAMES = 50
 MANY_FILES = 2_000
@@ -25,15 +26,26 @@ _FORMATS: dict[str, tuple[Callable, Callable, Callable]] = {
 class FieldWriter:
     """Writes a run's fields every few steps, as a series for ParaView."""
 
-    def __init__(self, problem: DiscreteProblem, folder: Path, first_step: int) -> None:
-        """Open the series, and drop an earlier attempt's frames from `first_step` on."""
+    def __init__(
+        self,
+        problem: DiscreteProblem,
+        folder: Path,
+        first_step: int,
+        view: ShapedView | None = None,
+    ) -> None:
+        """Open the series, and drop an earlier attempt's frames from `first_step` on.
+
+        With a `view`, the fields lie on the mesh as it is shaped there.
+        """
         self._time, self._every = problem.case.time, _steps_between_frames(problem.case)
         index_in, for_mesh, for_grid = _FORMATS[problem.case.output.format]
         index = index_in(folder)
         on_root(problem.comm, lambda: self._rewind(folder, index.files, first_step))
         require_shared(problem.comm, index.files)
-        writer = for_mesh if isinstance(problem, ElementProblem) else for_grid
-        self._frames = writer(problem, index)
+        if isinstance(problem, ElementProblem):
+            self._frames = for_mesh(problem, index, view.domain if view else None)
+        else:
+            self._frames = for_grid(problem, index)
 
     def write(self, step: int) -> None:
         if step % self._every == 0 or step == self._time.steps:

@@ -23,6 +23,7 @@ from thermoflow.record.checks.resolution import Resolution
 from thermoflow.record.checks.signs import Signs
 from thermoflow.record.reel import Reel
 from thermoflow.record.sampler import GridSampler, Sampler, widest_cut
+from thermoflow.record.shaping.view import ShapedView
 from thermoflow.record.wall_camera import WallCamera
 from thermoflow.store.checkpoints import Checkpoint
 from thermoflow.store.pictures import Pictures, Plot, Slice, Wall
@@ -45,14 +46,16 @@ class Recorder:
         problem: DiscreteProblem,
         arrays: Mapping[str, Array] | None = None,
         extras: ExtraRecords | None = None,
+        view: ShapedView | None = None,
     ) -> None:
-        self._problem, self._time = problem, problem.case.time
+        """With a `view`, pictures are of the mesh as it is shaped there."""
+        self._problem, self._time, self.view = problem, problem.case.time, view
         # Step 0 of a steady case is only a first guess.
         self.first_step = int(self._time.steady)
         self.times = np.array(
             [self._time.at(n) for n in range(self.first_step, self._time.steps + 1)]
         )
-        kept, domain = dict(arrays or {}), problem.domain
+        kept, domain = dict(arrays or {}), view.domain if view else problem.domain
         self._frames = kept.get("frames", self._choose_frames(default=bool(kept))).tolist()
         self._planes = kept.get("planes", domain.bounds.mean(axis=0)) if kept else self._cuts()
         normals = (2, 1, 0) if domain.dimension == 3 else (2,)
@@ -68,7 +71,8 @@ class Recorder:
                 self._regions = {k: grid.regions(outlined) for k, grid in self._samplers.items()}
             self._field = problem.variables.__getitem__
             has_walls = domain.dimension == 3 and problem.case.flow and domain.places.boundaries
-            self._camera = WallCamera(problem.discretisation) if has_walls else None
+            if has_walls:
+                self._camera = WallCamera(problem.discretisation, view.domain if view else None)
             self._change = BeatChange(problem.discretisation) if problem.case.repeats else None
             # A reconstruction is as smooth as its penalty makes it, on any mesh.
             self._resolution = None if problem.reconstructs else Resolution(problem)
@@ -82,10 +86,22 @@ class Recorder:
         self.arrays = self._blank() | kept
 
     @classmethod
-    def resumed(cls, problem: DiscreteProblem, checkpoint: Checkpoint) -> "Recorder":
+    def resumed(
+        cls, problem: DiscreteProblem, checkpoint: Checkpoint, view: ShapedView | None = None
+    ) -> "Recorder":
         """One that goes on from what a checkpoint holds. Collective."""
         extras = ExtraRecords(problem.extras(), problem.comm)
-        return cls(problem, extras.restore(checkpoint), extras)
+        return cls(problem, extras.restore(checkpoint), extras, view)
+
+    @property
+    def problem(self) -> DiscreteProblem:
+        return self._problem
+
+    def beside(self, problem: DiscreteProblem, view: ShapedView) -> "Recorder":
+        """One for a run on another shape, with the same frames and planes."""
+        return Recorder(
+            problem, {"frames": np.array(self._frames), "planes": self._planes}, view=view
+        )
 
     def anew(self) -> "Recorder":
         """One for another run of the same problem."""
@@ -233,6 +249,9 @@ class Recorder:
         if domain.dimension < 3:
             return np.zeros(2)
         chosen = {"xyz".index(name): position for name, position in slices.items()}
+        if self.view:
+            domain = self.view.domain
+            chosen = (dict(enumerate(self.view.middle)) if self.view.is_close else {}) | chosen
         return np.array([chosen[k] if k in chosen else widest_cut(domain, k) for k in range(3)])
 
     def _blank(self) -> dict[str, Array]:

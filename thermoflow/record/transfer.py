@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError, InputError
 from thermoflow.core.exchange import Route, Stretches
@@ -16,7 +17,8 @@ from thermoflow.core.nearest import nearest_ranks
 from thermoflow.core.parallel import together
 from thermoflow.problem.control import Control
 from thermoflow.problem.problem import DiscreteProblem
-from thermoflow.record.control_shares import share_controls
+from thermoflow.record.control_shares import share_controls, with_shifts
+from thermoflow.record.shaping.origin import EarlierShape
 from thermoflow.store.folder import RunFolder
 from thermoflow.store.results import control_names, reading
 from thermoflow.store.stored_control import StoredControl
@@ -28,7 +30,7 @@ REACH = 0.1
 def read_controls(problem: DiscreteProblem, folder: Path) -> tuple[Array, list[str]]:
     """Another run's controls on this mesh and these steps, and the names that it lacks.
 
-    Those keep their initial values.
+    Those keep their initial values. So does the shape, if this mesh has that run's shape already.
     """
     comm, parts = problem.comm, problem.controls.split(problem.controls.initial)
     wanted = [control.name for control in parts]
@@ -44,13 +46,18 @@ def read_controls(problem: DiscreteProblem, folder: Path) -> tuple[Array, list[s
             return {n: StoredControl.read(dataset, n, share) for n in names if n in wanted}
 
     shares = together(comm, read)
+    missing = [name for name in wanted if name not in shares]
+    if earlier := EarlierShape.find(problem, folder):
+        earlier.require_usable(problem)
+        if earlier.is_reached or earlier.was_remeshed:
+            shares = {name: share.on_shape() for name, share in shares.items() if name != SHAPE}
     for control in parts:
         if control.name in shares:
             try:
                 parts[control] = _interpolate(problem, shares[control.name], control)
             except ValueError as error:
                 raise InputError(f"--control {folder}: controls.{control.name} {error}") from None
-    return problem.controls.join(parts), [name for name in wanted if name not in shares]
+    return problem.controls.join(parts), missing
 
 
 def carry_controls(source: DiscreteProblem, vector: Array, target: DiscreteProblem) -> Array:
@@ -61,6 +68,21 @@ def carry_controls(source: DiscreteProblem, vector: Array, target: DiscreteProbl
             parts[control] = _interpolate(target, shares[control.name], control)
         except ValueError as error:
             raise CaseError(f"continuation.stages: controls.{control.name} {error}") from None
+    return target.controls.join(parts)
+
+
+def carry_to_new_mesh(
+    source: DiscreteProblem, vector: Array, target: DiscreteProblem, control: Array
+) -> Array:
+    """A vector as one of a problem whose mesh has the shape that `control` gives the source's."""
+    shares = with_shifts(source, control, share_controls(source, vector))
+    parts = {own: np.zeros(own.shape) for own in target.controls}
+    for own in parts:
+        if own.name != SHAPE:
+            try:
+                parts[own] = _interpolate(target, shares[own.name].on_shape(), own)
+            except ValueError as error:
+                raise CaseError(f"controls.{own.name} {error}") from None
     return target.controls.join(parts)
 
 

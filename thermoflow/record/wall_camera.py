@@ -9,6 +9,7 @@ from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.loops import Vector
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.geometry.arrays import area_vectors
+from thermoflow.geometry.domain import Domain
 from thermoflow.physics.base.boundary import on_boundaries
 from thermoflow.physics.base.step import boundaries_of
 from thermoflow.physics.fluid import stress_and_shear
@@ -21,7 +22,8 @@ PIXELS = 320
 class WallCamera:
     """Images are over (view, row, column), from the bottom up, and NaN where there is nothing."""
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    def __init__(self, discretisation: Discretisation, shaped: Domain | None = None) -> None:
+        """The walls are drawn where they are in the `shaped` domain, if there is one."""
         domain, case = discretisation.domain, discretisation.case
         assert case.flow
         self._comm, places = domain.comm, domain.places
@@ -33,7 +35,7 @@ class WallCamera:
         # Walls are listed a second time, and only that copy gets a value.
         self._facets = np.concatenate([every, domain.simplices(walls)]) if walls else every
         self._first_wall = len(every)
-        corners = domain.points[self._facets]
+        corners = (shaped or domain).points[self._facets]
         self._hits = [self._rasterise(corners @ view_axes(eye).T) for eye in EYES]
         normals = area_vectors(corners)
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)

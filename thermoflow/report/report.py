@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.readers.text import read_text
 from thermoflow.report.figures import field_plots, plots
 from thermoflow.report.figures.case_plots import case_plots
@@ -14,8 +15,10 @@ from thermoflow.report.figures.measurement_plots import measurement_figures
 from thermoflow.report.figures.motion_plots import motion_figures
 from thermoflow.report.figures.moved_slices import moved
 from thermoflow.report.figures.profile_plots import profile_figures
+from thermoflow.report.figures.shape_plots import shape_figures
 from thermoflow.report.figures.uncertainty_plots import uncertainty_figures
 from thermoflow.report.page import Image, rounded, write_page
+from thermoflow.store import stored_shape
 from thermoflow.store.folder import CASE_HEADER, RunFolder
 from thermoflow.store.pictures import Pictures, read_pictures
 from thermoflow.store.results import StoredResults
@@ -26,7 +29,11 @@ def write_report(folder: RunFolder) -> None:
     summary = read_summary(folder)
     runs = moved(read_pictures(folder.pictures)) if folder.pictures.exists() else []
     with StoredResults.for_pictures(folder.results) as results:
+        if shape := results.extras.get(stored_shape.ROLE):  # Its own figures show that control.
+            results.controls.pop(SHAPE, None)
         images = _images(results, runs) | _case_images(folder, runs)
+        if shape:
+            images["shape"] = [Image.of(*captioned) for captioned in shape_figures(shape)]
         if entry := summary.get("uncertainty"):
             figures = uncertainty_figures(results, entry)
             images["uncertainty"] = [Image.of(*captioned) for captioned in figures]

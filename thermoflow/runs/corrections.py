@@ -17,6 +17,7 @@ from thermoflow.record.transfer import carry_controls
 from thermoflow.runs.optimum import record_optimum
 from thermoflow.runs.process.stopping import Interrupted
 from thermoflow.runs.run import Run
+from thermoflow.runs.shaping import record_shape
 from thermoflow.runs.simulate import write_results
 from thermoflow.store.results import StoredResults
 
@@ -49,7 +50,7 @@ class CorrectedOptimisation:
 
     def carry_out(self) -> None:
         run, search = self._run, self._search
-        with run.running(on_stop=lambda: write_results(run, self._results(), None)):
+        with run.running(on_stop=self._record_so_far):
             run.console.say(f"Gradients come from {self._coarse.unknowns:,} unknowns")
             self._coarse.sweeps.watch = lambda kind, done: run.check_stop()
             if run.checkpoint:
@@ -60,6 +61,11 @@ class CorrectedOptimisation:
             record_optimum(run, run.problem, search.control, self._results())
             self._conclude()
             run.report()
+
+    def _record_so_far(self) -> None:
+        results = self._results()
+        record_shape(self._run, self._search.fine, self._search.control, results)
+        write_results(self._run, results, None)
 
     def _observe(self, due: bool) -> None:
         """Within a fine run, a checkpoint is written at a stop and every so often."""

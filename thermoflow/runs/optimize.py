@@ -2,22 +2,26 @@
 
 import math
 import time
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from thermoflow.builder.shaping import distortion_at
 from thermoflow.case.sections.settings import ContinuationSettings
 from thermoflow.optimize.continuation import Continuation, Solve
 from thermoflow.optimize.criteria import target_norm
+from thermoflow.optimize.remeshing import Remesher
 from thermoflow.optimize.tasks import Task
 from thermoflow.optimize.verdict import judge, missed_constraints
 from thermoflow.record.control_shares import share_controls
-from thermoflow.record.transfer import carry_controls
+from thermoflow.record.transfer import carry_controls, carry_to_new_mesh
 from thermoflow.runs.corrections import CorrectedOptimisation
 from thermoflow.runs.error_bars.estimation import Estimation
 from thermoflow.runs.error_bars.output import add_to_results, announce
 from thermoflow.runs.optimum import record_optimum
 from thermoflow.runs.run import Run
+from thermoflow.runs.shaping import record_shape
 from thermoflow.runs.simulate import write_results
 from thermoflow.store.results import StoredResults
 from thermoflow.uncertainty.laplace import Laplace
@@ -34,12 +38,15 @@ class Optimisation:
         self._run, self._settings = run, run.problem.case.continuation
         repeated = run.problem.pulled or run.problem.case.repeats
         self._plain = self._settings == ContinuationSettings() and not repeated
-        self._search = Continuation(run.problem, carry_controls)
+        self._remesher = Remesher(run.folder.checkpoint, carry_to_new_mesh, run.console.warn)
+        self._search = Continuation(run.problem, carry_controls, self._remesher)
         if run.checkpoint:
             self._search.resume(run.checkpoint)
         else:
             self._search.start(run.starting_control)
         self._moments: list[float] = []
+        self._announced = len(self._remesher.done)
+        self._follow_mesh()
         if run.problem.constraints:
             run.summary["constraints_met"] = None
         if run.problem.case.uncertainty:  # Better now than after the fit.
@@ -47,7 +54,7 @@ class Optimisation:
 
     def carry_out(self) -> None:
         run = self._run
-        with run.running(on_stop=lambda: write_results(run, self._results(), None)):
+        with run.running(on_stop=self._record_so_far):
             if run.checkpoint:
                 self._summarise()
                 run.console.say(f"Resuming after iteration {run.summary['iterations']}")
@@ -77,9 +84,23 @@ class Optimisation:
         if error_bars:
             announce(run, error_bars)
 
+    def _record_so_far(self) -> None:
+        results, search = self._results(), self._search
+        record_shape(self._run, search.problem, search.state.control, results)
+        write_results(self._run, results, None)
+
+    def _follow_mesh(self) -> None:
+        """Let the run know of the mesh that the search is on."""
+        if self._search.problem.case.shape:
+            self._run.summary["shape"] = {"remeshes": [*map(asdict, self._remesher.done)]}
+        if self._remesher.mesh:
+            self._run.problem = self._search.problem
+
     def _note_progress(self) -> None:
+        self._follow_mesh()
         self._save()
         self._summarise()
+        self._announce_meshes()
         if self._search.state.history:
             self._announce_iteration()
         else:
@@ -158,6 +179,15 @@ class Optimisation:
                 parts.insert(0, f"stage {search.task.stage + 1} of {stages}, {size}")
             self._run.console.say(f"Solving with {', '.join(parts) or 'one stage'}")
 
+    def _announce_meshes(self) -> None:
+        for new in self._remesher.done[self._announced :]:
+            self._run.console.say(
+                f"Remeshed at quality {new.quality:.2f}: {new.cells:,} cells, the worst with a mean "
+                f"ratio of {new.worst_quality:.2f}; the objective jumps by "
+                f"{new.objective_after - new.objective_before:+.2e}"
+            )
+        self._announced = len(self._remesher.done)
+
     def _announce_iteration(self) -> None:
         self._moments.append(time.monotonic())
         history = self._search.state.history
@@ -165,6 +195,9 @@ class Optimisation:
         first = (self._search.history if self._settings.carry_tolerance else history)[0]
         ratio = latest.gradient_norm / (first.gradient_norm or 1)
         inner = f"  CG steps {latest.cg_iterations:2d}" if latest.cg_iterations else ""
+        if self._search.problem.case.shape:
+            kept = distortion_at(self._search.problem, self._search.state.control)
+            inner += f"  quality {kept.quality:.2f}"
         self._run.console.say(
             f"iteration {len(history) - 1:3d}  objective {latest.objective:.7e}  "
             f"|g|/|g0| {ratio:.2e}{inner}  {self._run.elapsed:.0f} s"

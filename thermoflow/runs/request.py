@@ -54,12 +54,25 @@ class Request:
                 raise CaseError(f"objective: {self.command} needs one; add [objective.NAME]")
         check_variants(source)
         self.folder.check(self.resume, self.overwrite)
+        self._spare_mesh(source)
         resumes = self.resume and self.folder.checkpoint.exists()
         if self.control and not resumes and not RunFolder(self.control).results.is_file():
             raise InputError(
                 f"--control {self.control}: there is no results.nc; name a run's folder"
             )
         return source
+
+    def _spare_mesh(self, source: CaseFile) -> None:
+        """Refuse a run that would replace the file of its own mesh."""
+        folder, name = self.folder, source.case.mesh.file
+        replaced = folder.shape_files()
+        if source.case.shape:
+            replaced = (folder.shape_mesh, folder.shape_surface)
+        if name and source.resolve(name).resolve() in [path.resolve() for path in replaced]:
+            raise CaseError(
+                f"mesh.file: a run in {folder.path} would replace that file; choose another "
+                "--out, or copy the file elsewhere"
+            )
 
     def check_checkpoint(self, source: CaseFile, command: str) -> None:
         """Refuse now what the run would refuse to resume when its turn came."""

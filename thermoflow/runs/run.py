@@ -18,6 +18,7 @@ from thermoflow.internals.backend import plain_note
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.problem.solver_doubts import new_solver_doubts
 from thermoflow.record.fields import format_hint
+from thermoflow.record.shaping.origin import EarlierShape
 from thermoflow.record.transfer import read_controls
 from thermoflow.runs.other_runs import OtherRuns
 from thermoflow.runs.process.console import Console
@@ -58,6 +59,8 @@ class Run:
         second_order = (request.command == "optimize" and curved) or request.command == "verify"
         self._other_runs = OtherRuns(request, console, self._heed_stop, self._stop_in_setup)
         self.problem = build_problem(source, self.comm, second_order, other_runs=self._other_runs)
+        self.first_problem = self.problem
+        """That on the case's own mesh. `problem` is another once a shape has been remeshed."""
         directory = source.case.checkpointing.directory
         self.problem.sweeps.directory = source.resolve(directory) if directory else self.folder.path
 
@@ -74,6 +77,9 @@ class Run:
         for name in missing:
             message = f"{self.request.control} has no control '{name}', so `initial` is used"
             self.console.warn(Doubt("missing_control", message))
+        earlier = EarlierShape.find(problem, self.request.control)
+        if doubt := earlier and earlier.doubt(problem):
+            self.console.warn(doubt)
         return control
 
     @contextmanager

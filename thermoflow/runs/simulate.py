@@ -5,18 +5,21 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from thermoflow.builder.shaping import shaped_domain
 from thermoflow.case.totals import total
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
-from thermoflow.core.errors import InputError
+from thermoflow.core.errors import InputError, SolveError
 from thermoflow.core.parallel import on_all, on_root
 from thermoflow.problem.parts import Extra
 from thermoflow.record.control_shares import share_controls
 from thermoflow.record.fields import FieldWriter
 from thermoflow.record.recorder import Recorder
+from thermoflow.record.shaping.view import views_of
 from thermoflow.runs.earlier_beats import EarlierBeats
 from thermoflow.runs.process.stopping import Interrupted
 from thermoflow.runs.run import Run
+from thermoflow.runs.shaping import record_shape
 from thermoflow.store.pictures import Pictures, write_pictures
 from thermoflow.store.results import StoredResults
 
@@ -26,7 +29,7 @@ LOG_LINES = 10
 def simulate(run: Run) -> None:
     problem, steps = run.problem, run.problem.case.time.steps
     control, start, state = _starting_point(run)
-    recorder = Recorder.resumed(problem, run.checkpoint) if run.checkpoint else Recorder(problem)
+    recorder = _recorder(run, control)
     beat_start = _recall_beat(run, control, recorder) if 0 < start <= steps else None
     has_begun, earlier = start > 0, EarlierBeats(run, control, recorder.arrays)
 
@@ -43,7 +46,9 @@ def simulate(run: Run) -> None:
         run.save(progress, {"step": step, "beats": problem.beats}, groups, recorder.arrays)
 
     def results() -> StoredResults:
-        return StoredResults(controls=share_controls(problem, control))
+        found = StoredResults(controls=share_controls(problem, control))
+        record_shape(run, problem, control, found)
+        return found
 
     def on_stop() -> None:
         # Results without a checkpoint could not be resumed.
@@ -90,6 +95,21 @@ def simulate(run: Run) -> None:
         run.report()
 
 
+def _recorder(run: Run, control: Array) -> Recorder:
+    problem, view = run.problem, None
+    if problem.case.shape:
+        try:
+            (view,) = views_of([shaped_domain(problem, control)], problem.case.shape.on)
+        except SolveError as error:
+            raise InputError(
+                f"--control {run.request.control}: its shape is rejected on this mesh {error}; "
+                "set mesh.file to that run's shape.msh"
+            ) from None
+    if run.checkpoint:
+        return Recorder.resumed(problem, run.checkpoint, view)
+    return Recorder(problem, view=view)
+
+
 def _take_earlier_beats(run: Run, control: Array, state: Array | None, beats: EarlierBeats) -> None:
     problem = run.problem
     if problem.case.cycle and problem.case.cycle.beats == "auto":
@@ -112,9 +132,11 @@ def recorded_steps(
     start: int = 0,
     before: Array | None = None,
 ) -> Iterator[tuple[int, Array]]:
-    problem, steps = run.problem, run.problem.case.time.steps
+    problem, steps = recorder.problem, recorder.problem.case.time.steps
     with_fields = with_fields and problem.case.output.fields and start <= steps
-    writer = FieldWriter(problem, run.folder.fields, start) if with_fields else None
+    writer = None
+    if with_fields:
+        writer = FieldWriter(problem, run.folder.fields, start, recorder.view)
     # The first steps compile their kernels, so they say nothing of the time that remains.
     warm_step, warm_time = start + problem.case.time.order, 0.0
     for step, state in problem.simulate(control, start, before):

@@ -29,6 +29,8 @@ class RunFolder:
         self.results = path / "results.nc"
         self.pictures = path / "pictures.nc"
         self.film = path / "film.nc"
+        self.shape_mesh = path / "shape.msh"
+        self.shape_surface = path / "shape.stl"
         self.case = path / "case.toml"
         self.fields = path / "fields"
         self.checkpoint = path / "checkpoint"
@@ -91,9 +93,16 @@ class RunFolder:
                 if folder.exists():
                     shutil.rmtree(folder)
             self.log.unlink(missing_ok=True)
-        for path in self._products:
+        for path in (*self.shape_files(), *self._products):
             for file in (path, *self.path.glob(f".{path.name}*.partial")):
                 file.unlink(missing_ok=True)
+
+    def shape_files(self) -> tuple[Path, ...]:
+        """Those of its run's shape, if that has one. Otherwise such files are the user's own."""
+        with suppress(OSError, ValueError):
+            if "shape" in json.loads(self.summary.read_bytes()):
+                return self.shape_mesh, self.shape_surface
+        return ()
 
     def write_case(self, source: CaseFile) -> None:
         write_whole(self.case, CASE_HEADER + portable_text(source))

@@ -122,6 +122,13 @@ def control_names(dataset: netCDF4.Dataset) -> list[str]:
     return [name for name, variable in dataset.variables.items() if _role(variable) == "control"]
 
 
+@contextmanager
+def read_extras(path: Path, role: str) -> Iterator[dict[str, ExtraArray]]:
+    """Those of one role, which are read as they are indexed."""
+    with reading(path) as dataset:
+        yield _extras(dataset, lambda variable: variable).get(role, {})
+
+
 def controls_digest(path: Path) -> str:
     """A hash of the controls' values in a results file, if there is one. It is read in blocks."""
     digest = hashlib.sha256()

@@ -1,7 +1,7 @@
 """A control as results.nc holds it: values at sorted nodes, which can be evaluated anywhere."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import netCDF4
@@ -38,6 +38,14 @@ class StoredControl:
     """The degree of its interpolation. With 1, a cell has only its corners."""
     deviations: Array | None = None
     """The standard deviation of each value, after a fit with error bars."""
+    shifts: Array | None = None
+    """How far a shape has displaced each of the `points`."""
+
+    def on_shape(self) -> "StoredControl":
+        """The same, with its nodes where the shape has put them."""
+        if self.points is None or self.shifts is None:
+            return self
+        return replace(self, points=self.points + self.shifts, shifts=None)
 
     @property
     def corners(self) -> int:
@@ -98,6 +106,11 @@ class StoredControl:
         yield StoredArray(name, dimensions, values, attributes, shared_along=nodes)
         for axis, coordinates in zip(axes, self.points.T, strict=True):
             yield StoredArray(axis, (nodes,), coordinates, shared_along=nodes)
+        if self.shifts is not None:
+            meaning = {"long_name": f"displacement of the nodes of {name} by the shape"}
+            yield StoredArray(
+                f"{name}_node_shift", (nodes, "shape_axis"), self.shifts, meaning, nodes
+            )
         cells = f"{name}_cell"
         yield StoredArray(
             f"{name}_cells", (cells, f"{name}_corner"), self.cells, shared_along=cells
@@ -140,6 +153,7 @@ class StoredControl:
             part(f"{name}_cells"),
             int(getattr(dataset[name], "degree", 2)),
             None if deviations is None else np.expand_dims(deviations, absent),
+            part(f"{name}_node_shift"),
         )
 
 

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from thermoflow.case.sections.goals import ControlSettings
 from thermoflow.language.section import Section
-from thermoflow.language.values import Counts, Names, NonNegative, Point, Positive
+from thermoflow.language.values import CountOrZero, Counts, Names, NonNegative, Point, Positive
 
 # The name of the control that the table adds.
 SHAPE = "shape"
@@ -43,6 +43,12 @@ class ShapeSettings(Section):
     """Adds the term `shape_distortion`: this, times the mean over all cells of how far the shape
     has skewed them. That mean is 0.25 if each is stretched to twice its length.
     """
+    remesh_quality: Annotated[NonNegative, Field(lt=1)] = 0.3
+    """`optimize` meshes the shape anew once a cell has kept less than this share of its quality.
+    With 0, it never does.
+    """
+    max_remeshes: CountOrZero = 10
+    """The most attempts at a new mesh. After those, the search goes on with the one it has."""
 
     @property
     def control(self) -> ControlSettings:

@@ -4,13 +4,16 @@ import firedrake as fd
 
 from thermoflow.core.spaces import node_degree
 from thermoflow.elements.problem import ElementProblem
+from thermoflow.geometry.domain import Domain
 from thermoflow.record.outputs import Outputs
 
 
 class MeshFields:
     """Called, it gives the unknowns and the features' outputs at the step that is being shown."""
 
-    def __init__(self, problem: ElementProblem) -> None:
+    def __init__(self, problem: ElementProblem, shaped: Domain | None = None) -> None:
+        """They lie on the mesh of the `shaped` domain, if there is one."""
+        self._shaped = shaped
         self._unknowns = [variable.function for variable in problem.variables.values()]
         self._outputs = Outputs(problem.discretisation)
         # Meshes for projection are large, and quadratic cells would take eight times the room.
@@ -19,4 +22,14 @@ class MeshFields:
         """That of the cells which are written."""
 
     def __call__(self) -> list[fd.Function]:
-        return [*self._unknowns, *self._outputs()]
+        functions = [*self._unknowns, *self._outputs()]
+        if self._shaped:
+            return [_copied_to(self._shaped.mesh, function) for function in functions]
+        return functions
+
+
+def _copied_to(mesh: fd.MeshGeometry, function: fd.Function) -> fd.Function:
+    """The same values at the nodes of a mesh that differs only in its coordinates."""
+    copy = fd.Function(fd.FunctionSpace(mesh, function.ufl_element()), name=function.name())
+    copy.dat.data_wo[:] = function.dat.data_ro
+    return copy

@@ -9,6 +9,7 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.files import look_again
 from thermoflow.core.parallel import from_root, on_root, together
 from thermoflow.elements.problem import ElementProblem
+from thermoflow.geometry.domain import Domain
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.paraview.failures import explaining
 from thermoflow.record.paraview.grid_fields import GridFields
@@ -19,9 +20,9 @@ from thermoflow.record.paraview.mesh_fields import MeshFields
 class PvdMesh:
     """A mesh's frames, which Firedrake writes and lists."""
 
-    def __init__(self, problem: ElementProblem, index: FrameIndex) -> None:
+    def __init__(self, problem: ElementProblem, index: FrameIndex, shaped: Domain | None) -> None:
         self._comm, self._time, self._files = problem.comm, problem.case.time, index.files
-        self._fields = MeshFields(problem)
+        self._fields = MeshFields(problem, shaped)
         frames = from_root(self._comm, index.frames)
         self._count = len(frames)
         # Firedrake would hang if it failed to make the index, or if only some ranks saw one.

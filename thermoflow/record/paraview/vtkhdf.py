@@ -9,6 +9,7 @@ import numpy as np
 from thermoflow.core.exchange import Stretches
 from thermoflow.core.parallel import on_root
 from thermoflow.elements.problem import ElementProblem
+from thermoflow.geometry.domain import Domain
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.paraview.cells import VtkCells
 from thermoflow.record.paraview.grid_fields import GridFields
@@ -23,9 +24,9 @@ class HdfMesh:
     The mesh is stored with this attempt's first frame, in a file to which the frames link.
     """
 
-    def __init__(self, problem: ElementProblem, index: FrameIndex) -> None:
+    def __init__(self, problem: ElementProblem, index: FrameIndex, shaped: Domain | None) -> None:
         self._comm, self._time, self._index = problem.comm, problem.case.time, index
-        self._fields = MeshFields(problem)
+        self._fields = MeshFields(problem, shaped)
         self._cells: VtkCells | None = None
         self._links: dict[str, h5py.ExternalLink] = {}
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from thermoflow.core.arrays import Array
 from thermoflow.report.figures.plots import GREY, WIDTH, colour_bar, colours, painted, panels
-from thermoflow.store.pictures import Pictures, Slice
+from thermoflow.store.pictures import Pictures, Slice, Wall
 from thermoflow.store.wall_views import EYES, view_axes
 
 SHEAR_RANGE = 300
@@ -92,8 +92,7 @@ def wall_shear(runs: list[Pictures], steady: bool) -> Figure:
     """Each run from two sides at each time, on one logarithmic scale. Openings are grey."""
     walls = [run.wall for run in runs if run.wall]
     shear = np.array([wall.shear for wall in walls])
-    scale, light = _logarithmic(shear), walls[0].light
-    crop = _crop(light)
+    scale, crop = _logarithmic(shear), _crop(walls)
     aspect = crop[0].size / crop[1].size
     cases = list(np.ndindex(len(runs), len(EYES), shear.shape[1]))
     columns = shear.shape[1] if shear.shape[1] > 1 else len(EYES)
@@ -101,10 +100,10 @@ def wall_shear(runs: list[Pictures], steady: bool) -> Figure:
     height = rows * (min(aspect * (WIDTH - 1.5) / columns, 4.2) + 0.35) + 0.2
     figure, grid = panels(rows, columns, height)
     for axes, (index, view, frame) in zip(grid.flat, cases, strict=True):
-        _paint(axes, shear[index, frame, view], light[view], scale, crop)
+        _paint(axes, shear[index, frame, view], walls[index].light[view], scale, crop)
         axes.set_title(_title(runs, index, frame, steady), fontsize=10)
         if frame == 0:
-            _compass(axes, EYES[view])
+            compass(axes, EYES[view])
     colour_bar(figure, grid, scale, shear, "wall shear stress")
     return figure
 
@@ -112,18 +111,18 @@ def wall_shear(runs: list[Pictures], steady: bool) -> Figure:
 def wall_maps(runs: list[Pictures]) -> Figure:
     """A row for each field on the walls, with each run from two sides."""
     walls = [run.wall for run in runs if run.wall]
-    names, light = list(walls[-1].maps), walls[0].light
-    crop, views = _crop(light), list(np.ndindex(len(runs), len(EYES)))
+    names = list(walls[-1].maps)
+    crop, views = _crop(walls), list(np.ndindex(len(runs), len(EYES)))
     height = min(crop[0].size / crop[1].size * (WIDTH - 1.5) / len(views), 3.2) + 0.2
     figure, grid = panels(len(names), len(views), len(names) * height + 0.3)
     for name, row in zip(names, grid, strict=True):
         values = np.array([wall.maps[name] for wall in walls])
         scale = colours(values, "plasma") if name == "osi" else _logarithmic(values)
         for axes, (index, view) in zip(row, views, strict=True):
-            _paint(axes, values[index, view], light[view], scale, crop)
+            _paint(axes, values[index, view], walls[index].light[view], scale, crop)
             if name == names[0]:
                 axes.set_title(_title(runs, index, 0, steady=True), fontsize=10)
-                _compass(axes, EYES[view])
+                compass(axes, EYES[view])
         colour_bar(figure, row[None], scale, values, name)
     return figure
 
@@ -134,8 +133,9 @@ def _logarithmic(values: Array) -> ScalarMappable:
     return ScalarMappable(LogNorm(np.clip(low, high / SHEAR_RANGE, high / 2), high), "plasma")
 
 
-def _crop(light: Array) -> tuple[Array, ...]:
+def _crop(walls: list[Wall]) -> tuple[Array, ...]:
     """The rows and columns in which any view shows something."""
+    light = np.concatenate([wall.light for wall in walls])
     return np.ix_(*(np.isfinite(light).any(axis=(0, other)) for other in (2, 1)))
 
 
@@ -158,7 +158,7 @@ def _title(runs: list[Pictures], index: int, frame: int, steady: bool) -> str:
     return ", ".join(parts)
 
 
-def _compass(axes: Axes, eye: Array) -> None:
+def compass(axes: Axes, eye: Array) -> None:
     for name, direction in zip("xyz", view_axes(eye)[:2].T, strict=True):
         axes.annotate(
             name,

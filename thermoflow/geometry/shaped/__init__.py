@@ -1,0 +1,1 @@
+"""A mesh whose shape has been changed: as files, and meshed anew."""

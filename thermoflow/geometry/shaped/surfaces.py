@@ -1,0 +1,101 @@
+"""New triangles on the faces of a 3D skin. Gmsh maps each onto discs, and meshes those."""
+
+import gmsh
+import numpy as np
+
+from thermoflow.geometry.arrays import (
+    Indices,
+    Mask,
+    Points,
+    area_vectors,
+    connected,
+    find_rows,
+    merge_coincident,
+    row_keys,
+    sides_of,
+)
+from thermoflow.geometry.meshing import mesher
+from thermoflow.geometry.shaped.curves import SHARP
+from thermoflow.geometry.shaped.gmsh_model import elements_of, node_positions, sized_by
+from thermoflow.geometry.shaped.sizes import CarriedSizes
+from thermoflow.geometry.shaped.skin import MovedSkin, Skin
+
+_LINE, _TRIANGLE = 1, 2
+
+
+def with_new_triangles(skin: MovedSkin, loose: Mask) -> Skin:
+    """Each face that has a `loose` triangle is meshed anew. The others keep their rims too.
+
+    A face ends where names change, and at sharp folds. Raises ValueError if Gmsh fails.
+    """
+    faces = _faces(skin)
+    chosen = np.isin(faces, faces[loose])
+    if not chosen.any():
+        return skin
+    kept = skin.facets[~chosen]
+    sizes = CarriedSizes(skin.points[skin.facets].mean(axis=1), skin.sizes)
+    with mesher.session():
+        _add_in_patches(skin.points, skin.facets[chosen], _borders(skin.facets, faces, chosen))
+        surfaces = [tag for _, tag in gmsh.model.getEntities(2)]
+        firsts = np.sort([elements_of(2, tag)[0] for tag in surfaces], axis=1) - 1
+        labels = skin.labels[find_rows(firsts, skin.facets)]
+        _mesh_anew(sides_of(kept), sizes)
+        positions = node_positions()
+        corners = [positions[elements_of(2, tag)] for tag in surfaces]
+    if not all(map(len, corners)):
+        raise ValueError("Gmsh leaves a part of the surface without triangles")
+    labels = np.concatenate([skin.labels[~chosen], labels.repeat([*map(len, corners)], axis=0)])
+    points = np.concatenate([skin.points[kept], *corners]).reshape(-1, 3)
+    used, facets = np.unique(merge_coincident(points, 1e-6 * skin.sizes.min()), return_inverse=True)
+    return Skin(points[used], facets.reshape(-1, 3), labels)
+
+
+def _faces(skin: Skin) -> Indices:
+    """A number for each triangle, which those of one smooth face share."""
+    edges = sides_of(skin.facets)
+    _, which, uses = np.unique(row_keys(edges), return_inverse=True, return_counts=True)
+    shared = np.flatnonzero(uses[which] == 2)
+    sides = shared[np.argsort(which[shared], kind="stable")].reshape(-1, 2)
+    pairs = sides // 3
+    # With the shared edge first in both, the normals of a flat pair are opposed.
+    apexes = skin.facets[pairs].sum(axis=2) - edges[sides].sum(axis=2)
+    first, second = (
+        area_vectors(skin.points[np.column_stack([edges[sides[:, 0]], apex])]) for apex in apexes.T
+    )
+    folds = np.arctan2(np.linalg.norm(np.cross(first, second), axis=1), -(first * second).sum(1))
+    kinds = skin.kinds[pairs]
+    is_smooth = (folds <= np.radians(SHARP)) & (kinds[:, 0] == kinds[:, 1])
+    return connected(pairs[is_smooth], len(skin.facets))
+
+
+def _borders(triangles: Indices, faces: Indices, chosen: Mask) -> Indices:
+    """The edges at which the chosen faces end."""
+    edges = sides_of(triangles[chosen])
+    keys = row_keys(np.column_stack([edges, faces[chosen].repeat(3)]))
+    _, first, uses = np.unique(keys, return_index=True, return_counts=True)
+    return np.unique(edges[first[uses == 1]], axis=0)
+
+
+def _add_in_patches(points: Points, triangles: Indices, borders: Indices) -> None:
+    """Give Gmsh some triangles, as patches that it can map and that end at the borders."""
+    model, used = gmsh.model, np.unique(triangles)
+    surface, curve = model.addDiscreteEntity(2), model.addDiscreteEntity(1)
+    model.mesh.addNodes(2, surface, used + 1, points[used].ravel())
+    model.mesh.addElementsByType(surface, _TRIANGLE, [], triangles.ravel() + 1)
+    model.mesh.addElementsByType(curve, _LINE, [], borders.ravel() + 1)
+    model.mesh.classifySurfaces(np.pi, True, True, np.radians(180 - SHARP))
+
+
+def _mesh_anew(held_edges: Indices, sizes: CarriedSizes) -> None:
+    """All surfaces, and the curves but those that have one of the held edges."""
+    model = gmsh.model
+    curves = [
+        (1, tag)
+        for _, tag in model.getEntities(1)
+        if (find_rows(np.sort(elements_of(1, tag), axis=1) - 1, held_edges) < 0).all()
+    ]
+    model.mesh.createGeometry()
+    model.mesh.clear([*model.getEntities(2), *curves])
+    gmsh.option.setNumber("Mesh.MeshOnlyEmpty", 1)
+    with sized_by(sizes, 3):
+        mesher.generate(2, cure="")

@@ -1,0 +1,1 @@
+"""What is recorded of a case with `[shape]`, and how a later run makes use of that."""
