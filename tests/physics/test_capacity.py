@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from chamber import assert_taylor_orders
 from support import (
+    CASES,
     CRANK_NICOLSON,
     QUIET,
     last_quantities,
@@ -15,23 +16,7 @@ from support import (
 
 from thermoflow.core.errors import CaseError
 
-CONTACT = """
-time = { end = 0.01, step = 2.5e-4, scheme = "coupled", order = 2 }
-quantities.contact = { value = "temperature", at = [0, 0.05] }
-quantities.heat.integrand = "where(metal, 3, 0.5) * temperature"
-quantities.flow = { integrand = "temperature_outflux / 0.1", on = "metal_to_domain" }
-
-[mesh]
-shape = "blocks"
-blocks = [[[-1, 0], [0, 0.1]], [[0, 0], [1, 0.1]]]
-cells = [32, 1]
-regions.metal = "x < 0"
-
-[scalars.temperature]
-capacity = "where(metal, 3, 0.5)"
-diffusivity = "where(metal, 12, 2)"
-initial = "where(metal, 100, 20)"
-"""
+CONTACT = CASES / "contact.toml"
 # The equation of `scaled` is that of `plain`, times 7.
 TWINS = """
 mesh = { shape = "rectangle", cells = 4 }

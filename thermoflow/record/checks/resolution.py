@@ -110,7 +110,8 @@ class Resolution:
 
     def _sample(self, name: str, step: int, row: Array) -> None:
         comm, shares = self._problem.comm, self._jumps(name)
-        singular = (self._corners(name) | self._interfaces(name))[self._jumps.cells].any(axis=0)
+        left_out = self._corners(name) | self._interfaces(name) | self._solids(name)
+        singular = left_out[self._jumps.cells].any(axis=0)
         jumps = np.where(singular, 0, shares.jumps)
         gradients = np.where(singular, LEFT_OUT, 1) * shares.gradients
         row[[_JUMPS, _GRADIENTS]] += comm.allreduce(np.array([jumps.sum(), gradients.sum()]))
@@ -135,6 +136,14 @@ class Resolution:
         cells = self._jumps.widened(self._jumps.cells_between(list(groups.values())))
         count = domain.comm.allreduce(cells[: domain.own_cell_count].sum())
         return cells & (2 * count <= domain.cell_count)
+
+    def _solids(self, name: str) -> Mask | bool:
+        """For the velocity, the solid cells. Its gradient jumps to zero on their surface."""
+        domain = self._problem.domain
+        if name != "velocity" or not domain.solids:
+            return False
+        solid = domain.indicator(domain.solids)
+        return solid.dat.data_ro_with_halos[solid.cell_node_map().values_with_halo[:, 0]] > 0
 
     def _interfaces(self, name: str) -> Mask | bool:
         """The cells around a jump of the viscosity or diffusivity, where the gradient jumps too."""
