@@ -10,7 +10,7 @@ pytestmark = pytest.mark.validation
 CONTROLLED = [
     path
     for path in sorted((ROOT / "cases").glob("*/*.toml"))
-    if {"controls", "objective"} <= tomllib.loads(path.read_text()).keys()
+    if "objective" in (tables := tomllib.loads(path.read_text())) and {"controls", "shape"} & {*tables}
 ]
 
 

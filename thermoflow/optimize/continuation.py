@@ -11,6 +11,7 @@ import numpy as np
 from thermoflow.builder.shaping import distortion_at
 from thermoflow.builder.stages import Stages
 from thermoflow.case.sections.settings import Optimizer
+from thermoflow.case.sections.shape import DISTORTION
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError, SolveError, ThermoflowError
 from thermoflow.core.parallel import on_root
@@ -19,7 +20,7 @@ from thermoflow.optimize.criteria import has_converged, target_norm
 from thermoflow.optimize.minimize import StalledError, minimize, restarted
 from thermoflow.optimize.options import check_options
 from thermoflow.optimize.remeshing import Remesher, untangled
-from thermoflow.optimize.scales import gauge
+from thermoflow.optimize.scales import distortion_weight, gauge
 from thermoflow.optimize.state import Iteration, OptimizerState
 from thermoflow.optimize.tasks import Outcome, Task, plan
 from thermoflow.problem.limits import Pull
@@ -68,6 +69,8 @@ class Continuation:
         self._replay([])
         self._other_rules = False
         """Whether `state` comes from a checkpoint whose constraints may have had other terms."""
+        self.distortion_weight: float | None = None
+        """That of a shape's distortion, once it is chosen, if the case gives none."""
         self.settled = True
         self.stall: StalledError | None = None
         self.state: OptimizerState
@@ -79,6 +82,7 @@ class Continuation:
     def resume(self, checkpoint: Checkpoint) -> None:
         self._replay(checkpoint.record.get("finished", []))
         self._other_rules = checkpoint.record.get("plan_version", 1) < PLAN_VERSION
+        self.distortion_weight = checkpoint.record.get("distortion_weight")
         if self._remesher and "remeshing" in checkpoint.record:
             self._remesher.restore(checkpoint.record["remeshing"], self.problem)
             if mesh := self._remesher.mesh:
@@ -107,6 +111,7 @@ class Continuation:
         if self._other_rules and self._objective_has_changed():
             self.state = OptimizerState(self.state.control, np.zeros_like(self.state.control))
         self._other_rules = False
+        self._weigh_distortion()
         while True:
             self.stall = None
             if not self.task.probe:
@@ -119,6 +124,13 @@ class Continuation:
                 return
             self._move_on(solve, task)
             observe()
+
+    def _weigh_distortion(self) -> None:
+        """The first shape has no distortion, so its gradient holds under the new weight too."""
+        keys = self.problem.case.shape
+        if keys and keys.distortion_penalty is None and self.distortion_weight is None:
+            self.distortion_weight = distortion_weight(self.problem)
+            self.problem.cost.factors[DISTORTION] = self.distortion_weight
 
     def _solve(self, observe: Callable[[], None]) -> None:
         """Take the present task's iterations, on as many meshes as they need."""
@@ -276,6 +288,8 @@ class Continuation:
             groups["settled_at"] = (controls.ordering, [self.problem.settled_at])
         record = self.state.record() | {"finished": [solve.record() for solve in self.finished]}
         record["beats"] = self.problem.beats
+        if self.distortion_weight is not None:
+            record["distortion_weight"] = self.distortion_weight
         if not self._other_rules:
             record["plan_version"] = PLAN_VERSION
         progress = len(self.history) + len(self.finished)
@@ -312,6 +326,8 @@ class Continuation:
         if (rule := self._settings.weight) and task.weight:
             weighted = source.case.penalties(rule.controls)
             factors |= {name: task.weight * penalty for name, penalty in weighted.items()}
+        if (keys := source.case.shape) and keys.distortion_penalty is None:
+            factors[DISTORTION] = self.distortion_weight or 0.0
         criteria = self._criteria(source.case.optimizer, task)
         case = source.case.model_copy(update={"optimizer": criteria})
         problem.restate(replace(source, case=case), factors, prior)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import SolveError
 from thermoflow.core.parallel import on_all
@@ -25,6 +26,7 @@ GAUGE_RANGE = 1e8
 # A relative change in the objective that is round-off.
 FLAT = 1e-14
 MOST_TRIALS = 8
+DISTORTION_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,19 @@ def first_reach(
     # A shape gains a small share of its objective, and so long a step would tangle the mesh.
     longest = unit_length(controls) if controls.shapes_mesh else np.inf
     return min(abs(objective) / gradient_norm, longest)
+
+
+def distortion_weight(problem: DiscreteProblem) -> float:
+    """A weight for a shape's distortion: a share of what the steepest change of its `scale` does.
+
+    The optimum hardly feels a factor of ten in it, and two figures keep out the ranks' round-off.
+    """
+    controls = problem.controls
+    shape = controls[SHAPE]
+    gradient = controls.split(problem.gradient(controls.initial))[shape].ravel()
+    mass = controls.split(controls.mass)[shape].ravel()
+    gain = (controls.dot(gradient, gradient / mass) * controls.comm.allreduce(mass.sum())) ** 0.5
+    return float(f"{DISTORTION_SHARE * gain:.2g}")
 
 
 def _own_objective(problem: DiscreteProblem, control: Array) -> float:

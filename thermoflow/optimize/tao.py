@@ -59,7 +59,9 @@ class _Solver:
     def __init__(self, problem: DiscreteProblem, state: OptimizerState, advance: Advance) -> None:
         self._problem, self._advance = problem, advance
         self._settings = problem.case.optimizer
-        self._has_priors = bool(problem.controls.priors)
+        # Newton's method needs a shape's metric as it does a prior's. The others always take it.
+        curved_shape = problem.controls.shapes_mesh and self._settings.method == "newton_cg"
+        self._has_priors = bool(problem.controls.priors) or curved_shape
         self._method = method_for(self._settings, self._has_priors)
         self._local = LocalProblem(problem, state)
         self._following: OptimizerState | None = state

@@ -207,7 +207,7 @@ class DiscreteProblem(ABC):
         settled = settle(source, self.source.settled)
         self.case = settled.case.model_copy(update={"optimizer": source.case.optimizer})
         self.source = replace(settled, case=self.case)
-        self.cost.factors, self.controls.prior = factors, prior
+        self.cost.factors, self.controls.prior = self.cost.factors | factors, prior
         self._control = None
 
     def share_accounts(self, other: "DiscreteProblem") -> None:

@@ -29,6 +29,7 @@ def copy_case(name: str, overwrite: bool) -> str:
         raise InputError(f"there is no bundled case '{name}'; {suggest(name, short)}")
     table = tomllib.loads(source.read_text(encoding="utf-8"))
     others = {data["case"] for data in table.get("data", {}).values() if "case" in data}
+    others |= {table["mesh"]["file"]} if "file" in table["mesh"] else set()
     files = {Path(file): source.with_name(file).read_bytes() for file in (source.name, *others)}
     for target, text in files.items():
         shared = target.name in others and target.is_file() and target.read_bytes() == text
@@ -36,6 +37,6 @@ def copy_case(name: str, overwrite: bool) -> str:
             raise InputError(f"{target} exists already; add --overwrite to replace it")
     for target, text in files.items():
         target.write_bytes(text)
-    command = "optimize" if "controls" in table else "simulate"
+    command = "optimize" if {"controls", "shape"} & table.keys() else "simulate"
     written = " and ".join(map(str, files))
     return f"Wrote {written}. Run it with: thermoflow {command} {source.name}"

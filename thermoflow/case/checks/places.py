@@ -8,6 +8,7 @@ from thermoflow.case.checks.names import unknown_regions
 from thermoflow.case.references import measured, names_used, uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.geometry import Mesh
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.case.timing.cycle import phases
 from thermoflow.core.errors import nearest, suggest
 from thermoflow.language.expression import parse
@@ -118,6 +119,8 @@ def named_places(case: ParsedCase) -> dict[str, list[str]]:
     """The lists of boundaries or regions outside `[mesh]`, by their keys."""
     lists = {f"boundaries.{name}.on": table.on for name, table in case.boundaries.items()}
     for name, control in case.controls.items():
+        if case.shape and name == SHAPE:
+            continue  # [shape] has checks of its own.
         lists[f"controls.{name}.on"] = control.on or []
         lists[f"controls.{name}.zero_on"] = control.zero_on or []
     lists |= {f"{key}.on": quantity.on for key, quantity in measured(case).items() if quantity.on}

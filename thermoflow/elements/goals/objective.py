@@ -67,9 +67,9 @@ class Objective:
         for name, control in case.controls.items():
             for kind in control.penalties:
                 self.add(f"{name}_{kind}", _half_square(discretisation, name, kind), None)
-        if case.shape and case.shape.distortion_penalty:
-            skew = _distortion(discretisation, case.shape.distortion_penalty)
-            self.add(DISTORTION, skew, [case.time.steps])
+        if case.shape:
+            self.factors[DISTORTION] = case.shape.distortion_penalty or 0.0
+            self.add(DISTORTION, _distortion(discretisation), [case.time.steps])
         self.constraints = [Constraint(source, quantities, name) for name in case.constraints]
         self.names += case.constraints
         self._uncompiled = [*terms, *(constraint.function for constraint in self.constraints)]
@@ -138,15 +138,15 @@ class Objective:
             yield index, term, count * self.factors.get(self.names[index], 1.0)
 
 
-def _distortion(discretisation: Discretisation, penalty: float) -> Integral:
-    """The penalty times the mean over all cells, in which small ones count as much as large."""
+def _distortion(discretisation: Discretisation) -> Integral:
+    """The mean over all cells, in which small ones count as much as large."""
     assert discretisation.shape
     domain = discretisation.domain
     per_cell = domain.plain_measure(None)(degree=1)
     share = 1 / domain.cell_size**domain.dimension
-    weight = fd.Constant(penalty / fd.assemble(share * per_cell))
-    skew = distortion(discretisation.shape.function)
-    return Integral(discretisation.workspace, weight * share * skew * per_cell)
+    weight = fd.Constant(1 / fd.assemble(share * per_cell))
+    integrand = weight * share * distortion(discretisation.shape.function)
+    return Integral(discretisation.workspace, integrand * per_cell)
 
 
 def _half_square(discretisation: Discretisation, name: str, kind: str) -> Integral:

@@ -157,7 +157,7 @@ class ElementStep:
 
     @property
     def mesh_velocity(self) -> Expr:
-        moves = self.discretisation.motion and not self.case.time.steady
+        moves = self.case.moves and not self.case.time.steady
         return self.new(MESH_VELOCITY.name) if moves else ufl.zero(self.domain.dimension)
 
     @property

@@ -11,9 +11,15 @@ def deformation(displacement: Expr) -> Expr:
 
 
 def distortion(displacement: Expr) -> Expr:
-    """|F|^2 / (d det(F)^(2/d)) - 1, in d dimensions. It is 0 where a cell only turns or swells."""
+    """(skew + swelling)^3, which is 0 where a cell only turns, and has no bound as it collapses.
+
+        skew = |F|^2 / (d det(F)^(2/d)) - 1,      swelling = log(det F)^2 / 8
+
+    in d dimensions. The cube leaves mild changes free, and makes a single crushed cell count.
+    """
     stretch, dimension = deformation(displacement), len(displacement)
-    return ufl.inner(stretch, stretch) / (dimension * ufl.det(stretch) ** (2 / dimension)) - 1
+    skew = ufl.inner(stretch, stretch) / (dimension * ufl.det(stretch) ** (2 / dimension)) - 1
+    return (skew + ufl.ln(ufl.det(stretch)) ** 2 / 8) ** 3
 
 
 def area_vector(displacement: Expr) -> Expr:

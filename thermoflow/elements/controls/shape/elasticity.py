@@ -2,8 +2,9 @@
 
     -div(2 mu sym grad s) = 0
 
-The stiffness mu is harmonic, and large at the free walls, so the cells there move nearly as a
-whole. See Schulz and Siebenborn (2016).
+The stiffness mu is a harmonic function that is large at the free walls (Schulz and Siebenborn 2016),
+over the square of the cells' size. So the cells at those walls, and small ones anywhere, move nearly
+as a whole. In 3D the first factor alone lets a growing tip crush the cells ahead of it.
 """
 
 from functools import cached_property
@@ -86,7 +87,10 @@ class Elasticity:
         reach = fd.Constant(np.ptp(domain.bounds, axis=0).max())
         # The second term holds a mesh that has no fixed boundary.
         integrand = strain_term(trial, test, domain.radius) + ufl.dot(trial, test) / reach**2
-        form = self._stiffness() * integrand * domain.measure(None, 2)
+        walls = domain.plain_measure(self._vertices.on)(degree=1)
+        wall_cell = fd.Constant(fd.assemble(domain.cell_size * walls) / fd.assemble(1 * walls))
+        stiffness = self._stiffness() * (wall_cell / domain.cell_size) ** 2
+        form = stiffness * integrand * domain.measure(None, 2)
         return fd.assemble(form, mat_type="aij").petscmat
 
     def _stiffness(self) -> fd.Function:
