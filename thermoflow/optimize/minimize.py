@@ -67,8 +67,9 @@ def restarted(problem: DiscreteProblem, state: OptimizerState, control: Array) -
     gradient, entry = _visit(problem, control)
     *before, last = state.history
     entry = replace(entry, cg_iterations=last.cg_iterations, step=last.step)
-    # The last step may have been cut short by the old mesh.
     reach = first_reach(problem.controls, control, entry.objective, entry.gradient_norm)
+    if not last.shortened:  # Otherwise its length tells only of the old mesh.
+        reach = min(reach, state.reach)
     return OptimizerState(control, gradient, [*before, entry], reach=reach, restart=len(before))
 
 

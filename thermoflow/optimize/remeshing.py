@@ -122,6 +122,8 @@ class Remesher:
         self.done.append(
             Remesh(iteration, quality, *objectives, facts.cell_count, facts.worst_quality)
         )
+        for note in facts.notes:
+            self._doubt(f"the new mesh after iteration {iteration}: {note}")
         jump = _physical(entry) - _physical(last)
         gain = _physical(history[0]) - _physical(last)
         if 0 < gain < 2 * abs(jump):

@@ -14,7 +14,7 @@ from thermoflow.geometry.shaped.msh import write_msh
 from thermoflow.geometry.shaped.stl import write_stl
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.control_shares import with_shifts
-from thermoflow.record.shaping.walls import stored_wall, wall_sensitivity
+from thermoflow.record.shaping.walls import wall_arrays, wall_sensitivity
 from thermoflow.runs.run import Run
 from thermoflow.store import stored_shape
 from thermoflow.store.folder import replacing
@@ -58,12 +58,11 @@ def record_shape(
         with _unconstrained(first):
             at_start = _sensitivity(run, first, first.controls.initial)
     start = shaped_domain(first, first.controls.initial)
-    free = end.places.patches(keys.on)
-    arrays = stored_wall(start, start.places.patches(keys.on), at_start).arrays(stored_shape.START)
-    arrays |= stored_wall(end, free, at_end).arrays(stored_shape.END)
-    if end.dimension == 2 and (others := end.places.patches([*end.places.boundaries]) - free):
-        arrays |= stored_wall(end, others).arrays(stored_shape.OTHERS)
-    results.extras[stored_shape.ROLE] = arrays | stored_shape.remesh_count(len(entry["remeshes"]))
+    results.extras[stored_shape.ROLE] = {
+        **wall_arrays(stored_shape.START, start, keys.on, at_start),
+        **wall_arrays(stored_shape.END, end, keys.on, at_end),
+        **stored_shape.remesh_count(len(entry["remeshes"])),
+    }
 
 
 def _sensitivity(run: Run, problem: DiscreteProblem, control: Array) -> Array | None:

@@ -8,12 +8,15 @@ from thermoflow.core.arrays import Array
 from thermoflow.store.extra_array import ExtraArray
 
 ROLE = "shape"
-START, END, OTHERS = "shape_start", "shape_end", "shape_others"
+START, END = "shape_start", "shape_end"
+# In 2D, the other boundaries at those times.
+OTHERS = {START: "shape_start_others", END: "shape_end_others"}
 REMESHES = "shape_remeshes"
 _MEANINGS = {
     START: "the free walls at the start",
     END: "the free walls at the end",
-    OTHERS: "the other boundaries at the end",
+    OTHERS[START]: "the other boundaries at the start",
+    OTHERS[END]: "the other boundaries at the end",
 }
 _SENSITIVITY = "derivative of the objective by the outward displacement of a unit area"
 

@@ -74,7 +74,7 @@ def clean_surface(points: Points, triangles: Indices) -> Surface:
     points, triangles = points[used], triangles.reshape(-1, 3)
     if len(points) < 4 or np.linalg.svd(points - points[0], compute_uv=False)[2] < 1e-6 * extent:
         raise ValueError("it is flat, and encloses nothing; give the whole surface of the fluid")
-    triangles, borders = _orient(points, triangles)
+    triangles, borders = orient(points, triangles)
     _refuse_intersections(points, triangles)
     _refuse_separate_pieces(points, triangles, borders)
     return Surface(points, triangles, _rims(points, borders), notes)
@@ -118,7 +118,7 @@ def _shells(triangles: Indices, count: int) -> Indices:
     return connected(_edges(triangles), count)
 
 
-def _orient(points: Points, triangles: Indices) -> tuple[Indices, Indices]:
+def orient(points: Points, triangles: Indices) -> tuple[Indices, Indices]:
     """The triangles turned alike, and the directed edges that only one of them has."""
     edges, count = _edges(triangles), len(triangles)
     _, which, uses = np.unique(

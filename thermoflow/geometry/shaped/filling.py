@@ -22,7 +22,8 @@ from thermoflow.geometry.shaped.curves import chains
 from thermoflow.geometry.shaped.gmsh_model import elements_of, node_positions, sized_by
 from thermoflow.geometry.shaped.skin import OUTSIDE, Skin
 
-_TRIANGLE, _HXT = 2, 10
+_TRIANGLE = 2
+_DELAUNAY, _HXT = 1, 10
 
 
 def fill_skin(skin: Skin, sizes: Callable[[Points], Array], places: Places) -> MeshArrays:
@@ -31,10 +32,10 @@ def fill_skin(skin: Skin, sizes: Callable[[Points], Array], places: Places) -> M
     with mesher.session():
         (_add_outline if dimension == 2 else _add_shell)(skin)
         with sized_by(sizes, dimension):
-            mesher.generate(dimension, cure="")
+            mesher.generate(dimension)
         used, cells = np.unique(elements_of(dimension), return_inverse=True)
         if not len(used):
-            raise ValueError(f"Gmsh makes no cells ({'; '.join(mesher.complaints())})")
+            raise ValueError(f"Gmsh makes no cells ({', '.join(mesher.complaints())})")
         points = node_positions()[used, :dimension]
     arrays = MeshArrays(points, cells.reshape(-1, dimension + 1))
     facets = np.sort(point_tree(points).query(skin.points)[1][skin.facets], axis=1)
@@ -82,7 +83,8 @@ def _add_shell(skin: Skin) -> None:
         sheets = model.addDiscreteEntity(2)
         model.mesh.addElementsByType(sheets, _TRIANGLE, [], skin.facets[~is_outer].ravel() + 1)
         model.mesh.embed(2, [sheets], 3, volume)
-    gmsh.option.setNumber("Mesh.Algorithm3D", _HXT)
+    # HXT leaves the fewest slivers, but takes no sheets that meet one another or the shell.
+    gmsh.option.setNumber("Mesh.Algorithm3D", _HXT if is_outer.all() else _DELAUNAY)
 
 
 def _regions(cells: Indices, facet_at: Indices, labels: Indices) -> Indices:

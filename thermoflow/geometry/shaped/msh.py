@@ -6,10 +6,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from thermoflow.case.checks.places import REST
 from thermoflow.core.exchange import Route, Stretches
 from thermoflow.geometry.arrays import Indices
 from thermoflow.geometry.shaped.domain import ShapedDomain
 from thermoflow.geometry.shaped.streams import Passage, Target, write_passages
+from thermoflow.language.names import DOMAIN
 
 # Gmsh's numbers for the kinds of element, by their dimension and their corners.
 _TYPES = {(1, 2): 1, (2, 3): 2, (2, 4): 3, (3, 4): 4}
@@ -45,9 +47,11 @@ def _upright(domain: ShapedDomain) -> Indices:
 
 def _groups_and_entities(domain: ShapedDomain, entities: list[Entity]) -> bytes:
     top, places = domain.dimension, domain.places
+    # Programs drop or refuse cells that are in no group.
+    regions = {**places.regions, DOMAIN: places.cell_patches | {REST}}
     groups = [
         (dimension, name, patches)
-        for dimension, named in ((top - 1, places.boundaries), (top, places.regions))
+        for dimension, named in ((top - 1, places.boundaries), (top, regions))
         for name, patches in named.items()
     ]
     lines = [f'{dimension} {tag} "{name}"\n' for tag, (dimension, name, _) in enumerate(groups, 1)]

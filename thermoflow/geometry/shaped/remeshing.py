@@ -1,6 +1,5 @@
 """A new mesh of a shape, with the names, the corners and the local sizes of the one that moved."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -58,7 +57,7 @@ def obstacle(domain: Domain, case: ParsedCase) -> str | None:
 
 def remeshed(domain: ShapedDomain, case: ParsedCase) -> MeshArrays | None:
     """Collective; only rank 0 gets the mesh. Raises RemeshingError on all ranks if it fails."""
-    skin, samples = gather_skin(domain), gather_sizes(domain)
+    skin, samples = gather_skin(domain, bool(case.mesh.layers)), gather_sizes(domain)
 
     def make() -> MeshArrays:
         assert skin and samples
@@ -66,9 +65,14 @@ def remeshed(domain: ShapedDomain, case: ParsedCase) -> MeshArrays | None:
             with mesher.silence():
                 return _finished(_cells(skin, samples, domain.places, case), case)
         except (ValueError, CaseError) as error:
-            raise RemeshingError(str(error).rstrip("; ")) from None
+            raise RemeshingError(_reason(error)) from None
 
     return on_root(domain.comm, make)
+
+
+def _reason(error: Exception) -> str:
+    """Without the cure, which would be one for a case's own mesh."""
+    return str(error).rpartition(";")[0] or str(error)
 
 
 def _cells(
@@ -79,16 +83,17 @@ def _cells(
     loose = _loose(skin, places, case)
     skin = replace(skin, points=skin.points / unit, sizes=skin.sizes / unit)
     sizes = CarriedSizes(
-        np.concatenate([samples[0] / unit, skin.points[skin.facets].mean(axis=1)]),
-        np.concatenate([samples[1] / unit, skin.sizes]),
+        np.concatenate([samples[0] / unit, skin.points]),
+        np.concatenate([samples[1] / unit, skin.sizes_at_points]),
     )
-    arrays = None
     if places.dimension == 2:
         arrays = _filled(with_new_edges(skin, loose), sizes, places)
-    elif loose.any():
-        with suppress(ValueError):  # The old triangles may still do.
+    else:
+        try:
             arrays = _filled(with_new_triangles(skin, loose), sizes, places)
-    arrays = arrays or _filled(skin, sizes, places)
+        except ValueError as error:
+            arrays = _filled(skin, sizes, places)
+            arrays.notes.append(f"its surface keeps its distorted triangles ({_reason(error)})")
     arrays.points *= unit
     return arrays
 

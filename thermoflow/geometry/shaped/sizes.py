@@ -1,29 +1,36 @@
 """The sizes that a mesh's cells had at rest, at the places to which those have moved."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
+from scipy.interpolate import LinearNDInterpolator
 
 from thermoflow.core.arrays import Array
 from thermoflow.geometry.arrays import Points, point_tree
 from thermoflow.geometry.shaped.domain import ShapedDomain
 
 # Cells of like size within a box of about so many of them a side give one sample.
-BOX = 3
-NEIGHBOURS = 6
+BOX = 2
 
 
 class CarriedSizes:
-    """Called with points, it gives the length that edges should have there."""
+    """Called with points, it gives the length that edges should have there.
+
+    That is linear between the samples, as a graded mesh's sizes are in the distance from a wall.
+    """
 
     def __init__(self, points: Points, sizes: Array) -> None:
-        self._tree, self._logarithms = point_tree(points), np.log(sizes)
+        lower, upper = points.min(axis=0), points.max(axis=0)
+        margin = (upper - lower).max()
+        far = np.array([*product(*zip(lower - margin, upper + margin, strict=True))])
+        sizes = np.append(sizes, sizes[point_tree(points).query(far)[1]])
+        # Samples on a plane or a sphere would make flat simplices, in which searches get lost.
+        jitter = np.random.default_rng(0).normal(size=(len(sizes), len(lower)))
+        samples = np.concatenate([points, far]) + 1e-3 * sizes[:, None] * jitter
+        self._interpolate = LinearNDInterpolator(samples, sizes, fill_value=sizes.max())
 
     def __call__(self, points: Points) -> Array:
-        gaps, nearest = self._tree.query(points, range(1, min(NEIGHBOURS, self._tree.n) + 1))
-        logarithms = self._logarithms[nearest]
-        weights = (gaps + 1e-3 * np.exp(logarithms)) ** -3
-        return np.exp((weights * logarithms).sum(axis=1) / weights.sum(axis=1))
+        return self._interpolate(points)
 
 
 def edge_length(corners: Points) -> Array:
@@ -39,10 +46,10 @@ def gather_sizes(domain: ShapedDomain) -> tuple[Points, Array] | None:
     for (_, moved), (_, rest) in zip(
         domain.corners_in_turn(), domain.rest.corners_in_turn(), strict=True
     ):
-        centres, logarithms = moved.mean(axis=1), np.log2(edge_length(rest) / unit)
-        levels = np.round(logarithms)[:, None]
+        centres, lengths = moved.mean(axis=1), edge_length(rest)
+        levels = np.round(np.log2(lengths / unit))[:, None]
         places = (centres - domain.bounds[0]) // (BOX * unit * 2**levels)
-        rows = np.column_stack([centres, logarithms, np.ones(len(centres))])
+        rows = np.column_stack([centres, lengths, np.ones(len(centres))])
         box, total = _summed(np.hstack([levels, places]), rows)
         boxes.append(box)
         sums.append(total)
@@ -51,7 +58,7 @@ def gather_sizes(domain: ShapedDomain) -> tuple[Points, Array] | None:
         return None
     _, totals = _summed(*map(np.concatenate, zip(*gathered, strict=True)))
     means = totals[:, :-1] / totals[:, -1:]
-    return means[:, :-1], unit * 2 ** means[:, -1]
+    return means[:, :-1], means[:, -1]
 
 
 def _summed(boxes: Array, rows: Array) -> tuple[Array, Array]:

@@ -13,8 +13,6 @@ from thermoflow.geometry.shaped.sizes import edge_length
 
 # In a label: the patch of a facet between two regions, and the region beyond the boundary.
 INNER, OUTSIDE = 0, -1
-# A facet that is shorter than this share of its cell's longest edge is a side of a thin layer.
-NARROW = 0.6
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class Skin:
     points: Points
     facets: Indices
     labels: Indices
-    """For each facet: its patch, and the patches of the cells on its two sides, the higher first."""
+    """For each facet: its patch, and those of the cells on its two sides, the higher first."""
 
     @property
     def kinds(self) -> Indices:
@@ -41,10 +39,15 @@ class MovedSkin(Skin):
     sizes: Array
     """The length that each facet's edges had there."""
 
+    @property
+    def sizes_at_points(self) -> Array:
+        corners = self.facets.ravel()
+        return np.bincount(corners, self.sizes.repeat(self.facets.shape[1])) / np.bincount(corners)
 
-def gather_skin(domain: ShapedDomain) -> MovedSkin | None:
+
+def gather_skin(domain: ShapedDomain, has_layers: bool) -> MovedSkin | None:
     """Collective; only rank 0 gets it. Its order is the same on any number of ranks."""
-    parts = [*_outer_facets(domain), _inner_facets(domain)]
+    parts = [*_outer_facets(domain, has_layers), _inner_facets(domain)]
     gathered = domain.comm.gather(parts)
     if gathered is None:
         return None
@@ -57,15 +60,15 @@ def gather_skin(domain: ShapedDomain) -> MovedSkin | None:
     return MovedSkin(points, facets, labels[order], rest, sizes[order])
 
 
-def _outer_facets(domain: ShapedDomain) -> list[tuple[NDArray, ...]]:
+def _outer_facets(domain: ShapedDomain, has_layers: bool) -> list[tuple[NDArray, ...]]:
     """For each patch: its facets' vertex numbers, their `_places`, their labels and their sizes."""
     parts = []
     for patch in sorted(domain.places.patches(list(domain.places.boundaries))):
         facets, owners = domain.facets(frozenset({patch}))
         labels = np.column_stack(np.broadcast_arrays(patch, domain.cell_patches[owners], OUTSIDE))
-        cells = domain.rest.points[domain.cells[owners]]
-        longest = np.linalg.norm(cells[:, :, None] - cells[:, None], axis=3).max(axis=(1, 2))
-        sizes = np.maximum(edge_length(domain.rest.points[facets]), NARROW * longest)
+        sizes = edge_length(domain.rest.points[facets])
+        if has_layers:  # Where they run out through a boundary, its facets are as thin as they are.
+            sizes = np.maximum(sizes, edge_length(domain.rest.points[domain.cells[owners]]))
         parts.append((domain.numbers[facets], _places(domain, facets), labels, sizes))
     return parts
 

@@ -3,6 +3,7 @@
 import gmsh
 import numpy as np
 
+from thermoflow.core.arrays import Array
 from thermoflow.geometry.arrays import (
     Indices,
     Mask,
@@ -14,12 +15,18 @@ from thermoflow.geometry.arrays import (
     row_keys,
     sides_of,
 )
+from thermoflow.geometry.importing.contents import rows_by_value
 from thermoflow.geometry.meshing import mesher
+from thermoflow.geometry.meshing.surface import orient
 from thermoflow.geometry.shaped.curves import SHARP
 from thermoflow.geometry.shaped.gmsh_model import elements_of, node_positions, sized_by
 from thermoflow.geometry.shaped.sizes import CarriedSizes
 from thermoflow.geometry.shaped.skin import MovedSkin, Skin
 
+# Gmsh only warns of triangles that fold over. They change a face's area by more than this share.
+LOST_AREA = 0.1
+# Gmsh keeps a curve's corner if its angle differs by so many degrees from both 180 and 0.
+KINK = 15
 _LINE, _TRIANGLE = 1, 2
 
 
@@ -33,9 +40,9 @@ def with_new_triangles(skin: MovedSkin, loose: Mask) -> Skin:
     if not chosen.any():
         return skin
     kept = skin.facets[~chosen]
-    sizes = CarriedSizes(skin.points[skin.facets].mean(axis=1), skin.sizes)
+    sizes = CarriedSizes(skin.points, skin.sizes_at_points)
     with mesher.session():
-        _add_in_patches(skin.points, skin.facets[chosen], _borders(skin.facets, faces, chosen))
+        _add_in_patches(skin.points, skin.facets[chosen], faces[chosen])
         surfaces = [tag for _, tag in gmsh.model.getEntities(2)]
         firsts = np.sort([elements_of(2, tag)[0] for tag in surfaces], axis=1) - 1
         labels = skin.labels[find_rows(firsts, skin.facets)]
@@ -47,7 +54,15 @@ def with_new_triangles(skin: MovedSkin, loose: Mask) -> Skin:
     labels = np.concatenate([skin.labels[~chosen], labels.repeat([*map(len, corners)], axis=0)])
     points = np.concatenate([skin.points[kept], *corners]).reshape(-1, 3)
     used, facets = np.unique(merge_coincident(points, 1e-6 * skin.sizes.min()), return_inverse=True)
-    return Skin(points[used], facets.reshape(-1, 3), labels)
+    new = Skin(points[used], facets.reshape(-1, 3), labels)
+    if np.abs(_areas(new) / _areas(skin) - 1).max() > LOST_AREA:
+        raise ValueError("Gmsh's triangles do not follow the surface")
+    return new
+
+
+def _areas(skin: Skin) -> Array:
+    """That of each kind of facet."""
+    return np.bincount(skin.kinds, np.linalg.norm(area_vectors(skin.points[skin.facets]), axis=1))
 
 
 def _faces(skin: Skin) -> Indices:
@@ -68,22 +83,18 @@ def _faces(skin: Skin) -> Indices:
     return connected(pairs[is_smooth], len(skin.facets))
 
 
-def _borders(triangles: Indices, faces: Indices, chosen: Mask) -> Indices:
-    """The edges at which the chosen faces end."""
-    edges = sides_of(triangles[chosen])
-    keys = row_keys(np.column_stack([edges, faces[chosen].repeat(3)]))
-    _, first, uses = np.unique(keys, return_index=True, return_counts=True)
-    return np.unique(edges[first[uses == 1]], axis=0)
-
-
-def _add_in_patches(points: Points, triangles: Indices, borders: Indices) -> None:
-    """Give Gmsh some triangles, as patches that it can map and that end at the borders."""
-    model, used = gmsh.model, np.unique(triangles)
-    surface, curve = model.addDiscreteEntity(2), model.addDiscreteEntity(1)
-    model.mesh.addNodes(2, surface, used + 1, points[used].ravel())
-    model.mesh.addElementsByType(surface, _TRIANGLE, [], triangles.ravel() + 1)
-    model.mesh.addElementsByType(curve, _LINE, [], borders.ravel() + 1)
-    model.mesh.classifySurfaces(np.pi, True, True, np.radians(180 - SHARP))
+def _add_in_patches(points: Points, triangles: Indices, faces: Indices) -> None:
+    """Give Gmsh some triangles, as patches that it can map and that each lie within one face."""
+    model, used, rims = gmsh.model, np.unique(triangles), []
+    surfaces = {model.addDiscreteEntity(2): rows for rows in rows_by_value(faces).values()}
+    model.mesh.addNodes(2, min(surfaces), used + 1, points[used].ravel())
+    for surface, rows in surfaces.items():
+        turned_alike, rim = orient(points, triangles[rows])
+        model.mesh.addElementsByType(surface, _TRIANGLE, [], turned_alike.ravel() + 1)
+        rims.append(rim)
+    borders = np.unique(np.sort(np.concatenate(rims), axis=1), axis=0)
+    model.mesh.addElementsByType(model.addDiscreteEntity(1), _LINE, [], borders.ravel() + 1)
+    model.mesh.classifySurfaces(np.pi, True, True, np.radians(KINK))
 
 
 def _mesh_anew(held_edges: Indices, sizes: CarriedSizes) -> None:
@@ -98,4 +109,4 @@ def _mesh_anew(held_edges: Indices, sizes: CarriedSizes) -> None:
     model.mesh.clear([*model.getEntities(2), *curves])
     gmsh.option.setNumber("Mesh.MeshOnlyEmpty", 1)
     with sized_by(sizes, 3):
-        mesher.generate(2, cure="")
+        mesher.generate(2)

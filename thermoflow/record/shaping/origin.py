@@ -1,6 +1,6 @@
 """Which shape of an earlier run a case's mesh has: that from which it started, or its result.
 
-The run's folder cannot say, as the case may be on a finer mesh of either. So the walls are compared.
+The case may be on a finer mesh of either, which no file's name would tell. So walls are compared.
 """
 
 from dataclasses import dataclass

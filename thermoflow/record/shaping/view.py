@@ -27,7 +27,7 @@ def views_of(domains: list[ShapedDomain], on: list[str]) -> list[ShapedView]:
     walls = _around([domain.bounds_of(on) for domain in domains])
     extent = np.ptp(walls, axis=0).max()
     is_close = bool(extent < SMALL * np.ptp(whole, axis=0).max())
-    frame = np.clip(walls + [[-extent], [extent]], *whole) if is_close else whole
+    frame = np.clip([walls[0] - extent, walls[1] + extent], *whole) if is_close else whole
     return [ShapedView(domain.framed(frame), is_close, walls.mean(axis=0)) for domain in domains]
 
 

@@ -11,13 +11,26 @@ from thermoflow.elements.model.motion import Motion
 from thermoflow.geometry.shaped.domain import ShapedDomain
 from thermoflow.linalg.ordering import number_nodes
 from thermoflow.problem.problem import DiscreteProblem
-from thermoflow.store.stored_shape import StoredWall
+from thermoflow.store.extra_array import ExtraArray
+from thermoflow.store.stored_shape import OTHERS, StoredWall
 
 # A vertex whose moves sweep less than this share of what its facets' would cannot move the wall.
 LEAST_SWEEP = 0.1
 
 
-def stored_wall(
+def wall_arrays(
+    name: str, domain: ShapedDomain, on: list[str], sensitivity: Array | None
+) -> dict[str, ExtraArray]:
+    """Those of the free walls, which `on` names, and in 2D of the other boundaries. Collective."""
+    free = domain.places.patches(on)
+    arrays = _stored_wall(domain, free, sensitivity).arrays(name)
+    others = domain.places.patches(list(domain.places.boundaries)) - free
+    if domain.dimension == 2 and others:
+        arrays |= _stored_wall(domain, others).arrays(OTHERS[name])
+    return arrays
+
+
+def _stored_wall(
     domain: ShapedDomain, patches: frozenset[int], sensitivity: Array | None = None
 ) -> StoredWall:
     """This rank's stretch of some facets, sorted by position. Collective.

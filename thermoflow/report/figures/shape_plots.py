@@ -40,12 +40,18 @@ def shape_figures(arrays: dict[str, ExtraArray]) -> Iterator[tuple[str, Figure]]
         if sensitive:
             yield _SENSITIVITY, _views(sensitive, _scale(sensitive))
         return
-    others = np.zeros((0, 2, 2))
-    if stored_shape.OTHERS in arrays:
-        others = StoredWall.read(arrays, stored_shape.OTHERS, MOST_FACETS).corners
-    yield "The free walls before and after. Other boundaries are grey.", _outlines(walls, others)
+    others = {label: _others(arrays, stored_shape.OTHERS[name]) for label, name in names.items()}
+    caption = "The free walls before and after. Other boundaries are grey."
+    yield caption, _outlines(walls, others["after"])
     if sensitive:
         yield _SENSITIVITY, _coloured_outlines(sensitive, others)
+
+
+def _others(arrays: dict[str, ExtraArray], name: str) -> Array:
+    """A domain whose every boundary is free has none."""
+    if name not in arrays:
+        return np.zeros((0, 2, 2))
+    return StoredWall.read(arrays, name, MOST_FACETS).corners
 
 
 def _outlines(walls: Walls, others: Array) -> Figure:
@@ -59,12 +65,12 @@ def _outlines(walls: Walls, others: Array) -> Figure:
     return figure
 
 
-def _coloured_outlines(walls: Walls, others: Array) -> Figure:
+def _coloured_outlines(walls: Walls, others: dict[str, Array]) -> Figure:
     frame, scale = _frame([wall.corners for wall in walls.values()]), _scale(walls)
     height = min(_aspect(frame) * (WIDTH - 2) / len(walls), 5.0) + 1.0
     figure, grid = panels(1, len(walls), height, sharey=True)
     for axes, (label, wall) in zip(grid.flat, walls.items(), strict=True):
-        _set_plane(axes, frame, others)
+        _set_plane(axes, frame, others[label])
         for colours, width in (("black", 6), (_colours(wall, scale), 4.8)):
             lines = LineCollection(wall.corners, colors=colours, linewidths=width, capstyle="round")
             axes.add_collection(lines)
