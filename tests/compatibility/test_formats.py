@@ -146,6 +146,18 @@ def test_a_saved_mesh_keeps_its_cells_and_their_names():
     assert found["upstream_area"] == pytest.approx([1])
 
 
+@pytest.mark.mpi
+def test_a_saved_mesh_keeps_the_names_of_its_interfaces():
+    table = {
+        "mesh": {"file": str(STORED.with_name("format_2") / "mesh.h5")},
+        "time": {"scheme": "steady"},
+        "scalars": {"dye": {"diffusivity": 1, "source": "-dye"}},
+        "quantities": {"joint": {"integrand": "a * x * n[0]", "on": "joint"}},
+    }
+    problem = thermoflow.Problem(thermoflow.Case(table))
+    assert problem.quantities(problem.initial)["joint"] == pytest.approx([-1])
+
+
 @pytest.mark.parametrize("name", IDENTITIES)
 def test_a_bundled_case_is_still_the_same_problem(name):
     """Its checkpoints resume only if its identity is the one that they hold."""

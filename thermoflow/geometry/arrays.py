@@ -51,6 +51,8 @@ class MeshArrays:
     displacement: Displacement | None = None
     undisplaced: Points | None = None
     """The points before the displacement, if there is one."""
+    interfaces: dict[str, list[str]] = field(default_factory=dict)
+    """The names that a file gives to interfaces, each with the regions on its near and far side."""
 
     def __post_init__(self) -> None:
         corners, sides = self.cells.shape[1], sides_of(self.cells)

@@ -21,7 +21,8 @@ from thermoflow.geometry.soundness import quality, refuse_too_many
 from thermoflow.geometry.true_shape import Displacement, TrueSurface
 from thermoflow.linalg.petsc_options import global_option
 
-FORMAT_VERSION = 1
+# Version 2 has added the names of interfaces.
+FORMAT_VERSION = 2
 _NAME = "thermoflow"
 # A displaced mesh is saved a second time, as it was before, under this name.
 _UNDISPLACED = "undisplaced"
@@ -46,12 +47,13 @@ class Facts:
     seams: list[Seam] = field(default_factory=list)
     clustered: bool = False
     """Whether cells that follow one another make compact clusters."""
+    interfaces: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def places(self) -> Places:
         boundaries = {name: frozenset(patches) for name, patches in self.boundaries.items()}
         regions = {name: frozenset(patches) for name, patches in self.regions.items()}
-        return Places(len(self.bounds[0]), boundaries, regions)
+        return Places(len(self.bounds[0]), boundaries, regions, self.interfaces)
 
 
 @dataclass(frozen=True)
@@ -229,4 +231,5 @@ def _label(plex: PETSc.DMPlex, arrays: MeshArrays, numbers: Indices) -> Facts:
         arrays.axisymmetric,
         arrays.seams,
         arrays.clustered,
+        arrays.interfaces,
     )

@@ -11,6 +11,7 @@ from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import describe
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.mesh.grid import Grid
+from thermoflow.language.names import TO
 from thermoflow.problem import memory
 from thermoflow.problem.memory import in_units
 from thermoflow.problem.problem import DiscreteProblem
@@ -91,6 +92,8 @@ def _place_rows(domain: Domain | Grid) -> Rows:
             size, centre = domain.size([name]), describe(domain.centre([name])[None], domain.bounds)
             line = f"{name:<{max(map(len, names))}}  {measure} {size:<10.5g} centre {centre}"
             yield "" if index else heading, line
+    for index, (name, (near, far)) in enumerate(domain.places.aliases.items()):
+        yield "" if index else "interfaces", f"{name} is {near}{TO}{far}"
 
 
 def _run_rows(problem: DiscreteProblem) -> Rows:

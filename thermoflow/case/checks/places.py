@@ -1,5 +1,6 @@
 """Checks of a case against the names of its mesh's boundaries and regions."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations, product
@@ -11,7 +12,7 @@ from thermoflow.case.sections.geometry import Mesh
 from thermoflow.case.sections.shape import SHAPE
 from thermoflow.case.timing.cycle import phases
 from thermoflow.core.errors import nearest, suggest
-from thermoflow.language.expression import parse
+from thermoflow.language.expression import named
 from thermoflow.language.names import AXIS, DOMAIN, SIDES, TO, WALL
 from thermoflow.physics.base.boundary import BoundaryFeature, on_boundaries
 from thermoflow.physics.base.feature import solid_regions
@@ -39,6 +40,8 @@ class Places:
     dimension: int
     boundaries: Mapping[str, frozenset[int]]
     regions: Mapping[str, frozenset[int]]
+    aliases: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+    """A file's own names for interfaces, each with the regions on its near and far side."""
     dry: frozenset[int] | None = None
     """The patches of facets that touch no fluid, once a mesh has been parted by its solids."""
 
@@ -46,8 +49,8 @@ class Places:
         return bool(on) and all(name in self.boundaries for name in on or ())
 
     def patches(self, on: Sequence[str]) -> frozenset[int]:
-        named = {**self.regions, **self.boundaries}
-        return frozenset(patch for name in on for patch in named.get(name, ()))
+        by_name = {**self.regions, **self.boundaries}
+        return frozenset(patch for name in on for patch in by_name.get(name, ()))
 
     @property
     def cell_patches(self) -> frozenset[int]:
@@ -58,9 +61,12 @@ class Places:
         return bool(on) and all(map(self.sides, on or ()))
 
     def sides(self, name: str) -> tuple[str, str] | None:
-        """The regions A and B, if a name is that of the interface `A_to_B`."""
+        """The regions A and B, if a name stands for the interface `A_to_B`."""
         if name in self.boundaries or name in self.regions:
             return None
+        if name in self.aliases:
+            near, far = self.aliases[name]
+            return near, far
         known = {DOMAIN, *self.regions}
         return next((pair for pair in readings(name) if set(pair) <= known), None)
 
@@ -137,19 +143,21 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
     regions = [DOMAIN, *places.regions]
     joined = [side for k, side in enumerate(SIDES) if k // 2 in case.mesh.periodic_axes]
     yield from unknown_regions(case, places.regions)
+    integrals = measured(case)
     for key, on in named_places(case).items():
         if key == _SOLID:
             yield from _solid_problems(case, places)
             continue
         known = [*places.boundaries, *(() if key.startswith("boundaries.") else regions)]
-        if any(TO in name and name not in known for name in on):
+        inner = places.aliases if key.removesuffix(".on") in integrals else ()
+        if any(name not in known and (TO in name or name in places.aliases) for name in on):
             yield from _interface_problems(case, places, key, on)
             continue
         for name in on:
             if name not in known and name in joined:
                 yield f"{key}: mesh.periodic joins '{name}' to the opposite side; remove one"
             elif name not in known:
-                yield f"{key}: the mesh has no boundary '{name}'; {suggest(name, known)}"
+                yield f"{key}: the mesh has no boundary '{name}'; {suggest(name, [*known, *inner])}"
         if set(on) & set(places.boundaries) and set(on) & (set(known) - set(places.boundaries)):
             yield f"{key}: it mixes boundaries with regions; use one kind"
     for key, quantity in measured(case).items():
@@ -176,7 +184,7 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
             axes = " and ".join("xyz"[: places.dimension])
             yield f"{use.key}: '{axis}' has no value on a {places.dimension}D mesh; use {axes}"
         if "n" in names and not (on_boundary or on_interface):
-            uses_n = (n for n in use.expression.names if "n" in names_used(case, parse(n)))
+            uses_n = (n for n in use.expression.names if "n" in names_used(case, named(n)))
             what = next(uses_n)
             what = "the normal 'n'" if what == "n" else f"'{what}' needs the normal 'n', which"
             yield f"{use.key}: {what} exists on boundaries only; name them in `on`"
@@ -215,7 +223,7 @@ def _interface_problems(case: ParsedCase, places: Places, key: str, on: list[str
         if name not in known and not places.sides(name):
             pairs = [TO.join(pair) for pair in permutations(regions, 2)]
             cure = f"write A{TO}B with two of {', '.join(regions)}"
-            if meant := nearest(name, [*known, *pairs]):
+            if meant := nearest(name, [*known, *places.aliases, *pairs]):
                 cure = f"did you mean '{meant}'?"
             yield f"{key}: the mesh has no boundary or interface '{name}'; {cure}"
             return

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
+from thermoflow.case.checks.places import Interface
 from thermoflow.case.references import names_used, with_derived_quantities
 from thermoflow.case.sections.goals import Measured
 from thermoflow.core.arrays import Array
@@ -18,6 +19,8 @@ from thermoflow.elements.goals.integrals import Integral, Integrals
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.geometry.domain import On
 from thermoflow.language.expression import Expression
+from thermoflow.language.names import DOMAIN, TO
+from thermoflow.physics.fluid import stress_and_shear
 from thermoflow.problem.translate import Translator
 
 if TYPE_CHECKING:  # Only probes and formulas need to load CasADi.
@@ -166,6 +169,7 @@ class Quantities:
     def _measurement(self, key: str, settings: Measured) -> Measurement:
         if settings.integrand:
             self._require_facets(key, settings.on)
+            self._require_fluid(key, settings.integrand, settings.on)
             return self._integrals.build(settings.integrand, settings.on)
         assert settings.value and settings.at
         if (site := self.discretisation.domain.locate(settings.at)) is None:
@@ -180,6 +184,23 @@ class Quantities:
                 raise CaseError(
                     f"{key}.on: no cell of '{sides[0]}' borders one of '{sides[1]}', so '{name}' "
                     "is empty; name two regions that touch"
+                )
+
+    def _require_fluid(self, key: str, integrand: Expression, on: On) -> None:
+        """Stresses on an interface must come from the fluid's side. In a solid they are void."""
+        case, domain = self.discretisation.case, self.discretisation.domain
+        if not (case.flow and domain.solids and on and domain.places.is_interface(on)):
+            return
+        stresses = {"pressure", *stress_and_shear(case.flow.viscosity, case.mesh.axisymmetric)}
+        if not integrand.reach(case.parameters) & (stresses - case.own_names):
+            return
+        solid = domain.places.patches(domain.solids)
+        for name in on:
+            parts = domain.places.interfaces([name])
+            if not any(domain.regions.touch(Interface(p.near - solid, p.far)) for p in parts):
+                raise CaseError(
+                    f"{key}.on: '{name}' takes values from a solid, where there is no flow; name "
+                    f"the fluid's side first, as in '{DOMAIN}{TO}{domain.solids[0]}'"
                 )
 
     @cached_property

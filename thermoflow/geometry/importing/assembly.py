@@ -31,6 +31,7 @@ from thermoflow.geometry.importing.contents import (
     flat_axis,
     some_of,
 )
+from thermoflow.geometry.importing.inner_groups import InnerFacets, inner_note
 from thermoflow.geometry.importing.node_sets import facets_of_node_sets
 from thermoflow.geometry.soundness import are_convex, note_slits, refuse_bad_cells
 
@@ -213,8 +214,9 @@ def _name_facets(
     if loose.any():
         loose[loose] = find_rows(members[loose], sides_of(arrays.cells) + 1) < 0
     ends = np.cumsum([len(facets) for facets in sets.values()])[:-1]
-    for (name, facets), found, lost in zip(
-        sets.items(), np.split(outer, ends), np.split(loose, ends), strict=True
+    inner_facets = InnerFacets(arrays)
+    for (name, facets), found, lost, own in zip(
+        sets.items(), *(np.split(rows, ends) for rows in (outer, loose, members)), strict=True
     ):
         group = f"the group '{name}'" if name else "no group"
         if lost.any():
@@ -226,13 +228,17 @@ def _name_facets(
             arrays.boundaries[name] = (
                 np.bincount(found + 1, minlength=len(arrays.facets) + 1)[1:] > 0
             )
-        if name not in ("", UNTAGGED) and (inner := ((found < 0) & ~lost).sum()):
+        if name in ("", UNTAGGED) or not (inner := (found < 0) & ~lost).any():
+            continue
+        if name in arrays.boundaries:
             arrays.notes.append(
-                f"{inner} of the {len(facets)} facets in {group} lie inside the mesh; "
+                f"{inner.sum()} of the {len(facets)} facets in {group} lie inside the mesh; "
                 "they are left out"
-                if name in arrays.boundaries
-                else f"{group} lies inside the mesh, so it is no boundary"
             )
+        elif sides := inner_facets.sides_of_group(own[inner] - 1):
+            arrays.interfaces[name] = sides
+        else:
+            arrays.notes.append(inner_note(name))
 
 
 def _former_names(arrays: MeshArrays, contents: MeshContents) -> dict[str, Mask]:

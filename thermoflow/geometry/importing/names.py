@@ -1,6 +1,6 @@
 """The names of a file's boundaries and regions, as a case may use them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from copy import copy
 
@@ -13,6 +13,7 @@ from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import Mask, MeshArrays
 from thermoflow.geometry.importing.assembly import ImportedMesh
 from thermoflow.geometry.importing.contents import some_of
+from thermoflow.geometry.importing.inner_groups import inner_note
 from thermoflow.geometry.naming import UNNAMED
 from thermoflow.language.names import DOMAIN
 
@@ -31,7 +32,8 @@ def places_used(case: ParsedCase) -> set[str]:
 def name_boundaries(imported: ImportedMesh, case: ParsedCase) -> None:
     """Apply `[mesh.boundaries]`, and keep valid the names that a case has from an older release."""
     arrays, former, used = imported.arrays, imported.former, places_used(case)
-    for name in imported.hidden - used:
+    bordering = {side for name in used for side in arrays.interfaces.get(name, ())}
+    for name in imported.hidden - used - bordering:
         del arrays.regions[name]
     if DOMAIN in arrays.boundaries:
         arrays.boundaries[f"boundary_{DOMAIN}"] = arrays.boundaries.pop(DOMAIN)
@@ -67,6 +69,20 @@ def _changed(
             if name in used and not np.array_equal(mask, arrays.boundaries.get(name, ()))
         ]
     return []
+
+
+def name_interfaces(
+    arrays: MeshArrays, interfaces: Mapping[str, list[str]], case: ParsedCase
+) -> None:
+    """Keep those of a file whose names are still free, and whose regions are still its own."""
+    regions = {DOMAIN, *arrays.regions} - set(case.mesh.regions)
+    taken = {DOMAIN, *arrays.boundaries, *arrays.regions}
+    arrays.interfaces = {
+        name: sides
+        for name, sides in interfaces.items()
+        if name not in taken and regions.issuperset(sides)
+    }
+    arrays.notes += [inner_note(name) for name in interfaces if name not in arrays.interfaces]
 
 
 def part_regions_from_boundaries(arrays: MeshArrays, case: ParsedCase) -> bool:
