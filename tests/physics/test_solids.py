@@ -40,10 +40,15 @@ BOX = (
 )
 # A wall across the channel's whole length seals off the fluid below it.
 TWO_BODIES = """
-mesh = { shape = "rectangle", size = [2, 1.25], cells = [4, 5], regions.plate = "abs(y - 0.625) < 0.1" }
 time = { end = 0.2, step = 0.1, scheme = "coupled" }
 flow = { viscosity = 1, solid = "plate", force = [0, -3] }
 solver.tolerance = 1e-12
+
+[mesh]
+shape = "rectangle"
+size = [2, 1.25]
+cells = [4, 5]
+regions.plate = "abs(y - 0.625) < 0.1"
 
 [boundaries]
 wall = { on = ["left", "bottom", "right", "top"], velocity = 0 }

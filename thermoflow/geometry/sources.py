@@ -79,13 +79,13 @@ def wants_clusters(case: ParsedCase) -> bool:
 
 
 def lasting_openings(case: ParsedCase) -> list[str]:
-    """The boundaries on which the velocity is never prescribed."""
+    """The boundaries on which the velocity is never prescribed, or only along the normal."""
     return sorted(
         name
         for boundary in case.boundaries.values()
         if not boundary.during
         and "velocity" in boundary.conditions
-        and boundary.conditions["velocity"].traction
+        and (boundary.conditions["velocity"].traction or boundary.conditions["velocity"].slip)
         for name in boundary.on
     )
 

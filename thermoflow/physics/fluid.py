@@ -192,7 +192,7 @@ class Fluid(Balance):
 
     def _stress_between_components(self, step: Step) -> list[Form]:
         velocity, test, mu = step.field("velocity"), step.test("velocity"), viscosity(step)
-        varies, symmetric = self._viscosity_varies(step), self.keys.stress == "symmetric"
+        varies, symmetric = _viscosity_varies(step), self.keys.stress == "symmetric"
         measure, radius = step.measure() if varies else step.dx, step.domain.radius
         terms = [] if radius is None else [flow.hoop_term(velocity, test, mu, radius) * measure]
         if not (varies or symmetric):
@@ -208,14 +208,6 @@ class Fluid(Balance):
             terms.append(flow.traction_term(transposed, test, step.normal) * step.measure(free))
         return terms
 
-    def _viscosity_varies(self, step: Step) -> bool:
-        """Whether it can differ from place to place."""
-        case = self.case
-        varying = {*"xyz", *case.fields, *case.maps}
-        varying |= {name for name, control in case.controls.items() if control.on}
-        varying |= {CELL_SIZE} - set(case.parameters)
-        return bool(step.names_in(self.keys.viscosity) & varying or mixing(step, self.field))
-
     def _drive(self, step: Step) -> Expr:
         """f - grad p / rho, which accelerates the fluid. Linear elements have no viscous part."""
         drive = ufl.zero(step.domain.dimension)
@@ -226,6 +218,20 @@ class Fluid(Balance):
         if (sigma := drag(step)) is not None:
             drive += sigma / density(step) * step.mesh_velocity
         return drive
+
+
+def has_whole_stress(step: Step) -> bool:
+    """Whether momentum holds mu (grad u)^T throughout the fluid."""
+    return step.case.flow.stress == "symmetric" or _viscosity_varies(step)
+
+
+def _viscosity_varies(step: Step) -> bool:
+    """Whether it can differ from place to place."""
+    case = step.case
+    varying = {*"xyz", *case.fields, *case.maps}
+    varying |= {name for name, control in case.controls.items() if control.on}
+    varying |= {CELL_SIZE} - set(case.parameters)
+    return bool(step.names_in(case.flow.viscosity) & varying or mixing(step, "velocity"))
 
 
 def _acceleration(step: Step, velocity: Component) -> Expr:

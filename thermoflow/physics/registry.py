@@ -31,6 +31,7 @@ _REGISTERED = (
     "averages:Average",
     "averages:WallIndices",
     "solid:Solid",
+    "boundaries.slip:Slip",
     "scalar_outflux:Outflux",
 )
 FEATURES: list[type[Feature]] = [resolve_name(f"thermoflow.physics.{name}") for name in _REGISTERED]

@@ -38,6 +38,15 @@ class Subscales(Feature):
             return _convection(step, step.lagged("velocity"))
         return self._pressure_slope
 
+    def across_planes(self, step: Step, name: str) -> Expr:
+        """A vector that has the normal part of that one on a flat wall without friction.
+
+        The fluid does not accelerate across such a wall, so the pressure there balances any force.
+        """
+        if name == CONVECTION or not self.case.flow.force:
+            return ufl.zero(step.domain.dimension)
+        return fluid.density(step) * step.frozen().value(self.case.flow.force, vector=True)
+
     def componentwise(self, step: Step, velocity: Component) -> list[Form]:
         if CONVECTION not in self._means:
             return []

@@ -29,7 +29,7 @@ from thermoflow.language.section import Section
 from thermoflow.language.values import Formula, Point, Positive, Share
 from thermoflow.physics.base.algebra import Expr, ufl
 from thermoflow.physics.base.boundary import on_boundaries
-from thermoflow.physics.base.feature import Feature, Need
+from thermoflow.physics.base.feature import Feature, Need, solid_regions
 from thermoflow.physics.base.step import Slab, SlabPlace, Step, boundaries_of
 from thermoflow.physics.base.unknowns import Round, Tally, Unknown, Update
 
@@ -107,7 +107,7 @@ class Valve(Feature):
         return acting * step.constant(slab.free_area) * slab.weight
 
     def closing(self, step: Step) -> Sequence[Round]:
-        slab, at_rest = self._slab(step), step.at_rest()
+        slab, at_rest = self._slab(step), step.at_rest().in_fluid()
         normal = ufl.as_vector([step.constant(part) for part in slab.normal])
         drop = drop_term(step.new("pressure"), normal, slab.cover) / step.constant(slab.area)
         opening = next_opening(
@@ -174,11 +174,11 @@ class Valve(Feature):
 
     def _slab(self, step: Step) -> Slab:
         sides, keys = on_boundaries(self.case.features), self.keys
-        ports = tuple(boundaries_of(side for side in sides if not side.is_wall))
+        ports = tuple(boundaries_of(side for side in sides if side.is_port))
         clinging = (side for side in sides if side.is_still or (side.moves_mesh and side.kind))
         # What stabilises equal-order elements in one solve lets fluid seep up to the very wall.
         seeps = self.case.flow.elements == "equal_order" and not step.segregated
-        walls = () if seeps else tuple(boundaries_of(clinging))
+        walls = () if seeps else (*boundaries_of(clinging), *solid_regions(self.case))
         try:
             return step.slab(
                 SlabPlace(tuple(keys.at), tuple(keys.normal), keys.thickness, ports, walls)

@@ -12,10 +12,11 @@ from thermoflow.physics.base.boundary import BoundaryFeature
 if TYPE_CHECKING:
     from thermoflow.physics.boundaries.flux import FluxKeys
     from thermoflow.physics.boundaries.opening import OpeningKeys
+    from thermoflow.physics.boundaries.slip import SlipKeys
     from thermoflow.physics.boundaries.value import ValueKeys
     from thermoflow.physics.boundaries.weak_value import WeakValueKeys
 
-    class Condition(ValueKeys, FluxKeys, OpeningKeys, WeakValueKeys):
+    class Condition(ValueKeys, FluxKeys, OpeningKeys, WeakValueKeys, SlipKeys):
         """The keys of a field's condition that code outside the features may read."""
 
 else:

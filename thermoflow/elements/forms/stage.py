@@ -33,6 +33,37 @@ class NumberIntegral:
 
 
 @dataclass(frozen=True, eq=False)
+class Reaction:
+    """Lagrange multipliers for a `Sliding` whose normals or values follow other variables.
+
+    They make that an equation like any other, so its derivatives need no code of their own.
+    """
+
+    unknown: Variable
+    """At each node, its component k is the multiplier of normal k."""
+    normals: Sequence[ufl.Form]
+    """Linear forms, whose entries at a node are its normals."""
+    terms: dict[Variable, list[ufl.Form]]
+    """What it adds to the vector's equation, and its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sliding:
+    """At some nodes, a vector has no part along some normals. Its equation holds across them.
+
+    A prescribed value loses that part too. With a `reaction`, the part is the one that its terms
+    ask for, and a prescribed value stays whole.
+    """
+
+    unknown: Variable
+    nodes: NDArray[np.intp]
+    """Among this rank's own."""
+    normals: Array
+    """On the mesh at rest, over (node, normal, axis). A node that has fewer has zeros."""
+    reaction: Reaction | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Vacancy:
     """Nodes at which an unknown has no equation, as in a solid. It is zero there."""
 
@@ -93,6 +124,8 @@ class Stage:
     floating: Sequence[Pocket] = ()
     """Where the equations leave the pressure's level open. Its mean over each is then zero."""
     vacancies: Sequence[Vacancy] = ()
+    slidings: Sequence[Sliding] = ()
+    """They are added by `sliding`."""
     steady: bool = False
     componentwise: Componentwise | None = None
     """Only a stage that has one can be solved by blocks."""
@@ -122,6 +155,20 @@ class Stage:
         return np.concatenate(
             [entries.get(unknown, np.zeros(unknown.array.size, bool)) for unknown in self.equations]
         )
+
+    def sliding(self, slidings: Sequence[Sliding]) -> "Stage":
+        """The stage with these, and with the unknowns and terms of their reactions."""
+        equations = dict(self.equations)
+        for reaction in (sliding.reaction for sliding in slidings if sliding.reaction):
+            for unknown, terms in reaction.terms.items():
+                equations[unknown] = [*equations.get(unknown, ()), *terms]
+        return replace(self, equations=equations, slidings=[*self.slidings, *slidings])
+
+    def without_reactions(self) -> "Stage":
+        """The equations of its other unknowns."""
+        reactions = [sliding.reaction.unknown for sliding in self.slidings if sliding.reaction]
+        others = {u: terms for u, terms in self.equations.items() if u not in reactions}
+        return replace(self, equations=others)
 
     def without_numbers(self) -> "Stage":
         """The equations of the fields alone."""

@@ -79,7 +79,7 @@ class ImpliedCourant:
         if not (ports := openings(features)):
             return
         step, workspace = ElementStep(self._discretisation), self._discretisation.workspace
-        walls = [side for side in on_boundaries(features) if _moves_as_told(side) and side.kind]
+        walls = [side for side in on_boundaries(features) if _moves_as_told(side) and side.sweeps]
         flows = (
             ufl.dot(value, step.normal) * domain.measure(side.on, 4)
             for side, value in self._conditions.values(features, "velocity").items()

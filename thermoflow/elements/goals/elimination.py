@@ -153,6 +153,8 @@ class Elimination:
                 prescribed_velocities(self._conditions, phase),
             )
             stage = Stage("walls", {wall.unknown: [] for wall in walls}, walls)
+            if walls:
+                stage = stage.sliding(self._conditions.slip.at_rest(walls[0].unknown))
             inputs = list(discretisation.inputs.controls.values())
             self._programs[phase] = Program(
                 discretisation.workspace,

@@ -45,7 +45,7 @@ def _imbalance(
     features = case.features_during(phase)
     inside, fluid = _indicator(discretisation, pocket), discretisation.domain.fluid
     walls = [feature for feature in on_boundaries(features) if feature.moves_mesh]
-    if not all(wall.kind for wall in walls):
+    if not all(wall.sweeps for wall in walls):
         return None  # What passes such a boundary is known only once the mesh has moved.
     ports = {
         port: velocity

@@ -10,6 +10,7 @@ from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.model.step import ElementStep
 from thermoflow.elements.model.walls.pockets import FluidNodes
+from thermoflow.elements.model.walls.sliding import SlipWalls, sliding_boundaries
 from thermoflow.geometry.domain import Domain
 from thermoflow.language.names import AXIS
 from thermoflow.physics.base.boundary import BoundaryFeature, on_boundaries
@@ -23,6 +24,7 @@ class Conditions:
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation, case = discretisation, discretisation.case
         self.fluid = FluidNodes(discretisation)
+        self.slip = SlipWalls(discretisation, sliding_boundaries(discretisation))
         states = {name: variable.function for name, variable in discretisation.predicted.items()}
         step, tables = ElementStep(discretisation).solving_for(**states), list(case.boundaries)
         features = [f for field in case.fields for f in on_boundaries(case.features, field)]

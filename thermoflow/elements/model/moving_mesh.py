@@ -11,11 +11,13 @@ from ufl.classes import Expr
 
 from thermoflow.core.errors import SolveError
 from thermoflow.elements.forms.loops import Vector
-from thermoflow.elements.forms.stage import Componentwise, Prescription, Stage
+from thermoflow.elements.forms.stage import Componentwise, Prescription, Sliding, Stage
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.conditions import in_solids, on_axis
 from thermoflow.elements.model.discretisation import Discretisation, Values
 from thermoflow.elements.model.step import ElementStep
+from thermoflow.elements.model.walls.normals import NodalFaces
+from thermoflow.elements.model.walls.sliding import sliding_boundaries, stays
 from thermoflow.geometry.arrays import describe
 from thermoflow.language.names import AXIS
 from thermoflow.physics.base.boundary import BoundaryFeature, on_boundaries
@@ -40,6 +42,8 @@ class MovingMesh:
         self._component = discretisation.workspace.variable(vertices, "component")
         self._cells = discretisation.space((), "uniform")
         self._walls = [f for f in on_boundaries(discretisation.case.features) if f.moves_mesh]
+        slipping = sliding_boundaries(discretisation)
+        self._guiding = [name for name in slipping if stays(discretisation, [name])]
 
     def initial_stage(self, carried: Values) -> Stage:
         """It puts the mesh where it is at t = 0, given what is `carried` over from another run."""
@@ -77,7 +81,15 @@ class MovingMesh:
             componentwise=shared,
             elliptic=True,
             check=self._check,
-        )
+        ).sliding(self._slidings)
+
+    @cached_property
+    def _slidings(self) -> list[Sliding]:
+        """Nodes slide along slip walls as far as that leaves those in their shape."""
+        if not self._guiding:
+            return []
+        faces = NodalFaces(self._domain.fluid, self._guiding, self._component.space)
+        return [Sliding(self._unknown, faces.nodes, faces.planes())]
 
     def _laplace(self, unknown: Variable) -> list[ufl.Form]:
         domain, flow = self._domain, self._discretisation.case.flow
@@ -87,9 +99,9 @@ class MovingMesh:
         return [slopes / softness * fd.dx(domain.mesh, degree=2)]
 
     def _still_boundaries(self) -> list[str]:
-        """All that do not move, but for the axis, along which the mesh may slide."""
+        """All that do not move, but for the axis and slip walls, along which the mesh may slide."""
         places = self._domain.places
-        moving = places.patches(boundaries_of(self._walls))
+        moving = places.patches([*boundaries_of(self._walls), *self._guiding])
         sliding = None if self._domain.radius is None else AXIS
         return [n for n, own in places.boundaries.items() if not own <= moving and n != sliding]
 

@@ -2,6 +2,7 @@
 
 They are those of a long straight duct with the port's cross-section, in which a pressure gradient
 of frequency omega drives the speed w:   i omega w - nu Lap w = 1,   w = 0 on the rim.
+Where the port meets a symmetry plane or an axis it has no rim, and dw/dn = 0.
 """
 
 from collections.abc import Sequence
@@ -15,8 +16,10 @@ from scipy import sparse
 from ufl.classes import Expr
 
 from thermoflow.core.parallel import on_any
+from thermoflow.elements.forms.guides import tangential
 from thermoflow.elements.forms.nodal import nodal_weights
 from thermoflow.elements.forms.variables import Clock
+from thermoflow.elements.model.walls.sliding import SlipWalls
 from thermoflow.geometry.domain import Domain
 from thermoflow.language.names import AXIS
 from thermoflow.linalg.csr import own_rows
@@ -34,18 +37,28 @@ class Port:
     """
 
     def __init__(
-        self, domain: Domain, on: Sequence[str], space: fd.FunctionSpace, clock: Clock
+        self,
+        domain: Domain,
+        on: Sequence[str],
+        space: fd.FunctionSpace,
+        clock: Clock,
+        slip: SlipWalls | None = None,
     ) -> None:
         self._comm, self._domain, self._space, self._clock = domain.comm, domain, space, clock
         self._vectors = fd.VectorFunctionSpace(domain.mesh, space.ufl_element())
         self._measure, self._normal = domain.measure(on, 4), fd.FacetNormal(domain.mesh)
         weights = nodal_weights(space, nodes := domain.nodal_measure(on, space))
-        self._nodes = np.flatnonzero((weights > 0) & ~self._on_rim(on))
+        on_rim = (weights > 0) & self._on_rim([*on, *(slip.on if slip else ())])
+        self._nodes = np.flatnonzero((weights > 0) & ~on_rim)
+        self._is_frictionless = slip is not None and not on_any(self._comm, on_rim.any())
         if not on_any(self._comm, len(self._nodes)):
             raise ValueError("the port has no nodes off its rim; refine the mesh")
         normals = fd.dot(self._normal, fd.TestFunction(self._vectors))
         summed = self._at_nodes(normals * nodes)
         self._inward = -summed / np.linalg.norm(summed, axis=1, keepdims=True)
+        if slip:  # The fluid enters along any slip walls, which may meet the port at a slant.
+            _, ours, theirs = np.intersect1d(self._nodes, slip.faces.nodes, return_indices=True)
+            self._inward[ours] = tangential(self._inward[ours], slip.normals[theirs])
         # The flow into the domain for a unit speed at each node.
         self._flux = -(self._at_nodes(normals * self._measure) * self._inward).sum(axis=1)
 
@@ -92,6 +105,8 @@ class Port:
 
     def _profiles(self, frequencies: Sequence[float]) -> NDArray[np.complex128]:
         """Speeds at this rank's nodes, for each frequency over the viscosity."""
+        if self._is_frictionless:
+            return self._normalised(np.ones((len(frequencies), len(self._nodes))))
         trial, test = fd.TrialFunction(self._space), fd.TestFunction(self._space)
         across = fd.grad(trial) - fd.dot(fd.grad(trial), self._normal) * self._normal
         stiffness = self._rows(fd.dot(across, fd.grad(test)) * self._measure)

@@ -41,7 +41,8 @@ class SlabFinder:
         point, normal = list(placement.point), placement.normal
         if len(point) != domain.dimension:
             raise ValueError(f"at: give {domain.dimension} coordinates, as the mesh has")
-        if domain.locate(point) is None:
+        self._whole, domain = domain, domain.fluid
+        if (site := domain.locate(point)) is None:
             box = " to ".join(str(corner.round(9).tolist()) for corner in domain.bounds)
             raise ValueError(
                 f"at: {point} is outside the mesh, which lies within {box}; "
@@ -49,6 +50,9 @@ class SlabFinder:
             )
         self._domain, self._workspace, self._comm = domain, workspace, domain.comm
         self._vertices, self._cell_space = spaces((), "vertex"), spaces((), "uniform")
+        self._in_fluid = self._cells_of_fluid()
+        if on_any(self._comm, self._comm.rank == site.owner and not self._in_fluid[site.cell]):
+            raise ValueError(f"at: {point} is in a solid; give a point in the duct")
         self._normal = np.divide(normal, np.linalg.norm(normal))
         self._cells = self._vertices.cell_node_map().values_with_halo
         # A vertex that lies in the plane counts as below it, whatever the round-off.
@@ -75,7 +79,9 @@ class SlabFinder:
         reach = self._across(self._offsets[self._corners[section]]).max(initial=0)
         reach = self._comm.allreduce(reach, op=MPI.MAX) + half
         depth = half + longest * (1 + 1e-6)
-        near = self._joined_to(section, np.abs(self._heights).min(axis=1) < depth)
+        near = self._joined_to(
+            section, self._in_fluid & (np.abs(self._heights).min(axis=1) < depth)
+        )
         inside = np.isin(np.arange(len(heights)), self._cells[near])
         inside &= (np.abs(heights) < depth) & (self._across(offsets) < reach)
 
@@ -94,14 +100,23 @@ class SlabFinder:
     def _flat_profile(self) -> fd.Function:
         """1 at the velocity's nodes, but for those on the walls."""
         space, walls = self._spaces(), self._placement.walls
-        if not walls:
-            return function_with(space, 1.0)
-        nodes = self._domain.nodal_measure(walls, space)
-        return function_with(space, nodal_weights(space, nodes, self._workspace.vector) == 0)
+        solids = [name for name in walls if name in self._domain.solids]
+        profile = function_with(space, 1.0)
+        for on in filter(None, (solids, [name for name in walls if name not in solids])):
+            nodes = self._whole.nodal_measure(on, space)
+            profile.dat.data[nodal_weights(space, nodes, self._workspace.vector) > 0] = 0
+        return profile
+
+    def _cells_of_fluid(self) -> Mask:
+        """Over this rank's own cells and its halo."""
+        nodes = self._cell_space.cell_node_map().values_with_halo[:, 0]
+        if not (solids := self._whole.solids):
+            return np.ones(len(nodes), dtype=bool)
+        return self._whole.indicator(solids).dat.data_ro_with_halos[nodes] == 0
 
     def _section(self) -> Mask:
         """The cells that the plane cuts, as far as they hang together with the one at the point."""
-        cut = (self._heights.min(axis=1) < 0) & (self._heights.max(axis=1) > 0)
+        cut = (self._heights.min(axis=1) < 0) & (self._heights.max(axis=1) > 0) & self._in_fluid
         gaps = np.full(len(cut), np.inf)
         gaps[cut] = np.linalg.norm(self._offsets[self._corners[cut]].mean(axis=1), axis=1)
         nearest = self._comm.allreduce(gaps.min(initial=np.inf), op=MPI.MIN)

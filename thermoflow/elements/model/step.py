@@ -20,6 +20,7 @@ from thermoflow.elements.model.levels import Levels
 from thermoflow.elements.model.motion import Motion
 from thermoflow.elements.model.ports import Port
 from thermoflow.elements.model.spaces import function_with
+from thermoflow.elements.model.walls.sliding import SlipWalls, is_flat, sliding_boundaries
 from thermoflow.geometry.domain import Domain, Measure, On, node_degree
 from thermoflow.language.expression import Expression, ExpressionError
 from thermoflow.language.names import TEST
@@ -175,9 +176,15 @@ class ElementStep:
     def moved(self, value: Expr) -> Expr:
         return self.discretisation.moved_value(value)
 
+    def is_flat(self, on: Sequence[str]) -> bool:
+        return is_flat(self.discretisation, on)
+
     def duct(self, on: Sequence[str]) -> Port:
         discretisation = self.discretisation
-        return Port(self.domain.fluid, on, discretisation.space(), discretisation.workspace.clock)
+        space, clock = discretisation.space(), discretisation.workspace.clock
+        sliding = sliding_boundaries(discretisation)
+        slip = SlipWalls(discretisation, sliding) if sliding else None
+        return Port(self.domain.fluid, on, space, clock, slip)
 
     def slab(self, placement: SlabPlace) -> Slab:
         return self.discretisation.slab(placement)

@@ -8,6 +8,7 @@ from thermoflow.elements.forms.stage import (
     Componentwise,
     Pocket,
     Prescription,
+    Sliding,
     Stage,
     Vacancy,
 )
@@ -29,6 +30,7 @@ class System:
         self._pressure: Variable | None = None
         self._floating: list[Pocket] = []
         self._vacancies: list[Vacancy] = []
+        self._slidings: list[Sliding] = []
         self._stiff = False
 
     def add(self, step: ElementStep, name: str, unknown: Variable | None = None) -> "System":
@@ -38,6 +40,8 @@ class System:
         terms = self._momentum(step, unknown) if name == "velocity" else residual(step, name)
         if name in ("velocity", "pressure"):
             self._vacancies += self._conditions.fluid.vacancies(unknown)
+        if name == "velocity":
+            self._slidings = self._conditions.slip.of_velocity(unknown, step.mesh_velocity)
         if name == "pressure":
             self._pressure = unknown
             self._floating = self._conditions.floating(step.features)
@@ -65,7 +69,7 @@ class System:
             steady=self._conditions.discretisation.case.time.steady,
             componentwise=self._componentwise,
             stiff=self._stiff,
-        )
+        ).sliding(self._slidings)
 
     def _momentum(self, step: ElementStep, unknown: Variable) -> list[ufl.Form]:
         """Its terms. It notes those that treat all components alike, and those that clamp them."""

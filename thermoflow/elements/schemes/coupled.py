@@ -79,7 +79,7 @@ class Coupled(Scheme):
         Iterations gain nothing by that, unless the new velocity carries a scalar, which would make
         the whole system nonlinear. A method that the user chooses is meant for the whole system.
         """
-        size = system.stage("coupled").size
+        size = system.stage("coupled").without_reactions().size
         factored = is_direct(self.case, self.discretisation.domain.dimension, size)
         chosen = user_options(self.case.solver, "coupled").choose_method
         if not (self._confined or (factored and not chosen)):

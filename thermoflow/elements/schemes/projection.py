@@ -1,6 +1,7 @@
 """The projection scheme: incremental pressure correction, with one Poisson equation a step."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import firedrake as fd
 import ufl
@@ -11,6 +12,7 @@ from thermoflow.elements.model.conditions import Conditions
 from thermoflow.elements.model.start import Start
 from thermoflow.elements.model.step import ElementStep
 from thermoflow.elements.model.system import System, residual, updates
+from thermoflow.elements.model.walls.sliding import SlipWalls, is_flat
 from thermoflow.elements.schemes import open_ends
 from thermoflow.elements.schemes.scheme import Scheme
 from thermoflow.physics import fluid, subscales
@@ -136,7 +138,22 @@ class PressureCorrection(Scheme):
         weights = [subscales.mean_term(step, one.function, fd.TestFunction(one.space))]
         shared = Componentwise(next(iter(equations)), one, weights, [])
         vacancies = self.conditions.fluid.vacancies(*equations)
-        return Stage("averaging", equations, vacancies=vacancies, componentwise=shared, lumped=True)
+        stage = Stage(
+            "averaging", equations, vacancies=vacancies, componentwise=shared, lumped=True
+        )
+        for name, mean in self._means.items():
+            across = stabilisation.across_planes(step, name)
+            planes = self._planes
+            stage = stage.sliding(
+                planes.at_rest(mean) if is_zero(across) else planes.following(mean, across)
+            )
+        return stage
+
+    @cached_property
+    def _planes(self) -> SlipWalls:
+        """The flat slip walls. Means there are taken as if the flow were mirrored in them."""
+        names = [name for name in self.conditions.slip.on if is_flat(self.discretisation, [name])]
+        return SlipWalls(self.discretisation, names)
 
     def _momentum(self, step: ElementStep) -> Stage:
         system = System(self.conditions).add(step, "velocity", self.tentative)
@@ -203,7 +220,7 @@ class PressureCorrection(Scheme):
             vacancies=self.conditions.fluid.vacancies(velocity),
             componentwise=Componentwise(velocity, one, [scalar_mass], [mass]),
             lumped=self._is_equal_order,
-        )
+        ).sliding(self.conditions.slip.of_velocity(velocity, step.mesh_velocity))
 
     def _on_boundary(self, step: ElementStep, feature: Feature, increment: Expr) -> Expr:
         """The corrected velocity on a feature's boundaries, for integrals on the mesh at rest."""

@@ -64,7 +64,7 @@ def solenoidal_correction(conditions: Conditions, start: Start) -> fd.Function |
         componentwise=Componentwise(
             change, discretisation.stand_in, mass(discretisation.stand_in), inertia
         ),
-    )
+    ).sliding(conditions.slip.at_rest(change))
     # The case's own options are meant for the solves of its steps.
     settings = discretisation.case.solver.model_copy(update={"options": {}})
     discretisation.workspace.clock.set(0)

@@ -71,7 +71,7 @@ class Splitting(Scheme):
             componentwise=Componentwise(
                 velocity, component, inertia(component, component.function), correction
             ),
-        )
+        ).sliding(self.conditions.slip.of_velocity(velocity, step.mesh_velocity))
 
     @cached_property
     def _tentative(self) -> Variable:

@@ -16,10 +16,11 @@ from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.stage import Pocket, Stage
 from thermoflow.elements.forms.symbolic import expanded
 from thermoflow.elements.forms.variables import Variable
-from thermoflow.elements.solvers.jacobian import FieldJacobian, derivatives
+from thermoflow.elements.solvers.jacobian import FieldJacobian, Held, derivatives
 from thermoflow.elements.solvers.presets import choose_preset
 from thermoflow.elements.solvers.restricted import (
     MatrixSum,
+    NodeFrames,
     Occupied,
     Restricted,
     SolvedMatrix,
@@ -36,7 +37,7 @@ class AssembledJacobian(FieldJacobian):
         self,
         workspace: Workspace,
         stage: Stage,
-        fixed: NDArray[np.bool_],
+        held: Held,
         settings: Solver,
         count: IterationCount,
         rank: int,
@@ -44,17 +45,22 @@ class AssembledJacobian(FieldJacobian):
         super().__init__(workspace, stage, rank)
         self._equations, self._columns = scalar_equations(stage, rank)
         self._count = count
-        diagonal = fixed[:: self._columns].astype(float)
+        diagonal = held.fixed[:: self._columns].astype(float)
+        self._frames: NodeFrames | None = None
+        if guide := held.guide:
+            self._frames = NodeFrames(guide, self._slices[guide.unknown], diagonal.size)
+            diagonal[self._frames.held] = 1
         self._pins = [self._pin(pocket) for pocket in stage.floating]
         for pin in self._pins:
             diagonal[self._pressure][pin] = 1 if stage.elliptic else -1  # As the Schur complement.
         self._whole, self._restricted = self._matrices(diagonal)
+        self._is_constant = self._whole.constant and not (guide and guide.reaction)
         self._rows: NDArray[np.intp] | slice = slice(None)
         """Those of the whole matrix that its solver gets."""
         if stage.vacancies:
             self._rows = np.flatnonzero(~stage.vacant()[:: self._columns])
             self._restricted = Occupied(self._restricted, self._rows)
-        self._preset = choose_preset(settings, stage, self._whole.constant, self._comm.size, rank)
+        self._preset = choose_preset(settings, stage, self._is_constant, self._comm.size, rank)
         self._solver: Krylov | Cholesky | None = None
 
     def update(self, damping: float = 0.0) -> None:
@@ -74,11 +80,11 @@ class AssembledJacobian(FieldJacobian):
 
     def _matrices(self, diagonal: Array) -> tuple[WholeMatrix, SolvedMatrix]:
         whole = self._sum(self._equations)
-        return whole, Restricted(whole, lambda: self._mass, diagonal)
+        return whole, Restricted(whole, lambda: self._mass, diagonal, self._frames)
 
     def _make_solver(self) -> None:
         # Another method may need the zeros on the diagonal, and miss them on some ranks only.
-        if self._whole.constant and not self._preset.user.choose_method:
+        if self._is_constant and not self._preset.user.choose_method:
             self._restricted.compress()
         matrix = self._restricted.matrix
         if self._preset.tries_cholesky and (factors := Cholesky(matrix, self._count)).sound:
@@ -92,6 +98,8 @@ class AssembledJacobian(FieldJacobian):
     def correct(self, left: Array, right: Array) -> None:
         assert self._low_rank
         free = self._restricted.free
+        if self._frames:
+            left, right = (np.array([*map(self._frames.turned, rows)]) for rows in (left, right))
         self._low_rank.set(left[:, self._rows] * free, right[:, self._rows] * free)
 
     @property
@@ -123,12 +131,16 @@ class AssembledJacobian(FieldJacobian):
             levels = self._comm.allreduce(np.array([pressures[pin].sum() for pin in self._pins]))
             for pocket, level in zip(self._stage.floating, levels, strict=True):
                 pressures[pocket.nodes] -= level
+        if self._frames:
+            rhs, solution[:] = self._frames.turned(rhs), self._frames.turned(solution)
         for column in range(self._columns):
             loads, values = rhs[column :: self._columns], solution[column :: self._columns]
             part = values[self._rows] * free
             self._solver.solve(loads[self._rows] * free, part, tolerance, transpose)
             values[:] = 0
             values[self._rows] = part * free
+        if self._frames:
+            solution[:] = self._frames.turned(solution, back=True)
 
     def _split(self, pc: PETSc.PC) -> None:
         if pc.getType() == "fieldsplit":
@@ -178,7 +190,7 @@ def _decouples(stage: Stage) -> bool:
     vector, *others = stage.equations
     partly_fixed = any(constraint.axis is not None for constraint in stage.constraints)
     coupling = [term for term in stage.uncovered(vector) if vector.function in term.coefficients()]
-    return not (others or partly_fixed or derivatives(coupling, vector))
+    return not (others or partly_fixed or stage.slidings or derivatives(coupling, vector))
 
 
 def _blocks(equations: Mapping[Variable, list[ufl.Form]]) -> list[ufl.Form]:

@@ -3,23 +3,20 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import NDArray
-
 from thermoflow.case.sections.settings import Solver
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.symbolic import expanded
-from thermoflow.elements.forms.variables import consecutive
 from thermoflow.elements.solvers.assembled_jacobian import AssembledJacobian, scalar_equations
 from thermoflow.elements.solvers.blocks.jacobian import BlockJacobian
 from thermoflow.elements.solvers.bordered_jacobian import BorderedJacobian
 from thermoflow.elements.solvers.diagonal_jacobian import DiagonalJacobian, row_sums
 from thermoflow.elements.solvers.equations import FormEquations, StageEquations
-from thermoflow.elements.solvers.jacobian import FieldJacobian, Jacobian
+from thermoflow.elements.solvers.jacobian import FieldJacobian, Held, Jacobian
 from thermoflow.elements.solvers.presets import fallback_settings, solves_by_blocks
+from thermoflow.elements.solvers.reaction_jacobian import ReactionJacobian
 from thermoflow.linalg.krylov import IterationCount, NotConvergedError
 
 if TYPE_CHECKING:  # Only cases that use our own kernels need to load CasADi.
@@ -30,21 +27,26 @@ def equations_and_jacobian(
     workspace: Workspace,
     stage: Stage,
     linear: bool,
-    fixed: NDArray[np.bool_],
+    held: Held,
     settings: Solver,
     count: IterationCount,
 ) -> tuple[StageEquations, Jacobian | None]:
-    """`fixed` marks the nodes whose values are prescribed. Without terms there is no Jacobian."""
+    """Without terms there is no Jacobian."""
     terms = [term for own in stage.equations.values() for term in own]
     if not expanded(terms):
         return FormEquations(workspace, stage), None
-    operator = _scalar_operator(workspace, stage) if linear and workspace.compiles(*terms) else None
-    equations = equations_of(workspace, stage, operator)
+    solved, is_compiled = stage.without_reactions(), linear and workspace.compiles(*terms)
+    operator = _scalar_operator(workspace, solved) if is_compiled else None
+    equations, held = equations_of(workspace, stage, operator), held.within(stage, solved)
     if stage.lumped:
         weights = operator.current if operator else row_sums(workspace, stage)
-        return equations, DiagonalJacobian(workspace, stage, fixed, weights)
-    count.options.add_stage(stage.name, settings, next(iter(stage.equations)).space.mesh().comm)
-    return equations, _jacobian(workspace, stage, fixed, settings, count, operator)
+        jacobian: Jacobian = DiagonalJacobian(workspace, solved, held, weights)
+    else:
+        count.options.add_stage(stage.name, settings, next(iter(stage.equations)).space.mesh().comm)
+        jacobian = _jacobian(workspace, solved, held, settings, count, operator)
+    if any(guide.reaction for guide in held.guides):
+        jacobian = ReactionJacobian(workspace, stage, jacobian, held.guides)
+    return equations, jacobian
 
 
 def equations_of(
@@ -73,16 +75,16 @@ def _scalar_operator(workspace: Workspace, stage: Stage) -> "ScalarOperator | No
 def _jacobian(
     workspace: Workspace,
     stage: Stage,
-    fixed: NDArray[np.bool_],
+    held: Held,
     settings: Solver,
     count: IterationCount,
     operator: "ScalarOperator | None",
 ) -> Jacobian:
-    of_fields, parts = stage.without_numbers(), consecutive(list(stage.equations))
-    fixed = np.concatenate([fixed[parts[field]] for field in of_fields.equations])
+    of_fields = stage.without_numbers()
+    held = held.within(stage, of_fields)
 
     def make(settings: Solver) -> Jacobian:
-        arguments = workspace, of_fields, fixed, settings, count, len(stage.numbers)
+        arguments = workspace, of_fields, held, settings, count, len(stage.numbers)
         if operator:
             from thermoflow.elements.solvers.compiled.jacobian import CompiledJacobian
 

@@ -4,14 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.forms import LinearForm
 from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.symbolic import expanded
-from thermoflow.elements.solvers.jacobian import Jacobian
+from thermoflow.elements.solvers.jacobian import Held, Jacobian
 
 
 class DiagonalJacobian(Jacobian):
@@ -21,11 +20,12 @@ class DiagonalJacobian(Jacobian):
         self,
         workspace: Workspace,
         stage: Stage,
-        fixed: NDArray[np.bool_],
+        held: Held,
         weights: Callable[[], Array],
     ) -> None:
         super().__init__(workspace, stage)
-        self._fixed, self._weights = np.flatnonzero(fixed), weights
+        self._fixed, self._weights = np.flatnonzero(held.fixed), weights
+        self._guides = held.guides
         self._latest = self._inverse = np.zeros(0)
         self._size = next(iter(stage.equations)).space.value_size
 
@@ -52,6 +52,8 @@ class DiagonalJacobian(Jacobian):
         for part in self._slices.values():
             np.multiply(rhs[part], self._inverse, out=solution[part])
         solution[self._fixed] = 0
+        for guide in self._guides:
+            guide.project(solution[self._slices[guide.unknown]])
 
 
 def row_sums(workspace: Workspace, stage: Stage) -> Callable[[], Array]:

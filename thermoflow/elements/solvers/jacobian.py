@@ -1,15 +1,18 @@
 """The derivative of a stage's residual with respect to its unknowns, and solves with it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.assembly import Workspace
+from thermoflow.elements.forms.guides import Guide
 from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.symbolic import expanded
 from thermoflow.elements.forms.variables import Variable, consecutive
@@ -19,6 +22,25 @@ from thermoflow.linalg.low_rank import LowRank
 def derivatives(terms: Iterable[ufl.Form], unknown: Variable) -> list[ufl.Form]:
     direction = fd.TrialFunction(unknown.space)
     return expanded(ufl.derivative(term, unknown.function, direction) for term in terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """What a solve leaves at zero: some entries of its array, and some oblique directions."""
+
+    fixed: NDArray[np.bool_]
+    guides: Sequence[Guide]
+
+    def within(self, whole: Stage, part: Stage) -> "Held":
+        """For a stage that has only some of another's unknowns."""
+        places = consecutive(list(whole.equations))
+        return Held(np.concatenate([self.fixed[places[u]] for u in part.equations]), self.guides)
+
+    @property
+    def guide(self) -> Guide | None:
+        """That of a stage which has just one vector."""
+        (guide,) = self.guides or (None,)
+        return guide
 
 
 class Jacobian(ABC):

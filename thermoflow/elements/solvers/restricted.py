@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.assembly import Matrix, Workspace, without_zeros
+from thermoflow.elements.forms.guides import Guide
 from thermoflow.elements.solvers.submatrix import Selection, Submatrix
+from thermoflow.linalg.csr import from_local_block
 from thermoflow.linalg.vectors import Channel, wrap
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -90,18 +92,58 @@ class MatrixSum:
         return sum(part.current().getDiagonal().norm() for part in self.parts)
 
 
-class Restricted:
-    """A sum with a full pattern as one matrix. A node with a `diagonal` keeps only that."""
+class NodeFrames:
+    """A stage's arrays and its matrix A in the frames of a guide. There it is T^T A T."""
 
-    def __init__(self, whole: MatrixSum, mass: Callable[[], MatrixSum], diagonal: Array) -> None:
-        self._whole, self._mass, self._diagonal = whole, mass, diagonal
+    def __init__(self, guide: Guide, part: slice, size: int) -> None:
+        """The guide's vector is a `part` of arrays that have some `size`."""
+        self.guide, self._part, self._size = guide, part, size
+        self.held = part.start + guide.entries[guide.held]
+        self._turning: PETSc.Mat | None = None
+        self._product: PETSc.Mat | None = None
+        self._version = guide.version
+
+    def turned(self, values: Array, back: bool = False) -> Array:
+        self.guide.turn((values := values.copy())[self._part], back)
+        return values
+
+    def turn(self, matrix: PETSc.Mat) -> None:
+        """In place. It must be the same matrix each time, with a full block for any two nodes."""
+        if self._turning is None:
+            self._turning = self._matrix(matrix.comm)
+        elif self._version != self.guide.version:
+            (renewed := self._matrix(matrix.comm)).copy(self._turning, SAME)
+            renewed.destroy()
+        self._version = self.guide.version
+        self._product = matrix.ptap(self._turning, self._product)
+        self._product.copy(matrix, SAME)
+
+    def _matrix(self, comm: PETSc.Comm) -> PETSc.Mat:
+        return from_local_block(self.guide.turning_back(self._size, self._part.start), comm)
+
+
+class Restricted:
+    """A sum with a full pattern as one matrix. A node with a `diagonal` keeps only that.
+
+    With `frames`, the matrix and the diagonal are in those.
+    """
+
+    def __init__(
+        self,
+        whole: MatrixSum,
+        mass: Callable[[], MatrixSum],
+        diagonal: Array,
+        frames: NodeFrames | None = None,
+    ) -> None:
+        self._whole, self._mass, self._diagonal, self._frames = whole, mass, diagonal, frames
         self.free = (diagonal == 0).astype(float)
         self._version: object = None
         self.matrix: PETSc.Mat
 
     def update(self, damping: float) -> bool:
         """Catch up with the variables, add a multiple of the mass, and tell if that changed it."""
-        if (version := [damping, self._whole.version]) == self._version:
+        turns = self._frames and self._frames.guide.version
+        if (version := [damping, self._whole.version, turns]) == self._version:
             return False
         first, *others = (part.current() for part in self._whole.parts)
         matrix = first.duplicate() if self._version is None else self.matrix
@@ -110,6 +152,8 @@ class Restricted:
             matrix.axpy(1.0, other, SAME)
         if damping:
             matrix.axpy(damping, self._mass().parts[0].current(), SAME)
+        if self._frames:
+            self._frames.turn(matrix)
         free, diagonal = self._vecs
         matrix.diagonalScale(free, free)
         matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)

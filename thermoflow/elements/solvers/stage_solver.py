@@ -11,11 +11,14 @@ from thermoflow.core.errors import SolveError
 from thermoflow.core.parallel import on_all
 from thermoflow.elements.forms.assembly import Workspace
 from thermoflow.elements.forms.forms import LinearForm
+from thermoflow.elements.forms.guides import Guide
 from thermoflow.elements.forms.nodal import NodalValues
 from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.symbolic import degrees, expanded
 from thermoflow.elements.forms.variables import Variable, consecutive
 from thermoflow.elements.solvers.choice import equations_and_jacobian, equations_of
+from thermoflow.elements.solvers.jacobian import Held
+from thermoflow.elements.solvers.reaction_jacobian import reaction_entries
 from thermoflow.elements.solvers.root_finder import RootFinder
 from thermoflow.linalg.krylov import IterationCount
 from thermoflow.linalg.nonlinear.field_norms import FieldNorms
@@ -47,6 +50,14 @@ class StageSolver:
             self._fixed[constraint.part] |= constraint.nodes
             for earlier in self._constraints[:index]:
                 earlier.yield_to(constraint)
+        guides = [
+            Guide(workspace, sliding, self._fixed[self.parts[sliding.unknown]])
+            for sliding in stage.slidings
+        ]
+        for guide in guides:
+            self._hold(guide)
+        self._guides = [guide for guide in guides if not guide.reaction]
+        """Those that no equation of the stage stands for."""
         self._valued = {
             workspace.variable(constraint.unknown.space, "prescribed"): constraint
             for constraint in self._constraints
@@ -60,8 +71,9 @@ class StageSolver:
         terms = expanded(term for terms in stage.equations.values() for term in terms)
         functions = [unknown.function for unknown in self.parts]
         self._linear = all(degrees(term, functions)[1] <= 1 for term in terms)
+        held = Held(self._fixed, [guide for guide in guides if guide.is_oblique])
         self._equations, self._jacobian = equations_and_jacobian(
-            workspace, stage, self._linear, self._fixed, settings, count
+            workspace, stage, self._linear, held, settings, count
         )
         self._multipliers = self._equations.multipliers
         strides = {"forward": int(self._linear or not stage.steady), "tangent": 1}
@@ -103,7 +115,7 @@ class StageSolver:
         else:
             guess = self._predictors["forward"].guess(step, previous)
             guesses = (np.where(self._fixed, prescribed, values) for values in (guess, previous))
-            solution = self._root_finder.solve(*guesses)
+            solution = self._root_finder.solve(*map(self._slid, guesses))
             self._predictors["forward"].record(step, solution)
         self._set(solution)
         if self._jacobian is None and not on_all(self._comm, np.isfinite(solution).all()):
@@ -128,6 +140,7 @@ class StageSolver:
             return
         if self._jacobian:
             load += self._jacobian.multiply(solution, transpose=True)
+        self._slid(load)
         for key, constraint in self._valued.items():
             multiplier = self._values.multipliers[key]
             (multiplier.tangent if second else multiplier).set(
@@ -157,6 +170,21 @@ class StageSolver:
         integrals = self._values.tangent() if tangent else self._values.residual()
         for key, constraint in self._valued.items():
             constraint.add_to(values, integrals[self._values.parts[key]])
+        return self._slid(values)
+
+    def _hold(self, guide: Guide) -> None:
+        """Fix what it holds along the mesh's axes, and the multipliers that have nothing to hold."""
+        if not guide.is_oblique:
+            self._fixed[self.parts[guide.unknown]][guide.entries[guide.held]] = True
+        if guide.reaction:
+            idle = self._fixed[self.parts[guide.reaction.unknown]]
+            idle[:] = True
+            idle[reaction_entries(guide)] = ~(guide.normals * guide.free[:, None, :]).any(axis=2)
+
+    def _slid(self, values: Array) -> Array:
+        """The same array, from which the parts along fixed normals have been taken."""
+        for guide in self._guides:
+            guide.project(values[self.parts[guide.unknown]])
         return values
 
     def _set(self, values: Array) -> None:
@@ -171,7 +199,7 @@ class StageSolver:
     def _root_finder(self) -> RootFinder:
         def residual(values: Array) -> Array:
             self._set(values)
-            return self._equations.residual()
+            return self._slid(self._equations.residual())
 
         assert self._jacobian
         parts = {unknown.name: part for unknown, part in self.parts.items()}

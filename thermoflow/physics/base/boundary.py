@@ -78,8 +78,13 @@ class BoundaryFeature(Feature):
 
     @property
     def is_wall(self) -> bool:
-        """Whether a picture shows the shear on its boundaries. Otherwise they are a port."""
+        """Whether a picture shows the shear on its boundaries."""
         return True
+
+    @property
+    def is_port(self) -> bool:
+        """Whether its boundaries are there for fluid to pass."""
+        return not (self.is_wall or self.slides)
 
     @property
     def opens(self) -> bool:
@@ -109,6 +114,12 @@ class BoundaryFeature(Feature):
     @property
     def moves_mesh(self) -> bool:
         return False
+
+    @property
+    def sweeps(self) -> bool:
+        """Whether it moves boundaries that no fluid passes, and so pushes the fluid aside."""
+        is_tight = bool(self.kind) or any(sibling.slides for sibling in self.siblings)
+        return self.moves_mesh and is_tight
 
     @property
     def wall_position(self) -> Expression | None:

@@ -71,7 +71,7 @@ class SlabPlace:
     thickness: float | None
     ports: tuple[str, ...]
     walls: tuple[str, ...]
-    """The boundaries to which the fluid clings."""
+    """The boundaries and the solids to which the fluid clings."""
 
 
 class Slab(Protocol):
@@ -198,6 +198,9 @@ class Step(Protocol):
 
     def moved(self, value: Expr) -> Expr:
         """A value on the mesh as it has moved, for use in an integral over the mesh at rest."""
+
+    def is_flat(self, on: Sequence[str]) -> bool:
+        """Whether some boundaries consist of planes, which no motion bends or turns."""
 
     def duct(self, on: Sequence[str]) -> Duct:
         """That behind some boundaries. It raises ValueError if they make no port."""

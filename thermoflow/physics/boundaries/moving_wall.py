@@ -15,7 +15,7 @@ from thermoflow.physics.base.unknowns import DISPLACEMENT, MESH_VELOCITY, Unknow
 from thermoflow.physics.terms.motion import sweeping, swept
 
 # The kinds of condition beside which it moves the mesh alone.
-_COMPANY = ("value", "traction")
+_COMPANY = ("value", "traction", "slip")
 
 
 class MovingWallKeys(Section):
@@ -23,7 +23,7 @@ class MovingWallKeys(Section):
 
     displacement: Annotated[Formula | None, Uses(PRESCRIBED, Shape.VECTOR)] = None
     """Moves the wall, which takes the fluid with it. Beside a `value` or a `traction`, only the
-    mesh moves.
+    mesh moves. Beside `slip`, the fluid slides along the moving wall.
     """
 
 
@@ -72,7 +72,9 @@ class MovingWall(BoundaryFeature):
         return step.mesh_velocity if self.kind else None
 
     def residuals(self) -> Residuals:
-        return {"pressure": self._missed_volume} if self.kind and not self.case.time.steady else {}
+        if self.case.time.steady or not self.sweeps:
+            return {}
+        return {"pressure": self._missed_volume}
 
     def _missed_volume(self, step: Step) -> list[Form]:
         axisymmetric = step.domain.radius is not None

@@ -33,6 +33,7 @@ class FlowBlock:
     def __init__(self, blocks: BlockMatrix, floating: bool) -> None:
         velocity, pressure = blocks.velocity, blocks.pressure
         self._velocity, self._surface = blocks.fields[velocity], blocks.surface
+        self._tangents = blocks.tangents
         self._gradient = blocks.couplings[velocity, pressure]
         self._divergence = blocks.couplings[pressure, velocity]
         self._own = blocks.couplings.get((pressure, pressure))
@@ -75,10 +76,12 @@ class FlowBlock:
 
     def solve_momentum(self, force: Array, transpose: bool) -> Array:
         """For K: first on a surface that is clamped, and then within."""
+        keep = self._tangents.keep
         if not self._surface:
-            return self._velocity.solve(force, transpose)
-        velocity = self._surface.solve(force, transpose)
-        return velocity + self._velocity.solve(force - self._resist(velocity, transpose), transpose)
+            return keep(self._velocity.solve(keep(force), transpose))
+        velocity = keep(self._surface.solve(keep(force), transpose))
+        left = keep(force - self._resist(velocity, transpose))
+        return velocity + keep(self._velocity.solve(left, transpose))
 
     def _balance(self, force: Array, source: Array, transpose: bool) -> tuple[Array, Array, Array]:
         """A velocity with that divergence, a pressure for the force left, and that force."""
@@ -86,7 +89,8 @@ class FlowBlock:
             _move(self._matrix.transpose(PETSc.Mat()), self._matrix)
             self._is_transposed = transpose
         potential = self._channel(self.solver.solve, source).copy()
-        velocity = self._weights @ self._push(potential, transpose)
+        # W may be from before the walls last turned.
+        velocity = self._tangents.keep(self._weights @ self._push(potential, transpose))
         left = force - self._resist(velocity, transpose)
         divergence = self._gradient if transpose else self._divergence
         excess = _product(divergence, self._weights @ left, source.size, transpose)
@@ -106,7 +110,7 @@ class FlowBlock:
 
     def _laplacian(self) -> PETSc.Mat:
         """L at the present blocks, as a new matrix."""
-        self._weights = self._inverse_norms()
+        self._weights = self._tangents.around(self._inverse_norms())
         weights = from_local_block(self._weights, self._comm)
         lift = _matrix_product(weights, self._gradient.total())
         matrix = _matrix_product(self._divergence.total(), lift)

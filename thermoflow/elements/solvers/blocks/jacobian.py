@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from thermoflow.case.sections.settings import Solver
 from thermoflow.core.arrays import Array
@@ -13,7 +12,7 @@ from thermoflow.elements.solvers.blocks.flow_block import FlowBlock
 from thermoflow.elements.solvers.blocks.matrix import BlockMatrix
 from thermoflow.elements.solvers.blocks.preconditioners import FieldSplit, GaussSeidel
 from thermoflow.elements.solvers.blocks.scaling import Scaling
-from thermoflow.elements.solvers.jacobian import FieldJacobian
+from thermoflow.elements.solvers.jacobian import FieldJacobian, Held
 from thermoflow.elements.solvers.presets import block_prefixes, block_preset
 from thermoflow.linalg.krylov import IterationCount, Krylov, LinearSystem, failure_of
 
@@ -25,14 +24,14 @@ class BlockJacobian(FieldJacobian):
         self,
         workspace: Workspace,
         stage: Stage,
-        fixed: NDArray[np.bool_],
+        held: Held,
         settings: Solver,
         count: IterationCount,
         rank: int,
     ) -> None:
         super().__init__(workspace, stage, rank)
         self._settings, self._count = settings, count
-        self._blocks = BlockMatrix(workspace, stage, fixed)
+        self._blocks = BlockMatrix(workspace, stage, held)
         self._krylov: Krylov | None = None
 
     def update(self, damping: float = 0.0) -> None:
@@ -44,8 +43,8 @@ class BlockJacobian(FieldJacobian):
 
     def correct(self, left: Array, right: Array) -> None:
         assert self._low_rank
-        selected, scaling = self._blocks.selected, self._scaling
-        self._low_rank.set(left[:, selected] * scaling.rows, right[:, selected] * scaling.columns)
+        left, right = (np.array([*map(self._blocks.select, rows)]) for rows in (left, right))
+        self._low_rank.set(left * self._scaling.rows, right * self._scaling.columns)
 
     def multiply(self, operand: Array, transpose: bool = False) -> Array:
         return self._blocks.multiply_whole(operand, transpose)
@@ -63,11 +62,11 @@ class BlockJacobian(FieldJacobian):
 
     def _solve(self, rhs: Array, solution: Array, tolerance: float, transpose: bool) -> None:
         assert self._krylov
-        selected = self._blocks.selected
+        blocks = self._blocks
         solve = partial(self._krylov.solve, tolerance=tolerance, transpose=transpose)
-        found = self._scaling.solve(solve, rhs[selected], solution[selected], transpose)
+        found = self._scaling.solve(solve, blocks.select(rhs), blocks.select(solution), transpose)
         solution[:] = 0
-        solution[selected] = found
+        solution[blocks.selected] = found
 
     def _begin(self) -> None:
         self._flow = flow = FlowBlock(self._blocks, bool(self._stage.floating))

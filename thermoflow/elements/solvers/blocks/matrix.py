@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.assembly import Workspace
@@ -12,7 +11,8 @@ from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.forms.variables import Variable, consecutive
 from thermoflow.elements.solvers.blocks.field_block import FieldBlock
 from thermoflow.elements.solvers.blocks.surface_block import SurfaceBlock
-from thermoflow.elements.solvers.jacobian import derivatives
+from thermoflow.elements.solvers.blocks.tangents import Tangents
+from thermoflow.elements.solvers.jacobian import Held, derivatives
 from thermoflow.elements.solvers.restricted import MatrixSum
 from thermoflow.elements.solvers.submatrix import Selection
 
@@ -26,9 +26,9 @@ class BlockMatrix:
     the `parts`. Those that are not `free` are still to be ignored.
     """
 
-    def __init__(self, workspace: Workspace, stage: Stage, fixed: NDArray[np.bool_]) -> None:
+    def __init__(self, workspace: Workspace, stage: Stage, held: Held) -> None:
         assert stage.componentwise and stage.pressure
-        componentwise = stage.componentwise
+        componentwise, fixed = stage.componentwise, held.fixed
         self.velocity, self.pressure = componentwise.vector, stage.pressure
         self._slices = slices = consecutive(list(stage.equations))
         chosen = {unknown: Selection(unknown, fixed[part]) for unknown, part in slices.items()}
@@ -36,14 +36,15 @@ class BlockMatrix:
         before = np.append(0, np.cumsum(self.selected))
         self.parts = {v: slice(before[s.start], before[s.stop]) for v, s in slices.items()}
         self.free = 1.0 - fixed[self.selected]
+        self.tangents = Tangents(held.guide, chosen[self.velocity])
 
         self.fields: dict[Variable, FieldBlock] = {}
         for unknown, terms in stage.equations.items():
             if unknown is not self.pressure:
                 scalar = componentwise.stand_in if unknown is self.velocity else unknown
                 own = componentwise.terms if unknown is self.velocity else terms
-                held = fixed[slices[unknown]]
-                self.fields[unknown] = FieldBlock(workspace, scalar, own, held, chosen[unknown])
+                given = fixed[slices[unknown]]
+                self.fields[unknown] = FieldBlock(workspace, scalar, own, given, chosen[unknown])
         self.surface: SurfaceBlock | None = None
         if clamp := componentwise.clamp:
             velocity = self.fields[self.velocity]
@@ -73,6 +74,12 @@ class BlockMatrix:
         if self.surface:
             changed.append(self.surface.update(damping))
         return any(changed)
+
+    def select(self, values: Array) -> Array:
+        """The selected entries of one of the stage's arrays, less any parts along held normals."""
+        selected = values[self.selected]
+        self.tangents.keep(selected[self.parts[self.velocity]])
+        return selected
 
     def multiply_whole(self, operand: Array, transpose: bool) -> Array:
         """The product on all nodes, the fixed ones included, without the damping."""
@@ -105,6 +112,8 @@ class BlockMatrix:
                     block.add_product(source, target, transpose)
                 if row is column and row in self.fields:
                     self._add_own_product(row, source, target, transpose)
+            if row is self.velocity:
+                self.tangents.keep(target)
         return result
 
     def _add_own_product(

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from numpy.typing import NDArray
 
 from thermoflow.case.sections.settings import Solver
 from thermoflow.core.arrays import Array
@@ -13,6 +12,7 @@ from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.solvers.assembled_jacobian import AssembledJacobian
 from thermoflow.elements.solvers.compiled.operator import ScalarOperator
 from thermoflow.elements.solvers.compiled.product import SharedProduct
+from thermoflow.elements.solvers.jacobian import Held
 from thermoflow.elements.solvers.presets import jacobi_first
 from thermoflow.linalg.krylov import IterationCount, Krylov, LinearSystem, NotConvergedError
 from thermoflow.linalg.vectors import Channel, wrap
@@ -28,15 +28,15 @@ class CompiledJacobian(AssembledJacobian):
         self,
         workspace: Workspace,
         stage: Stage,
-        fixed: NDArray[np.bool_],
+        held: Held,
         settings: Solver,
         count: IterationCount,
         rank: int,
         operator: ScalarOperator,
     ) -> None:
         self._scalar = operator
-        super().__init__(workspace, stage, fixed, settings, count, rank)
-        self._fixed = np.flatnonzero(fixed)
+        super().__init__(workspace, stage, held, settings, count, rank)
+        self._fixed = np.flatnonzero(held.fixed)
         self._together: Krylov | None = None
         if not rank and (preset := jacobi_first(self._preset, stage)):
             matrix = self._in_place.shared.matrix
