@@ -305,7 +305,7 @@ def test_abaqus_instances_are_moved_turned_and_joined(tmp_path):
     assert sizes_of(arrays, expected) == pytest.approx(expected)
     assert arrays.points.max(axis=0)[0] == pytest.approx(2 * length)
     assert "the part 'spare' has no instance, so it is left out" in arrays.notes
-    assert "the group 'outlet' lies inside the mesh, so it is no boundary" in arrays.notes
+    assert arrays.interfaces == {"outlet": ["Back", "Duct-1"]}
 
 
 @pytest.mark.parametrize("names", [SIDES, ["wall"]])

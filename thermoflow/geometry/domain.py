@@ -71,7 +71,7 @@ class Site:
 class Domain:
     """A case's mesh. `on` is a list of boundary names, or of region names; None is everywhere.
 
-    `measure` and `size` take the names of interfaces too.
+    `measure`, `nodal_measure` and `size` take the names of interfaces too.
     """
 
     def __init__(
@@ -261,6 +261,8 @@ class Domain:
         the integral of (u - g) v vanishes for all v when u equals g at the nodes. That gives
         Dirichlet data the facet normal, and derivatives from the same code as all other terms.
         """
+        if on and self.places.is_interface(on):
+            return self.regions.nodal_measure(self.places.interfaces(on), space)
         dimension = self.dimension - self.places.is_boundary(on)
         rule = nodal_rule(dimension, node_degree(space), self.quadrilateral and dimension == 2)
         return _with_rule(self.plain_measure(on), rule)

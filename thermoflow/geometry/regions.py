@@ -11,6 +11,8 @@ from ufl.classes import Expr
 
 from thermoflow.case.checks.places import REST, Interface, Places
 from thermoflow.core.parallel import on_any
+from thermoflow.core.spaces import node_degree
+from thermoflow.geometry.quadrature import nodal_rule
 from thermoflow.internals.backend import backend
 
 
@@ -18,42 +20,52 @@ from thermoflow.internals.backend import backend
 class OneSided:
     """A measure on interfaces, which takes an integrand's values and normal from their near side.
 
-    Each of its `parts` is a measure on inner facets, and a function that is 1 on their near side.
+    Each of its `parts` is a measure on inner facets, and the indicators of the near and the far
+    side. Facets that do not lie between those two count for nothing.
     """
 
-    parts: Sequence[tuple[ufl.Measure, fd.Function]]
+    parts: Sequence[tuple[ufl.Measure, fd.Function, fd.Function]]
 
     def __rmul__(self, integrand: Expr) -> ufl.Form:
-        value = ufl.as_ufl(integrand)
-        forms = [
-            ufl.conditional(near("+") > 0.5, value("+"), value("-")) * measure
-            for measure, near in self.parts
-        ]
+        value, forms = ufl.as_ufl(integrand), []
+        for measure, near, far in self.parts:
+            on_minus = ufl.conditional(near("-") * far("+") > 0.5, value("-"), 0)
+            forms.append(
+                ufl.conditional(near("+") * far("-") > 0.5, value("+"), on_minus) * measure
+            )
         return sum(forms[1:], forms[0])
 
 
 class MeshRegions:
-    """Each function and label is made once, when it is first asked for. That is collective."""
+    """Each function and measure is made once, when it is first asked for. That is collective."""
 
     def __init__(self, mesh: fd.MeshGeometry, places: Places) -> None:
         self._mesh, self._places = mesh, places
         self.indicator = cache(self._indicator)
-        self._labels: dict[Interface, int | None] = {}
+        self._measures: dict[Interface, ufl.Measure | None] = {}
 
     def touch(self, interface: Interface) -> bool:
         """Whether its two sides share any facet."""
-        return self._label(interface) is not None
+        return self._facets(interface) is not None
 
     def measure(self, interfaces: Sequence[Interface], **quadrature: object) -> OneSided:
         """On those whose sides touch, of which there must be one."""
-        facets = ufl.Measure("dS", domain=self._mesh)
         return OneSided(
             [
-                (facets(self._label(interface), **quadrature), self.indicator(interface.near))
+                (
+                    facets(**quadrature),
+                    self.indicator(interface.near),
+                    self.indicator(interface.far),
+                )
                 for interface in interfaces
-                if self.touch(interface)
+                if (facets := self._facets(interface)) is not None
             ]
         )
+
+    def nodal_measure(self, interfaces: Sequence[Interface], space: fd.FunctionSpace) -> OneSided:
+        """With equal weights at the nodes of a space."""
+        rule = nodal_rule(self._places.dimension - 1, node_degree(space))
+        return self.measure(interfaces, scheme=rule, degree=1)
 
     def _indicator(self, patches: frozenset[int]) -> fd.Function:
         """1 in the cells of some patches, and 0 in all others."""
@@ -66,20 +78,20 @@ class MeshRegions:
             values[nodes[backend().own_cells(self._mesh, tuple(sorted(listed)))]] = not has_rest
         return function
 
-    def _label(self, interface: Interface) -> int | None:
-        """The number that its facets bear, which no patch has. None if it has no facets."""
-        if interface not in self._labels:
+    def _facets(self, interface: Interface) -> ufl.Measure | None:
+        """A measure that covers its facets. None if it has none."""
+        if interface not in self._measures:
             marks = fd.Function(fd.FunctionSpace(self._mesh, "HDiv Trace", 0))
             near, far = (self._borders(marks, side) for side in (interface.near, interface.far))
             shared = (near & far)[: len(marks.dat.data_ro)]
-            label = None
+            measure = None
             if on_any(self._mesh.comm, shared.any()):
                 patches = self._places.patches([*self._places.boundaries, *self._places.regions])
-                label = max(patches) + 1 + len(self._labels)
+                label = max(patches) + 1 + len(self._measures)
                 marks.dat.data_wo[:] = shared
-                backend().label_inner_facets(marks, label)
-            self._labels[interface] = label
-        return self._labels[interface]
+                measure = backend().inner_measure(marks, label)
+            self._measures[interface] = measure
+        return self._measures[interface]
 
     def _borders(self, by_facet: fd.Function, patches: frozenset[int]) -> np.ndarray:
         """For each facet, whether a cell of some patches has it. The halo holds both its cells."""

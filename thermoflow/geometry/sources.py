@@ -10,6 +10,7 @@ from thermoflow.geometry.files.loading import load_file
 from thermoflow.geometry.importing.assembly import ImportedMesh
 from thermoflow.geometry.importing.names import (
     name_boundaries,
+    name_interfaces,
     part_regions_from_boundaries,
     places_used,
 )
@@ -55,6 +56,7 @@ def build_arrays(source: CaseFile) -> MeshArrays:
         arrays.cluster()
     arrays.surface = made.arrays.surface
     clashed = part_regions_from_boundaries(arrays, case)
+    name_interfaces(arrays, made.arrays.interfaces, case)
     arrays.heeds_names = clashed or made.former is not None or bool(made.periods or made.hidden)
     return arrays
 

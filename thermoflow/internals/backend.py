@@ -64,8 +64,11 @@ class Backend(Protocol):
         For each facet: the number of its cell, and which side of that cell it is.
         """
 
-    def label_inner_facets(self, marks: fd.Function, label: int) -> None:
-        """Give a new label to the facets on which a function of "HDiv Trace" is 1. Collective."""
+    def inner_measure(self, marks: fd.Function, label: int) -> ufl.Measure:
+        """One over the inner facets on which a function of "HDiv Trace" is 1, and perhaps others.
+
+        It may give them this label, which must be new. Collective.
+        """
 
     def numbering(self, space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:
         """The map from local to global entries, and the range that this rank owns. Collective."""

@@ -40,6 +40,7 @@ _METHODS = (
     Dat.local_to_global_end,
     Map._global_kernel_arg,
     _Facets.subset,
+    fd.MeshTopology.interior_facets,
     fd.MeshTopology.exterior_facets,
     fd.MeshTopology.cell_subset,
 )
@@ -166,11 +167,12 @@ def own_facets(mesh: fd.MeshGeometry, patches: tuple[int, ...]) -> tuple[NDArray
     return facets.facet_cell.ravel()[chosen], sides.ravel()[chosen]
 
 
-def label_inner_facets(marks: fd.Function, label: int) -> None:
+def inner_measure(marks: fd.Function, label: int) -> ufl.Measure:
     mesh = marks.function_space().mesh()
     mesh.mark_entities(marks, label)
-    if "interior_facets" in vars(mesh.topology):  # It has listed the labels already.
-        mesh.interior_facets.unique_markers = [*mesh.interior_facets.unique_markers, label]
+    facets = mesh.interior_facets
+    facets.unique_markers = sorted({*facets.unique_markers, label})
+    return ufl.Measure("dS", mesh, label)
 
 
 def numbering(space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:

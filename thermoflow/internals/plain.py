@@ -91,9 +91,9 @@ def own_facets(mesh: fd.MeshGeometry, patches: tuple[int, ...]) -> tuple[NDArray
     return cells, sides
 
 
-def label_inner_facets(marks: fd.Function, label: int) -> None:
-    """Firedrake accepts only the labels that came before its first integral over inner facets."""
-    marks.function_space().mesh().mark_entities(marks, label)
+def inner_measure(marks: fd.Function, label: int) -> ufl.Measure:
+    """Over all of them, since no public call makes a mesh that is in use accept a new label."""
+    return ufl.Measure("dS", marks.function_space().mesh())
 
 
 def numbering(space: fd.FunctionSpace) -> tuple[PETSc.LGMap, tuple[int, int]]:

@@ -15,12 +15,13 @@ from typing import Annotated
 from pydantic import StrictBool
 
 from thermoflow.language.expression import Expression, named, parse
+from thermoflow.language.names import DOMAIN, TO
 from thermoflow.language.scopes import STATE, Shape, Uses
 from thermoflow.language.section import Section
 from thermoflow.language.values import Formula, Names, NonNegative, Positive
 from thermoflow.physics.base.algebra import Expr, ufl
 from thermoflow.physics.base.boundary import on_boundaries
-from thermoflow.physics.base.feature import CaseTables, Feature, Need
+from thermoflow.physics.base.feature import CaseTables, Feature, Need, solid_regions
 from thermoflow.physics.base.step import Step, boundaries_of
 from thermoflow.physics.base.unknowns import Unknown, Update
 from thermoflow.physics.fluid import stress_and_shear
@@ -115,13 +116,19 @@ class WallIndices(Feature):
         sides = on_boundaries(self.case.features)
         ports = boundaries_of(side for side in sides if not side.is_wall)
         walls = [name for name in dict.fromkeys(boundaries_of(sides)) if name not in ports]
-        if not (self._is_wanted and walls):
+        surfaces = [f"{DOMAIN}{TO}{name}" for name in solid_regions(self.case)]
+        if not (self._is_wanted and (walls or surfaces)):
             return []
         names = stress_and_shear(self.case.flow.viscosity, self.case.mesh.axisymmetric)
         stress, rounding = step.value(names["wall_shear_stress"], vector=True), self._rounding
         size = ufl.sqrt(ufl.dot(stress, stress) + rounding**2) - rounding
         values = {_MEAN_STRESS: stress, _MEAN_SIZE: size}
-        return [Update(name, running_mean(step, name, v), walls) for name, v in values.items()]
+        return [
+            Update(name, running_mean(step, name, value), on)
+            for name, value in values.items()
+            for on in (walls, surfaces)
+            if on
+        ]
 
     def outputs(self) -> Mapping[str, Expression]:
         """Each is zero off the walls."""

@@ -80,6 +80,20 @@ def test_an_interface_moves_with_the_mesh():
     assert found["floor"] + found["lid"] == pytest.approx(found["area"], rel=1e-12)
 
 
+def test_a_solid_has_the_wall_indices():
+    sets = (
+        "time={end=0.2, step=0.1, scheme='projection'}",
+        "flow.initial=['6 * y * (1 - y) * (1 - slab)', 0]",
+        "scalars-",
+        "parameters-",
+        "boundaries={ends={on=['left', 'right'], velocity=['6 * y * (1 - y)', 0]}}",
+        "boundaries.lid={on='top', velocity=0}",
+        "flow.force=[12, 0]",
+        "quantities={mean={integrand='tawss', on='domain_to_slab'}}",
+    )
+    assert last_quantities(CHANNEL, *sets)["mean"] == pytest.approx(6, rel=1e-6)
+
+
 def test_forces_from_the_side_of_the_solid_are_refused():
     with pytest.raises(CaseError, match=r"drag\.on: .* from a solid.*'domain_to_slab'"):
         make_problem(CHANNEL, "quantities.drag.on=slab_to_domain")

@@ -134,6 +134,7 @@ class ElementStep:
         discretisation, unknown = self.discretisation, self.discretisation.unknowns[name]
         by_cell = fd.Function(discretisation.space((), "uniform"))
         by_cell.interpolate(discretisation.translator()(weight))
+        by_cell.dat.data[:] = by_cell.dat.data_ro.clip(min=1e-100)  # No node may be without any.
         everywhere = Prescription(unknown, by_cell, self.domain.nodal_measure(None, unknown.space))
         means = np.zeros_like(unknown.array)
         NodalValues(discretisation.workspace, everywhere, slice(None)).add_to(means)

@@ -143,10 +143,8 @@ class _Balance:
     def _weights(self, interfaces: list[Interface], patches: frozenset[int], near: Expr) -> Array:
         """The size of the facets that meet at each node, on some interfaces and boundaries."""
         domain, test = self._domain, fd.TestFunction(self._space)
-        rule = nodal_rule(domain.dimension - 1, node_degree(self._space), False)
-        forms = (
-            [test * domain.regions.measure(interfaces, scheme=rule, degree=1)] if interfaces else []
-        )
+        rule = nodal_rule(domain.dimension - 1, node_degree(self._space))
+        forms = [test * domain.regions.nodal_measure(interfaces, self._space)] if interfaces else []
         if patches:
             facets = ufl.Measure("ds", domain.mesh, tuple(sorted(patches)))
             forms.append(near * test * facets(scheme=rule, degree=1))
