@@ -39,9 +39,10 @@ class ShapeSettings(Section):
     """A typical displacement, which weighs the shape against the other controls. By default, a
     twentieth of the free walls' extent.
     """
-    distortion_penalty: NonNegative = 0.0
-    """Adds the term `shape_distortion`: this, times the mean over all cells of how far the shape
-    has skewed them. That mean is 0.25 if each is stretched to twice its length.
+    distortion_penalty: NonNegative | None = None
+    """The weight of the term `shape_distortion`, which keeps cells from collapsing. The term is a
+    mean over all cells, and would be 0.03 if each were stretched to twice its length. By default
+    `optimize` chooses the weight from the first gradient, and other commands take 0.
     """
     remesh_quality: Annotated[NonNegative, Field(lt=1)] = 0.3
     """`optimize` meshes the shape anew once a cell has kept less than this share of its quality.

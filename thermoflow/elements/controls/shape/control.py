@@ -58,9 +58,10 @@ class ShapeControl(ElementControl):
         self.limits = self._limits()
         """The lower and the upper bound of each value."""
         self.moments = Moments(self.vertices, case.shape.keep) if case.shape.keep else None
-        self._keeper = self.moments and Keeper(
-            domain.comm, self.freedoms, self.moments, self.limits, self.typical_size
-        )
+        self._keeper: Keeper | None = None
+        if self.moments:
+            margin = self.typical_size
+            self._keeper = Keeper(domain.comm, self.freedoms, self.moments, self.limits, margin)
         self._values: dict[bool, Array] = {}
         self._is_loaded = dict.fromkeys((False, True), False)
         self._correction: Correction | None = None

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from thermoflow.core.arrays import Array
+from thermoflow.core.errors import CaseError
 from thermoflow.elements.controls.shape.freedoms import Freedoms
 from thermoflow.elements.controls.shape.moments import Moments
 from thermoflow.elements.controls.shape.trials import RejectedShapeError
@@ -19,6 +20,8 @@ TOLERANCE = 1e-14
 # A miss that Newton's method can no longer halve is round-off, if it is below this.
 ROUND_OFF = 1e-10
 MOST_ITERATIONS = 30
+# Gradients count as dependent if their Gram matrix is this near to singular.
+DEPENDENT = 1e-12
 
 
 class Keeper:
@@ -29,6 +32,13 @@ class Keeper:
     ) -> None:
         self.comm, self.freedoms, self.moments = comm, freedoms, moments
         self._limits, self._margin = limits, margin
+        slopes = self.slopes(np.zeros_like(freedoms.places))
+        sizes = np.linalg.eigvalsh(comm.allreduce(slopes @ slopes.T))
+        if not sizes[0] > DEPENDENT * sizes[-1]:
+            raise CaseError(
+                "shape.keep: the free walls cannot move and keep all that, as a single flat wall "
+                'cannot keep both volume and centroid; keep "volume" alone, or free more walls'
+            )
 
     @cached_property
     def ways(self) -> Array:
