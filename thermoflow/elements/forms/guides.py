@@ -20,7 +20,7 @@ ALIGNED = 1e-13
 
 
 def held_directions(normals: Array) -> tuple[Array, NDArray[np.intp]]:
-    """For normals over (node, normal, axis): orthonormal rows, and how many first ones span them."""
+    """For normals over (node, normal, axis): orthonormal rows, and how many span the normals."""
     lengths = np.linalg.norm(normals, axis=2, keepdims=True)
     _, sizes, rows = np.linalg.svd(normals / np.where(lengths > 0, lengths, 1))
     return rows, (sizes > INDEPENDENT).sum(axis=1)
@@ -115,7 +115,7 @@ class Guide:
 
 
 def block_diagonal(blocks: Array, entries: NDArray[np.intp], diagonal: Array) -> sparse.csr_array:
-    """A diagonal matrix, but for a small full one at each row of `entries`. Its zeros are stored."""
+    """A diagonal matrix, but for a small full one at each row of `entries`. It stores zeros."""
     others = np.delete(np.arange(diagonal.size), entries.ravel())
     rows = np.append(others, np.broadcast_to(entries[:, :, None], blocks.shape))
     columns = np.append(others, np.broadcast_to(entries[:, None, :], blocks.shape))

@@ -1,6 +1,8 @@
 """How a stage is assembled, which Jacobian it gets, and what takes over if its solver fails."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from thermoflow.case.sections.settings import Solver
@@ -15,8 +17,14 @@ from thermoflow.elements.solvers.bordered_jacobian import BorderedJacobian
 from thermoflow.elements.solvers.diagonal_jacobian import DiagonalJacobian, row_sums
 from thermoflow.elements.solvers.equations import FormEquations, StageEquations
 from thermoflow.elements.solvers.jacobian import FieldJacobian, Held, Jacobian
-from thermoflow.elements.solvers.presets import fallback_settings, solves_by_blocks
+from thermoflow.elements.solvers.presets import (
+    choose_preset,
+    fallback_settings,
+    jacobi_first,
+    solves_by_blocks,
+)
 from thermoflow.elements.solvers.reaction_jacobian import ReactionJacobian
+from thermoflow.linalg.accuracy import SolverDoubts
 from thermoflow.linalg.krylov import IterationCount, NotConvergedError
 
 if TYPE_CHECKING:  # Only cases that use our own kernels need to load CasADi.
@@ -36,7 +44,7 @@ def equations_and_jacobian(
     if not expanded(terms):
         return FormEquations(workspace, stage), None
     solved, is_compiled = stage.without_reactions(), linear and workspace.compiles(*terms)
-    operator = _scalar_operator(workspace, solved) if is_compiled else None
+    operator = _scalar_operator(workspace, solved, settings) if is_compiled else None
     equations, held = equations_of(workspace, stage, operator), held.within(stage, solved)
     if stage.lumped:
         weights = operator.current if operator else row_sums(workspace, stage)
@@ -61,15 +69,25 @@ def equations_of(
     return CompiledEquations(workspace, stage, operator)
 
 
-def _scalar_operator(workspace: Workspace, stage: Stage) -> "ScalarOperator | None":
-    """That of a stage which has one scalar matrix."""
+def _scalar_operator(
+    workspace: Workspace, stage: Stage, settings: Solver
+) -> "ScalarOperator | None":
+    """That of a stage which has one scalar matrix.
+
+    Sliding ties the components together, so only Jacobi's preconditioner can then make use of it.
+    """
     from thermoflow.elements.solvers.compiled.operator import ScalarOperator
 
-    equations, _ = scalar_equations(stage.without_numbers(), len(stage.numbers))
+    unguided = replace(stage.without_numbers(), slidings=())
+    equations, _ = scalar_equations(unguided, len(stage.numbers))
     (unknown, terms), *others = equations.items()
     if others or unknown.space.value_shape:
         return None
-    return ScalarOperator(workspace, unknown, terms, stage.lumped)
+    operator = ScalarOperator(workspace, unknown, terms, stage.lumped)
+    if stage.slidings and not stage.lumped:
+        preset = choose_preset(settings, stage, operator.constant, unknown.space.comm.size, 0)
+        return operator if jacobi_first(preset, stage) else None
+    return operator
 
 
 def _jacobian(
@@ -95,13 +113,22 @@ def _jacobian(
             fields = AssembledJacobian(*arguments)
         return BorderedJacobian(workspace, stage, fields) if stage.numbers else fields
 
+    if operator and stage.slidings:
+        from thermoflow.elements.solvers.compiled.guided import GuidedJacobian
+
+        first = GuidedJacobian(workspace, stage, held, settings, count, operator)
+        whole = partial(AssembledJacobian, workspace, stage, held, settings, count, 0)
+        return _WithFallback(workspace, stage, first, whole, None)
     if reserve := fallback_settings(settings, of_fields):
-        return _WithFallback(workspace, stage, make(settings), lambda: make(reserve), count)
+        return _WithFallback(workspace, stage, make(settings), lambda: make(reserve), count.doubts)
     return make(settings)
 
 
 class _WithFallback(Jacobian):
-    """A Jacobian that is replaced by another for good, once one of its solves has failed."""
+    """A Jacobian that is replaced by another for good, once one of its solves has failed.
+
+    If factors take over, that is noted among the `doubts`.
+    """
 
     def __init__(
         self,
@@ -109,10 +136,10 @@ class _WithFallback(Jacobian):
         stage: Stage,
         first: Jacobian,
         make_second: Callable[[], Jacobian],
-        count: IterationCount,
+        doubts: SolverDoubts | None,
     ) -> None:
         super().__init__(workspace, stage)
-        self._active, self._doubts, self._damping = first, count.doubts, 0.0
+        self._active, self._doubts, self._damping = first, doubts, 0.0
         self._make_second: Callable[[], Jacobian] | None = make_second
 
     def update(self, damping: float = 0.0) -> None:
@@ -134,9 +161,10 @@ class _WithFallback(Jacobian):
         except NotConvergedError as error:
             if not self._make_second:
                 raise
-            name = self._stage.name
-            message = f"in the {name} stage, factors have taken over, since {error}"
-            self._doubts.add(Doubt("solver_fallback", message), name)
+            if self._doubts is not None:
+                name = self._stage.name
+                message = f"in the {name} stage, factors have taken over, since {error}"
+                self._doubts.add(Doubt("solver_fallback", message), name)
             self._active, self._make_second = self._make_second(), None
             self._active.update(self._damping)
             solution[:] = self._active.solve(rhs, solution, tolerance, transpose)

@@ -173,7 +173,7 @@ class StageSolver:
         return self._slid(values)
 
     def _hold(self, guide: Guide) -> None:
-        """Fix what it holds along the mesh's axes, and the multipliers that have nothing to hold."""
+        """Fix what it holds along the mesh's axes, and any multipliers with nothing to hold."""
         if not guide.is_oblique:
             self._fixed[self.parts[guide.unknown]][guide.entries[guide.held]] = True
         if guide.reaction:

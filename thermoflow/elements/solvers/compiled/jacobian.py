@@ -39,7 +39,7 @@ class CompiledJacobian(AssembledJacobian):
         self._fixed = np.flatnonzero(held.fixed)
         self._together: Krylov | None = None
         if not rank and (preset := jacobi_first(self._preset, stage)):
-            matrix = self._in_place.shared.matrix
+            matrix = self._on_all_components()
             system = LinearSystem(matrix, matrix, lambda pc: None, self._blame, matrix.assemble)
             self._together = Krylov(system, preset, count)
             operator.transposes = True
@@ -49,6 +49,9 @@ class CompiledJacobian(AssembledJacobian):
             super().update(damping)
         elif self._in_place.update(damping):
             self._together.matrix_changed()
+
+    def _on_all_components(self) -> PETSc.Mat:
+        return self._in_place.shared.matrix
 
     def _matrices(self, diagonal: Array) -> tuple["InPlace", "InPlace"]:
         self._in_place = InPlace(self._scalar, diagonal, self._columns)
