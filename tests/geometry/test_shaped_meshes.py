@@ -38,6 +38,16 @@ BALL = (
     "boundaries = { floor = 'z == 0', body = 'x^2 + y^2 + z^2 < 1' }, "
     "sizes.near = { on = 'body', spacing = 0.2 }"
 )
+TWO_REGIONS = """
+SetFactory("OpenCASCADE");
+Rectangle(1) = {0, 0, 0, 0.25, 1};
+Rectangle(2) = {0.25, 0, 0, 0.75, 1};
+Coherence;
+Physical Surface("copper") = {1};
+Physical Surface("water") = {2};
+Physical Curve("seam") = Curve In BoundingBox{0.24, -1, -1, 0.26, 2, 1};
+Mesh.MeshSizeMax = 0.2;
+"""
 
 
 def source_of(mesh):
@@ -120,6 +130,16 @@ def test_the_written_mesh_has_the_shape_and_all_names(mesh, shared_folder):
     assert {"top", "core", "low"} <= meshio.read(path, "gmsh").field_data.keys()
 
 
+def test_an_interface_keeps_the_name_that_its_file_gave_it(shared_folder):
+    on_root(COMM, lambda: (shared_folder / "two.geo").write_text(TWO_REGIONS))
+    mesh = f"file = '{shared_folder / 'two.geo'}'"
+    domain = shaped(mesh, roof)
+    path = written(write_msh, domain, shared_folder / "shape.msh")
+    for found in (Domain(source_of(f"file = '{path}'"), COMM), anew(domain, mesh, shared_folder)):
+        assert found.places.sides("seam") == ("copper", "water")
+        assert found.size(["seam"]) == pytest.approx(1 + 1.5 * 0.25)
+
+
 def test_a_periodic_mesh_is_written_with_both_its_ends(shared_folder):
     mesh = "shape = 'rectangle', cells = 4, periodic = 'x'"
     domain = shaped(mesh, lambda x, y: (0.1 * y, y * (1 + np.sin(2 * np.pi * x) / 4)))
@@ -189,6 +209,7 @@ def test_a_name_within_a_flat_face_keeps_its_corners(lean, shared_folder):
 def test_a_new_mesh_of_a_stretched_body_has_the_first_sizes(mesh, spacing, shared_folder):
     domain = shaped(mesh, stretch_body)
     new = anew(domain, mesh, shared_folder)
+    assert not new.facts.notes
     lengths = [edge_length(corners(own, ["body"])) for own in (domain.rest, domain, new)]
     assert lengths[1].mean() > 1.25 * lengths[0].mean()
     assert lengths[2].mean() == pytest.approx(lengths[0].mean(), rel=0.1)
@@ -203,6 +224,15 @@ def test_a_new_mesh_of_a_stretched_body_has_the_first_sizes(mesh, spacing, share
     assert np.array_equal(vertices(new, ["wall"]), vertices(domain.rest, ["wall"]))
     if new.dimension == 3:
         assert np.abs(vertices(new, ["floor"])[:, 2]).max() < 1e-14
+
+
+def test_a_closed_body_gets_new_triangles(shared_folder):
+    mesh = BALL.replace("[-2, -2, 0]", "[-2, -2, -2]").replace("floor = 'z == 0', ", "")
+    domain = shaped(mesh, stretch_body)
+    new = anew(domain, mesh, shared_folder)
+    assert not new.facts.notes
+    assert 64 - new.size(None) == pytest.approx(64 - domain.size(None), rel=0.03)
+    assert len(corners(new, ["body"])) > 1.3 * len(corners(domain, ["body"]))
 
 
 @pytest.mark.parametrize("mesh", [HOLE, BALL], ids=["2D", "3D"])

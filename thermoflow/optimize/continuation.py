@@ -173,8 +173,8 @@ class Continuation:
         except ThermoflowError as error:
             remesher.fail(old, self.state, self.iterations, error)
             return
-        quality = distortion_at(old, control).quality
-        remesher.succeed(mesh, new, quality, self.history, self.iterations, state.history[-1])
+        entries = self.history[0], self.history[-1], state.history[-1]
+        remesher.succeed(mesh, new, distortion_at(old, control), self.iterations, entries)
         self._stages.adopt(stage, mesh, new)
         self.problem, self.state, self.stall = new, state, None
 

@@ -22,6 +22,7 @@ from thermoflow.core.parallel import from_root, on_root
 from thermoflow.elements.controls.shape.moments import Totals
 from thermoflow.elements.controls.shape.trials import LEAST_VOLUME, RejectedShapeError
 from thermoflow.geometry.plex import save_plex
+from thermoflow.geometry.shaped.distortion import Distortion
 from thermoflow.geometry.shaped.remeshing import obstacle, remeshed
 from thermoflow.optimize.minimize import StalledError
 from thermoflow.optimize.state import Iteration, OptimizerState
@@ -48,8 +49,11 @@ class Remesh:
     iteration: int
     quality: float
     """The least share of its quality that a cell of the old mesh had kept."""
+    least_volume: float
+    """The same of its volume."""
     objective_before: float
     objective_after: float
+    """Both are without the penalty on distortion."""
     cells: int
     worst_quality: float
     """The lowest mean ratio of the new mesh's cells."""
@@ -108,24 +112,33 @@ class Remesher:
         self,
         mesh: NewMesh,
         problem: DiscreteProblem,
-        quality: float,
-        history: list[Iteration],
+        kept: Distortion,
         iteration: int,
-        entry: Iteration,
+        entries: tuple[Iteration, Iteration, Iteration],
     ) -> None:
-        """Note that `entry`, on a problem on the mesh, takes the place of the history's last."""
+        """Note a change to a problem on a new mesh.
+
+        The `entries` are the search's first, its last on the old mesh, and that one on the new.
+        """
         self._digest = from_root(problem.comm, lambda: _digest(mesh.path))
         self.mesh, self._bar, self._failed_at = mesh, 1.0, -1
         self.attempts += 1
-        facts, last = shape_of(problem).vertices.domain.facts, history[-1]
-        objectives = last.objective, entry.objective
+        facts, (first, before, after) = shape_of(problem).vertices.domain.facts, entries
         self.done.append(
-            Remesh(iteration, quality, *objectives, facts.cell_count, facts.worst_quality)
+            Remesh(
+                iteration,
+                kept.quality,
+                kept.volume,
+                _physical(before),
+                _physical(after),
+                facts.cell_count,
+                facts.worst_quality,
+            )
         )
         for note in facts.notes:
             self._doubt(f"the new mesh after iteration {iteration}: {note}")
-        jump = _physical(entry) - _physical(last)
-        gain = _physical(history[0]) - _physical(last)
+        jump = _physical(after) - _physical(before)
+        gain = _physical(first) - _physical(before)
         if 0 < gain < 2 * abs(jump):
             self._doubt(
                 f"the new mesh after iteration {iteration} changes the objective by {jump:.3g}, "

@@ -182,8 +182,9 @@ class Optimisation:
     def _announce_meshes(self) -> None:
         for new in self._remesher.done[self._announced :]:
             self._run.console.say(
-                f"Remeshed at quality {new.quality:.2f}: {new.cells:,} cells, the worst with a "
-                f"mean ratio of {new.worst_quality:.2f}; the objective jumps by "
+                f"Remeshed at quality {new.quality:.2f} and least volume {new.least_volume:.2f}: "
+                f"{new.cells:,} cells, the worst with a mean ratio of {new.worst_quality:.2f}; "
+                "the objective jumps by "
                 f"{new.objective_after - new.objective_before:+.2e}"
             )
         self._announced = len(self._remesher.done)

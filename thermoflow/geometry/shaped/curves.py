@@ -12,6 +12,8 @@ from thermoflow.geometry.shaped.skin import MovedSkin, Skin
 
 # A turn or a fold sharper than so many degrees is a corner, and stays.
 SHARP = 40
+# So is a turn that is more than slight, and so many times as sharp as those beside it.
+SLIGHT, LONE = 5, 5
 
 
 def with_new_edges(skin: MovedSkin, loose: Mask) -> Skin:
@@ -46,15 +48,22 @@ def chains(edges: Indices, ends: Mask) -> Iterator[tuple[Indices, Indices]]:
             yield np.array(vertices), np.array(path)
 
 
-def _corners(skin: MovedSkin) -> Mask:
-    """The vertices at which names change, curves meet, or a curve turns sharply."""
-    vertices, count = skin.facets.ravel(), len(skin.points)
-    away = skin.points[skin.facets[:, ::-1].ravel()] - skin.points[vertices]
-    bends = np.zeros((count, 2))
+def kinks(points: Points, edges: Indices) -> Mask:
+    """The points at which some curves end, meet or turn sharply."""
+    vertices, bends = edges.ravel(), np.zeros_like(points)
+    away = points[edges[:, ::-1].ravel()] - points[vertices]
     np.add.at(bends, vertices, away / np.linalg.norm(away, axis=1, keepdims=True))
-    is_sharp = np.linalg.norm(bends, axis=1) > 2 * np.sin(np.radians(SHARP) / 2)
-    kinds = np.unique(np.column_stack([vertices, skin.kinds.repeat(2)]), axis=0)
-    return is_sharp | (np.bincount(vertices) != 2) | (np.bincount(kinds[:, 0]) > 1)
+    turns = np.degrees(2 * np.arcsin((np.linalg.norm(bends, axis=1) / 2).clip(max=1)))
+    beside = np.zeros(len(points))
+    np.maximum.at(beside, vertices, np.where(turns > SHARP, 0, turns)[edges[:, ::-1].ravel()])
+    is_sharp = turns > np.clip(LONE * beside, SLIGHT, SHARP)
+    return is_sharp | (np.bincount(vertices, minlength=len(points)) > 2)
+
+
+def _corners(skin: MovedSkin) -> Mask:
+    """The vertices at which names change, and the kinks."""
+    kinds = np.unique(np.column_stack([skin.facets.ravel(), skin.kinds.repeat(2)]), axis=0)
+    return kinks(skin.points, skin.facets) | (np.bincount(kinds[:, 0]) > 1)
 
 
 def _divided(points: Points, sizes: Array) -> Points:
@@ -63,8 +72,13 @@ def _divided(points: Points, sizes: Array) -> Points:
     They lie on a cubic through the old ones, as chords would cut off a little at each remeshing.
     It is monotone in each coordinate, so it crosses no axis or box that the old points keep within.
     """
+    along, wanted = stations(points, sizes)
+    return PchipInterpolator(along, points)(wanted)
+
+
+def stations(points: Points, sizes: Array) -> tuple[Array, Array]:
+    """The distances along a curve of its points, and of new ones between its ends."""
     lengths = np.linalg.norm(np.diff(points, axis=0), axis=1)
     along, counted = (np.append(0, np.cumsum(steps)) for steps in (lengths, lengths / sizes))
     count = max(round(counted[-1]), min(len(lengths), 3))
-    wanted = np.interp(np.linspace(0, counted[-1], count + 1)[1:-1], counted, along)
-    return PchipInterpolator(along, points)(wanted)
+    return along, np.interp(np.linspace(0, counted[-1], count + 1)[1:-1], counted, along)

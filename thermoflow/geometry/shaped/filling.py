@@ -17,6 +17,7 @@ from thermoflow.geometry.arrays import (
     row_keys,
     sides_of,
 )
+from thermoflow.geometry.importing.contents import rows_by_value
 from thermoflow.geometry.meshing import mesher
 from thermoflow.geometry.shaped.curves import chains
 from thermoflow.geometry.shaped.gmsh_model import elements_of, node_positions, sized_by
@@ -74,10 +75,13 @@ def _add_outline(skin: Skin) -> None:
 def _add_shell(skin: Skin) -> None:
     """One volume within the outer triangles, in which those between regions are embedded."""
     model, is_outer = gmsh.model, skin.labels[:, 2] == OUTSIDE
-    shell = model.addDiscreteEntity(2)
-    model.mesh.addNodes(2, shell, np.arange(len(skin.points)) + 1, skin.points.ravel())
-    model.mesh.addElementsByType(shell, _TRIANGLE, [], skin.facets[is_outer].ravel() + 1)
-    volume = model.geo.addVolume([model.geo.addSurfaceLoop([shell])])
+    outer = skin.facets[is_outer]
+    pieces = connected(sides_of(outer), len(skin.points))[outer[:, 0]]
+    shells = {model.addDiscreteEntity(2): outer[rows] for rows in rows_by_value(pieces).values()}
+    model.mesh.addNodes(2, min(shells), np.arange(len(skin.points)) + 1, skin.points.ravel())
+    for shell, triangles in shells.items():
+        model.mesh.addElementsByType(shell, _TRIANGLE, [], triangles.ravel() + 1)
+    volume = model.geo.addVolume([model.geo.addSurfaceLoop(list(shells))])
     model.geo.synchronize()
     if not is_outer.all():
         sheets = model.addDiscreteEntity(2)

@@ -63,9 +63,11 @@ def remeshed(domain: ShapedDomain, case: ParsedCase) -> MeshArrays | None:
         assert skin and samples
         try:
             with mesher.silence():
-                return _finished(_cells(skin, samples, domain.places, case), case)
+                arrays = _finished(_cells(skin, samples, domain.places, case), case)
         except (ValueError, CaseError) as error:
             raise RemeshingError(_reason(error)) from None
+        arrays.interfaces = domain.facts.interfaces
+        return arrays
 
     return on_root(domain.comm, make)
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.core.exchange import Route
-from thermoflow.geometry.arrays import Indices, Points, row_keys, sides_of
+from thermoflow.geometry.arrays import Indices, Points, row_keys
 from thermoflow.geometry.shaped.domain import ShapedDomain
 from thermoflow.geometry.shaped.sizes import edge_length
 
@@ -47,7 +47,7 @@ class MovedSkin(Skin):
 
 def gather_skin(domain: ShapedDomain, has_layers: bool) -> MovedSkin | None:
     """Collective; only rank 0 gets it. Its order is the same on any number of ranks."""
-    parts = [*_outer_facets(domain, has_layers), _inner_facets(domain)]
+    parts = [*_outer_facets(domain, has_layers), inner_facets(domain)]
     gathered = domain.comm.gather(parts)
     if gathered is None:
         return None
@@ -73,11 +73,13 @@ def _outer_facets(domain: ShapedDomain, has_layers: bool) -> list[tuple[NDArray,
     return parts
 
 
-def _inner_facets(domain: ShapedDomain) -> tuple[NDArray, ...]:
-    """The same for those between two regions. The two cells at one may belong to two ranks."""
+def inner_facets(domain: ShapedDomain) -> tuple[NDArray, ...]:
+    """The same for a share of those between two regions. Their cells may be on two ranks."""
     cells = domain.cells if domain.places.regions else domain.cells[:0]
-    sides = sides_of(cells)
-    patches = domain.cell_patches[: len(cells)].repeat(domain.dimension + 1)
+    # Neighbouring corners make a side, of a simplex as of a quadrilateral.
+    turned = [np.roll(cells, shift, axis=1) for shift in range(domain.dimension)]
+    sides = np.sort(np.stack(turned, axis=2).reshape(-1, domain.dimension), axis=1)
+    patches = domain.cell_patches[: len(cells)].repeat(cells.shape[1])
     keys = row_keys(np.column_stack([sides, patches]))
     _, first, uses = np.unique(keys, return_index=True, return_counts=True)
     sides, patches = sides[first[uses == 1]], patches[first[uses == 1]]

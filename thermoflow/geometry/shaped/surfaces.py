@@ -1,5 +1,7 @@
 """New triangles on the faces of a 3D skin. Gmsh maps each onto discs, and meshes those."""
 
+from itertools import pairwise
+
 import gmsh
 import numpy as np
 
@@ -18,15 +20,13 @@ from thermoflow.geometry.arrays import (
 from thermoflow.geometry.importing.contents import rows_by_value
 from thermoflow.geometry.meshing import mesher
 from thermoflow.geometry.meshing.surface import orient
-from thermoflow.geometry.shaped.curves import SHARP
+from thermoflow.geometry.shaped.curves import SHARP, kinks, stations
 from thermoflow.geometry.shaped.gmsh_model import elements_of, node_positions, sized_by
 from thermoflow.geometry.shaped.sizes import CarriedSizes
 from thermoflow.geometry.shaped.skin import MovedSkin, Skin
 
 # Gmsh only warns of triangles that fold over. They change a face's area by more than this share.
 LOST_AREA = 0.1
-# Gmsh keeps a curve's corner if its angle differs by so many degrees from both 180 and 0.
-KINK = 15
 _LINE, _TRIANGLE = 1, 2
 
 
@@ -42,11 +42,11 @@ def with_new_triangles(skin: MovedSkin, loose: Mask) -> Skin:
     kept = skin.facets[~chosen]
     sizes = CarriedSizes(skin.points, skin.sizes_at_points)
     with mesher.session():
-        _add_in_patches(skin.points, skin.facets[chosen], faces[chosen])
+        borders = _add_in_patches(skin.points, skin.facets[chosen], faces[chosen])
         surfaces = [tag for _, tag in gmsh.model.getEntities(2)]
         firsts = np.sort([elements_of(2, tag)[0] for tag in surfaces], axis=1) - 1
         labels = skin.labels[find_rows(firsts, skin.facets)]
-        _mesh_anew(sides_of(kept), sizes)
+        _mesh_anew(skin.points, kinks(skin.points, borders), sides_of(kept), sizes)
         positions = node_positions()
         corners = [positions[elements_of(2, tag)] for tag in surfaces]
     if not all(map(len, corners)):
@@ -83,8 +83,8 @@ def _faces(skin: Skin) -> Indices:
     return connected(pairs[is_smooth], len(skin.facets))
 
 
-def _add_in_patches(points: Points, triangles: Indices, faces: Indices) -> None:
-    """Give Gmsh some triangles, as patches that it can map and that each lie within one face."""
+def _add_in_patches(points: Points, triangles: Indices, faces: Indices) -> Indices:
+    """Give Gmsh some triangles, as patches that it can map. Gives the edges around their faces."""
     model, used, rims = gmsh.model, np.unique(triangles), []
     surfaces = {model.addDiscreteEntity(2): rows for rows in rows_by_value(faces).values()}
     model.mesh.addNodes(2, min(surfaces), used + 1, points[used].ravel())
@@ -94,19 +94,40 @@ def _add_in_patches(points: Points, triangles: Indices, faces: Indices) -> None:
         rims.append(rim)
     borders = np.unique(np.sort(np.concatenate(rims), axis=1), axis=0)
     model.mesh.addElementsByType(model.addDiscreteEntity(1), _LINE, [], borders.ravel() + 1)
-    model.mesh.classifySurfaces(np.pi, True, True, np.radians(KINK))
+    model.mesh.classifySurfaces(np.pi, True, True, np.pi)
+    return borders
 
 
-def _mesh_anew(held_edges: Indices, sizes: CarriedSizes) -> None:
-    """All surfaces, and the curves but those that have one of the held edges."""
-    model = gmsh.model
-    curves = [
-        (1, tag)
-        for _, tag in model.getEntities(1)
-        if (find_rows(np.sort(elements_of(1, tag), axis=1) - 1, held_edges) < 0).all()
-    ]
+def _mesh_anew(points: Points, corners: Mask, held_edges: Indices, sizes: CarriedSizes) -> None:
+    """All surfaces, and the curves but those that have one of the held edges.
+
+    The curves are divided here, since Gmsh would cut off their acute corners.
+    """
+    model, paths = gmsh.model, {}
+    for _, curve in model.getEntities(1):
+        lines = elements_of(1, curve) - 1
+        if (find_rows(np.sort(lines, axis=1), held_edges) < 0).all():
+            paths[curve] = np.append(lines[0, 0], lines[:, 1])
     model.mesh.createGeometry()
-    model.mesh.clear([*model.getEntities(2), *curves])
+    model.mesh.clear([*model.getEntities(2), *((1, curve) for curve in paths)])
+    count = len(points)
+    for curve, path in paths.items():
+        inner = _divided(points[path], corners[path], sizes)
+        tags = count + 1 + np.arange(len(inner))
+        ends = np.array([path[0] + 1, *tags, path[-1] + 1])
+        model.mesh.addNodes(1, curve, tags, inner.ravel())
+        model.mesh.addElementsByType(curve, _LINE, [], ends.repeat(2)[1:-1])
+        count += len(inner)
     gmsh.option.setNumber("Mesh.MeshOnlyEmpty", 1)
     with sized_by(sizes, 3):
         mesher.generate(2)
+
+
+def _divided(points: Points, corners: Mask, sizes: CarriedSizes) -> Points:
+    """New points between the ends of a curve, its corners among them. They lie on its edges."""
+    found = []
+    for first, last in pairwise([0, *(1 + np.flatnonzero(corners[1:-1])), len(points) - 1]):
+        piece = points[first : last + 1]
+        along, wanted = stations(piece, sizes((piece[:-1] + piece[1:]) / 2))
+        found += [np.column_stack([np.interp(wanted, along, axis) for axis in piece.T]), piece[-1:]]
+    return np.concatenate(found)[:-1]
