@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,7 @@ from ufl.classes import Expr
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.controls.shape.vertices import Vertices
+from thermoflow.elements.forms.loops import Number, Vector
 from thermoflow.physics.terms.motion import sweeping
 
 
@@ -34,9 +36,9 @@ class Moments:
         self._wall, self._change = fd.Function(vertices.vectors), fd.Function(vertices.vectors)
         self._density = fd.Constant(np.zeros(1 + domain.dimension))
         swept = swept_moment(self._wall, self._density, domain.radius is not None)
-        self._value = swept * domain.plain_measure(vertices.on)(degree=4)
-        self._gradient = fd.derivative(self._value, self._wall)
-        self._curvature = fd.derivative(self._gradient, self._wall, self._change)
+        value = swept * domain.plain_measure(vertices.on)(degree=4)
+        self._slopes = fd.derivative(value, self._wall)
+        self._value, self._gradient = Number(value), Vector(self._slopes)
         self._at_rest = self._measure()
         self.aim_at(self._at_rest)
 
@@ -55,20 +57,31 @@ class Moments:
         self._offsets = self._densities @ (_integrals(self._at_rest) - _integrals(totals))
 
     def misses(self, wall: Array) -> Array:
-        return self._offsets + [self._assemble(self._value, row, wall) for row in self._densities]
+        return self._offsets + [self._number(row, wall) for row in self._densities]
 
     def gradients(self, wall: Array) -> list[Array]:
-        return [self._assemble(self._gradient, row, wall).dat.data_ro for row in self._densities]
+        return [self._vectors(self._gradient, row, wall) for row in self._densities]
 
     def curvature(self, wall: Array, weights: Array, change: Array) -> Array:
         """The Hessian of a weighted sum of the misses, times a change of the displacement."""
         self._change.dat.data_wo[:] = change
-        return self._assemble(self._curvature, weights @ self._densities, wall).dat.data_ro
+        return self._vectors(self._curvature, weights @ self._densities, wall)
 
-    def _assemble(self, form: ufl.Form, density: Array, wall: Array) -> fd.Cofunction:
+    @cached_property
+    def _curvature(self) -> Vector:
+        return Vector(fd.derivative(self._slopes, self._wall, self._change))
+
+    def _number(self, density: Array, wall: Array) -> float:
+        self._load(density, wall)
+        return self._value.assemble()
+
+    def _vectors(self, form: Vector, density: Array, wall: Array) -> Array:
+        self._load(density, wall)
+        return form.assemble().reshape(wall.shape).copy()
+
+    def _load(self, density: Array, wall: Array) -> None:
         self._density.assign(density)
         self._wall.dat.data_wo[:] = wall
-        return fd.assemble(form)
 
     def _axes(self) -> Array:
         """The directions in which the centroid could move. It stays on the whole model's mirrors."""
