@@ -104,7 +104,7 @@ class ElementProblem(DiscreteProblem):
         if self.case.cycle and self.case.repeats:
             beats = self.case.cycle.beats
             self.repeat(beats if isinstance(beats, int) else 2)
-        if complaint := self.net_inflow(self.controls.initial):
+        if complaint := self.conditions.unbraked() or self.net_inflow(self.controls.initial):
             raise CaseError(complaint)
         self.slim_down()
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import ufl
 from ufl.classes import Expr, Zero
 
+from thermoflow.case.references import names_used
 from thermoflow.elements.forms.stage import Pocket, Prescription
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.discretisation import Discretisation
@@ -33,6 +34,26 @@ class Conditions:
             for feature in sorted(features, key=lambda feature: tables.index(feature.name))
             if (value := feature.boundary_value(step)) is not None
         }
+
+    def unbraked(self) -> str | None:
+        """A complaint, if nothing keeps a steady flow from gliding along slip walls as a whole."""
+        case, domain = self.discretisation.case, self.discretisation.domain
+        if not (case.time.steady and self.slip.on) or domain.solids:
+            return None
+        sides = on_boundaries(case.features)
+        if self.values(case.features, "velocity") or any(side.unknowns() for side in sides):
+            return None
+        assert case.flow
+        pushing = (feature for feature in case.features if "velocity" in feature.residuals())
+        terms = [entry.expression for feature in pushing for entry in feature.entries()]
+        used = (names_used(case, term) for term in terms if term is not case.flow.viscosity)
+        if any("velocity" in names for names in used) or not self.slip.lets_all_glide():
+            return None
+        keys = ", ".join(side.key for side in sides if side.slides)
+        return (
+            f"{keys}: no wall has friction and no inflow is given, so nothing fixes the speed of "
+            "a steady flow along them; give one wall velocity = 0, or give an inlet a flow_rate"
+        )
 
     def values(self, features: Sequence[Feature], field: str) -> dict[BoundaryFeature, Expr]:
         """A field's values in the order written, whether they hold exactly or weakly."""

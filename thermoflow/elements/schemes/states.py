@@ -138,9 +138,8 @@ class StateSystem:
         zero = step.constant(0.0)  # With it, a form stays one even if its integrand is zero.
         if settings.integrand:
             step = step.at_end()
-            if self._case.has_pressure:
-                in_fluid = step.domain.outside_solids(step.field("pressure"))
-                step = step.with_fields({"pressure": in_fluid})
+            of_flow = [name for name in self._case.fields if name not in self._case.scalars]
+            step = step.with_fields({n: step.domain.outside_solids(step.field(n)) for n in of_flow})
             return (step.value(settings.integrand) + zero) * test * step.measure(on)
         assert settings.value and settings.at
         value = step.moved(step.at_end().value(settings.value)) + zero

@@ -18,6 +18,7 @@ from thermoflow.core.spaces import node_degree
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.geometry.arrays import Mask
 from thermoflow.language.numeric import typical
+from thermoflow.physics.base.boundary import on_boundaries
 from thermoflow.physics.terms.transport import mean_diffusivity
 from thermoflow.record.checks.findings import noise, peak, whereabouts
 from thermoflow.record.checks.jumps import Jumps
@@ -128,9 +129,13 @@ class Resolution:
         domain = self._problem.domain
         places = domain.places
         tables = [table for table in self._case.boundaries.values() if name in table.conditions]
+        still = (side for side in on_boundaries(self._case.features, name) if side.is_still)
+        walls = [self._case.boundaries[side.name] for side in still if not side.phases]
         groups: dict[str, set[int]] = {}
         for patch in sorted(places.patches(list(places.boundaries))):
             held = [table for table in tables if patch in places.patches(table.on)]
+            if name == "velocity" and patch in (places.dry or ()):
+                held = walls[:1]  # Where it begins, a solid's surface meets the boundary.
             conditions = [(table.during, table.conditions[name]) for table in held]
             groups.setdefault(repr(conditions), set()).add(patch)
         cells = self._jumps.widened(self._jumps.cells_between(list(groups.values())))
@@ -183,6 +188,9 @@ def _extent(problem: ElementProblem, name: str) -> tuple[float, float]:
     """The widest spread of a component's values, and the largest size of any."""
     field = problem.discretisation.fields[name]
     values = field.array.reshape(-1, field.space.value_size)
+    if name == "pressure":  # It has no meaning within a solid.
+        for vacancy in problem.conditions.fluid.vacancies(field):
+            values = values[~vacancy.entries]
     ends = np.array([(-values).max(0, initial=-np.inf), values.max(0, initial=-np.inf)])
     problem.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
     return ends.sum(axis=0).max(), ends.max()

@@ -18,7 +18,7 @@ from thermoflow.core.spaces import node_degree
 from thermoflow.elements.forms.stage import Reaction, Sliding
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.model.discretisation import Discretisation
-from thermoflow.elements.model.walls.normals import NodalFaces
+from thermoflow.elements.model.walls.normals import PLANE_ANGLE, NodalFaces
 from thermoflow.physics.base.boundary import on_boundaries
 from thermoflow.physics.base.step import boundaries_of
 
@@ -48,6 +48,13 @@ class SlipWalls:
             for form in self._normal_forms(moved=False)
         ]
         return np.stack(normals, axis=1) * self.faces.exists[:, :, None]
+
+    def lets_all_glide(self) -> bool:
+        """Whether some uniform velocity passes none of them. About an axis, it is along that."""
+        normals = self.normals.reshape(-1, self._domain.dimension)
+        spread = self._domain.comm.allreduce(normals.T @ normals)
+        least = np.linalg.eigvalsh(spread)[0] if self._domain.radius is None else spread[0, 0]
+        return bool(least < PLANE_ANGLE**2 * np.trace(spread))
 
     def at_rest(self, vector: Variable) -> list[Sliding]:
         """The vector has no part along the normals of the mesh at rest."""
