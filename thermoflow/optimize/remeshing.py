@@ -37,6 +37,8 @@ CRAMPED = 0.5
 WORSE = 0.6
 # The two checkpoints that are kept may lie on two meshes, while a third is being tried.
 KEPT_MESHES = 3
+# As a share of what the search has gained.
+NOTABLE_JUMP = 0.25
 MOST_HALVINGS = 8
 # Gives a vector of a problem as one of another, whose mesh has the shape of the last control.
 CarryOver = Callable[[DiscreteProblem, Array, DiscreteProblem, Array], Array]
@@ -139,7 +141,7 @@ class Remesher:
             self._doubt(f"the new mesh after iteration {iteration}: {note}")
         jump = _physical(after) - _physical(before)
         gain = _physical(first) - _physical(before)
-        if 0 < gain < 2 * abs(jump):
+        if gain > 0 and abs(jump) > NOTABLE_JUMP * gain:
             self._doubt(
                 f"the new mesh after iteration {iteration} changes the objective by {jump:.3g}, "
                 f"where the search had gained {gain:.3g}; the cells are too coarse to judge that "

@@ -250,8 +250,7 @@ class Recorder:
             return np.zeros(2)
         chosen = {"xyz".index(name): position for name, position in slices.items()}
         if self.view:
-            domain = self.view.domain
-            chosen = (dict(enumerate(self.view.middle)) if self.view.is_close else {}) | chosen
+            domain, chosen = self.view.domain, self.view.planes | chosen
         return np.array([chosen[k] if k in chosen else widest_cut(domain, k) for k in range(3)])
 
     def _blank(self) -> dict[str, Array]:

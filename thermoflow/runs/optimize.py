@@ -91,9 +91,8 @@ class Optimisation:
 
     def _follow_mesh(self) -> None:
         """Let the run know of the mesh that the search is on."""
-        if self._search.problem.case.shape:
-            self._run.summary["shape"] = {"remeshes": [*map(asdict, self._remesher.done)]}
         if self._remesher.mesh:
+            self._run.summary["shape"]["remeshes"] = [*map(asdict, self._remesher.done)]
             self._run.problem = self._search.problem
 
     def _note_progress(self) -> None:

@@ -48,6 +48,8 @@ class Run:
         self._checkpoints = Checkpoints(self.folder.checkpoint, self.comm)
         self._effort = Effort(stop.started)
         self.summary = no_findings()
+        if source.case.shape and request.command != "verify":
+            self.summary["shape"] = {"remeshes": []}
 
         self._source, self._locked = source, False
         self.checkpoint: Checkpoint | None = None

@@ -29,9 +29,12 @@ def record_shape(
     problem: DiscreteProblem,
     control: Array,
     results: StoredResults,
-    with_sensitivity: bool = False,
+    sensitivities: tuple[Array | None, Array | None] = (None, None),
 ) -> None:
-    """Write the shape's files, and add it to the results and the summary, if there is one."""
+    """Write the shape's files, and add it to the results and the summary, if there is one.
+
+    The `sensitivities` are those on its walls at the start and at the end.
+    """
     if not (keys := problem.case.shape):
         return
     try:
@@ -42,7 +45,7 @@ def record_shape(
     write_msh(end, partial(replacing, run.folder.shape_mesh))
     write_stl(end, partial(replacing, run.folder.shape_surface))
     run.console.say(f"Shape: {run.folder.shape_mesh.resolve()}, and its surface as shape.stl")
-    entry = run.summary.setdefault("shape", {"remeshes": []})
+    entry = run.summary["shape"]
     entry |= {"quality": kept.quality, "least_volume": kept.volume}
     if kept.quality < min(DISTORTED, keys.remesh_quality or DISTORTED):
         message = (
@@ -51,12 +54,7 @@ def record_shape(
         )
         run.console.warn(Doubt("distorted_mesh", message))
     results.controls = with_shifts(problem, control, results.controls)
-
-    at_end = at_start = None
-    if with_sensitivity:
-        at_end = _sensitivity(run, problem, control)
-        with _unconstrained(first):
-            at_start = _sensitivity(run, first, first.controls.initial)
+    at_start, at_end = sensitivities
     start = shaped_domain(first, first.controls.initial)
     results.extras[stored_shape.ROLE] = {
         **wall_arrays(stored_shape.START, start, keys.on, at_start),
@@ -65,7 +63,17 @@ def record_shape(
     }
 
 
-def _sensitivity(run: Run, problem: DiscreteProblem, control: Array) -> Array | None:
+def first_sensitivity(run: Run) -> Array | None:
+    """That of the case as it is written: on its own mesh, and at its initial control."""
+    first = run.first_problem
+    with _unconstrained(first):
+        return sensitivity(run, first, first.controls.initial)
+
+
+def sensitivity(run: Run, problem: DiscreteProblem, control: Array) -> Array | None:
+    """That on the free walls, if the case has those and takes gradients on its own mesh."""
+    if not problem.case.shape or problem.case.surrogate:
+        return None
     try:
         return wall_sensitivity(problem, control)
     except SolveError as error:

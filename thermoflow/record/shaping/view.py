@@ -9,6 +9,8 @@ from thermoflow.geometry.shaped.domain import ShapedDomain
 
 # Free walls that are smaller than this share of the domain are shown close up.
 SMALL = 0.1
+# Below this share they count as a body in it, which slices go through.
+BODY = 0.7
 
 
 @dataclass(frozen=True)
@@ -16,9 +18,8 @@ class ShapedView:
     """A domain whose `bounds` are the frame."""
 
     domain: ShapedDomain
-    is_close: bool
-    """Whether the frame holds only the walls' surroundings. Slices then go through its middle."""
-    middle: Array
+    planes: dict[int, float]
+    """Where slices should lie across each axis, if the widest ones might miss the free walls."""
 
 
 def views_of(domains: list[ShapedDomain], on: list[str]) -> list[ShapedView]:
@@ -26,9 +27,10 @@ def views_of(domains: list[ShapedDomain], on: list[str]) -> list[ShapedView]:
     whole = _around([domain.bounds for domain in domains])
     walls = _around([domain.bounds_of(on) for domain in domains])
     extent = np.ptp(walls, axis=0).max()
-    is_close = bool(extent < SMALL * np.ptp(whole, axis=0).max())
-    frame = np.clip([walls[0] - extent, walls[1] + extent], *whole) if is_close else whole
-    return [ShapedView(domain.framed(frame), is_close, walls.mean(axis=0)) for domain in domains]
+    share = extent / np.ptp(whole, axis=0).max()
+    planes = dict(enumerate(walls.mean(axis=0).tolist())) if share < BODY else {}
+    frame = np.clip([walls[0] - extent, walls[1] + extent], *whole) if share < SMALL else whole
+    return [ShapedView(domain.framed(frame), planes) for domain in domains]
 
 
 def _around(boxes: list[Array]) -> Array:

@@ -25,7 +25,7 @@ MOST_OUTLINED = 4000
 MARGIN = 0.12
 _SENSITIVITY = (
     "The sensitivity: by how much the objective grows as a unit area of wall moves out of the "
-    "domain by a unit length. Where shape.keep holds the volume, it is uniform at the optimum."
+    "domain by a unit length. Where shape.keep holds the volume, the search evens it out."
 )
 Walls = dict[str, StoredWall]
 
