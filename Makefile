@@ -72,3 +72,4 @@ bench:
 	$(STACK) python benchmarks/taylor_green.py
 	$(STACK) python benchmarks/steady.py
 	$(STACK) python benchmarks/reading.py
+	$(STACK) python benchmarks/pipe.py

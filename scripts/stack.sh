@@ -13,7 +13,7 @@ STACK_PACKAGES=(
 )
 
 TEST_PACKAGES=(chromium git slurmctld slurmd slurm-client munge iproute2)
-BENCH_PACKAGES=(openfoam)
+BENCH_PACKAGES=(openfoam python3-dolfin python3-h5py-mpi)
 
 say() { printf '%s\n' "$*" >&2; }
 

@@ -19,7 +19,7 @@ QUARTER = (
     "boundaries.far.velocity=[1, 0, 0]",
     "boundaries.mirrors={on='mirrors', velocity.slip=true}",
     "quantities.drag.integrand='4 * shear_strain'",
-    *("parameters.h=0.15", "solver.preset=direct", "optimizer.tolerance=0.01"),
+    *("parameters.h=0.15", "solver.preset=direct"),
 )
 
 
@@ -37,16 +37,16 @@ def slenderness(folder):
 def test_the_body_of_least_stokes_drag(case, radius, ratio, tmp_path):
     """Bourot (1974) about an axis, and Richardson (1995) in the plane."""
     found = {}
-    for size in (0.1, 0.05, 0.025):
-        sets = (*QUIET, f"parameters.h={size}")
-        found[size] = own = run("optimize", SHAPES / f"{case}.toml", tmp_path / str(size), *sets)
-        print(size, own["unknowns"], own["iterations"], own["initial_objective"], own["terms"])
+    for factor in (1, 2, 4):
+        sets, folder = (*QUIET, "parameters.h=0.1", f"mesh.refinement={factor}"), tmp_path / f"{factor}"
+        found[factor] = own = run("optimize", SHAPES / f"{case}.toml", folder, *sets)
+        print(factor, own["unknowns"], own["iterations"], own["initial_objective"], own["terms"])
         assert own["status"] == "converged"
-    print(slenderness(tmp_path / "0.025"))
-    assert found[0.025]["initial_objective"] == pytest.approx(1, abs=5e-4)
-    assert found[0.025]["terms"]["radius"] == pytest.approx(radius, abs=5e-4)
-    assert slenderness(tmp_path / "0.025") == pytest.approx(ratio, rel=0.03)
-    assert found[0.025]["iterations"] <= found[0.1]["iterations"] + 3
+    print(slenderness(folder))
+    assert found[4]["initial_objective"] == pytest.approx(1, abs=5e-4)
+    assert found[4]["terms"]["radius"] == pytest.approx(radius, abs=5e-4)
+    assert slenderness(folder) == pytest.approx(ratio, rel=0.03)
+    assert found[4]["iterations"] <= found[1]["iterations"] + 3
 
 
 @pytest.mark.parametrize("sets", [(), ("shape.lattice=[6, 4, 4]",)], ids=["vertices", "lattice"])

@@ -21,7 +21,7 @@ from thermoflow.case.sections.settings import (
     Solver,
     Surrogate,
 )
-from thermoflow.case.sections.shape import ShapeSettings
+from thermoflow.case.sections.shape import SHAPE_TOLERANCE, ShapeSettings
 from thermoflow.case.sections.time import Cycle, Time
 from thermoflow.case.sections.tracking import Tracking
 from thermoflow.case.sections.uncertainty import FIT_TOLERANCE, UncertaintySettings
@@ -99,8 +99,9 @@ class ParsedCase(FeatureTables):
 
     @model_validator(mode="after")
     def _with_default_tolerance(self) -> Self:
-        if self.uncertainty and "tolerance" not in self.optimizer.model_fields_set:
-            vars(self)["optimizer"] = self.optimizer.model_copy(update={"tolerance": FIT_TOLERANCE})
+        if (self.uncertainty or self.shape) and "tolerance" not in self.optimizer.model_fields_set:
+            tolerance = FIT_TOLERANCE if self.uncertainty else SHAPE_TOLERANCE
+            vars(self)["optimizer"] = self.optimizer.model_copy(update={"tolerance": tolerance})
         return self
 
     @cached_property

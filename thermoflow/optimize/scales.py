@@ -26,7 +26,7 @@ GAUGE_RANGE = 1e8
 # A relative change in the objective that is round-off.
 FLAT = 1e-14
 MOST_TRIALS = 8
-DISTORTION_SHARE = 0.05
+DISTORTION_SHARE = 0.3
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,17 @@ def test_taylor_orders(sets):
 
 
 @pytest.mark.mpi
+def test_taylor_orders_where_the_distortion_counts():
+    problem = make_problem(CHANNEL, "objective.power.value='1e-3 * loss'", second_order=True)
+    control = problem.sampled({"shape": [0, "3 * x * (2 - x)"]})
+    terms = problem.terms(control)
+    assert terms["shape_distortion"] > terms["power"]
+    test = run_taylor_test(problem, control, 0.01 * random_direction(problem, control))
+    assert test.order(1) >= 1.9
+    assert test.order(2) >= 2.8
+
+
+@pytest.mark.mpi
 def test_a_shape_gives_what_a_mesh_of_that_shape_does():
     sets = ("mesh.cells=[12, 8]", "quantities.probe={value='x + 10 * y', at=[1.1, 0.4]}")
     problem = make_problem(CHANNEL, *sets)

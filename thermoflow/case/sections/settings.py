@@ -84,7 +84,8 @@ class Optimizer(Section):
     """All take bounds."""
     tolerance: NonNegative = 1e-3
     """The factor by which the gradient's norm is to fall. With `[uncertainty]` the default is
-    1e-6, since a looser fit can miss the optimum by more than its error bars.
+    1e-6, since a looser fit can miss the optimum by more than its error bars. With `[shape]` it is
+    0.005.
     """
     absolute_tolerance: NonNegative = 0.0
     """A norm below which it is to fall."""

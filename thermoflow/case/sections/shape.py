@@ -11,6 +11,8 @@ from thermoflow.language.values import CountOrZero, Counts, Names, NonNegative, 
 # The name of the control that the table adds.
 SHAPE = "shape"
 DISTORTION = "shape_distortion"
+# The optimiser's default. Beyond it, iterations mostly move vertices along the walls.
+SHAPE_TOLERANCE = 5e-3
 
 Kept = Annotated[
     list[Literal["volume", "centroid"]],
@@ -41,8 +43,8 @@ class ShapeSettings(Section):
     """
     distortion_penalty: NonNegative | None = None
     """The weight of the term `shape_distortion`, which keeps cells from collapsing. The term is a
-    mean over all cells, and would be 0.03 if each were stretched to twice its length. By default
-    `optimize` chooses the weight from the first gradient, and other commands take 0.
+    mean over all cells, in which one counts only once it is stretched to about 2.4 times its length.
+    By default `optimize` chooses the weight from the first gradient, and other commands take 0.
     """
     remesh_quality: Annotated[NonNegative, Field(lt=1)] = 0.3
     """`optimize` meshes the shape anew once a cell has kept less than this share of its quality.

@@ -11,15 +11,17 @@ def deformation(displacement: Expr) -> Expr:
 
 
 def distortion(displacement: Expr) -> Expr:
-    """(skew + swelling)^3, which is 0 where a cell only turns, and has no bound as it collapses.
+    """max(skew + swelling - 1/2, 0)^3, which has no bound as a cell collapses.
 
         skew = |F|^2 / (d det(F)^(2/d)) - 1,      swelling = log(det F)^2 / 8
 
-    in d dimensions. The cube leaves mild changes free, and makes a single crushed cell count.
+    in d dimensions. Mild changes are free: a cost on them would draw vertices along the walls for
+    many iterations. The cube keeps two derivatives, and makes a single crushed cell count.
     """
     stretch, dimension = deformation(displacement), len(displacement)
     skew = ufl.inner(stretch, stretch) / (dimension * ufl.det(stretch) ** (2 / dimension)) - 1
-    return (skew + ufl.ln(ufl.det(stretch)) ** 2 / 8) ** 3
+    swelling = ufl.ln(ufl.det(stretch)) ** 2 / 8
+    return ufl.max_value(skew + swelling - 1 / 2, 0) ** 3
 
 
 def area_vector(displacement: Expr) -> Expr:
