@@ -33,6 +33,7 @@ STRIPS = (
     *(f"objective.term{k}={{integrand='{k + 2} * level^3', on='strip{k}'}}" for k in range(8)),
     "mesh.cells=8",
     "controls.supply.initial=1 + x * y",
+    "objective.across={integrand='level_outflux^2', on='strip2_to_strip3'}",
 )
 GRID = """
 mesh = { shape = "rectangle", cells = 8 }

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from support import CASES, ROOT, last_quantities, orders
+from support import CASES, QUIET, ROOT, last_quantities, orders, results, run
 
 pytestmark = pytest.mark.validation
 
 WALL = ROOT / "cases" / "solids" / "conducting_wall.toml"
+BLOCK = WALL.with_name("cooled_block.toml")
 CONDUCTIVITIES = (1, 5, 10)
 # The heat flows in the problem of Kaminski and Prakash (1986), from an independent code.
 NUSSELT = {1e3: (0.867, 1.017, 1.040), 1e5: (2.080, 3.404, 3.703), 1e6: (2.849, 5.847, 6.755)}
@@ -51,3 +52,22 @@ def test_the_table_of_kaminski_and_prakash(grashof, column):
     assert middle == pytest.approx(fine, rel=5e-4)
     assert found[-1]["heat_in"] == pytest.approx(fine, rel=1e-8)
     assert found[-1]["heat_out"] == pytest.approx(fine, rel=1e-5)
+
+
+def test_a_speed_that_varies_cools_the_block_with_far_less_work(tmp_path):
+    best = run("optimize", BLOCK, tmp_path / "best", *QUIET)
+    even = run("optimize", BLOCK, tmp_path / "even", *QUIET, "controls.speed.time=constant")
+    finer = (*QUIET, "mesh.refinement=2", "time.step=0.05")
+    checks = [
+        run("simulate", BLOCK, tmp_path / f"finer_{name}", *finer, control=tmp_path / name)
+        for name in ("best", "even")
+    ]
+    for name, found, check in zip(("best", "even"), (best, even), checks, strict=True):
+        speeds = results(tmp_path / name)["speed"].values
+        print(f"\n{name}: speed up to {speeds.max():.4g}, {found['iterations']} iterations")
+        print(*((own["terms"]["work"], own["totals"]) for own in (found, check)))
+        assert found["status"] == "converged" and found["constraints_met"]
+        assert found["warnings"] == []
+        assert check["terms"]["work"] == pytest.approx(found["terms"]["work"], rel=0.02)
+        assert check["totals"]["peak_temperature"] - 20 == pytest.approx(25, rel=0.01)
+    assert best["terms"]["work"] < 0.5 * even["terms"]["work"]
