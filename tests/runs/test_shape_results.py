@@ -9,9 +9,10 @@ import shutil
 import meshio
 import numpy as np
 import pytest
-from support import CASES, QUIET, results, run, summary, thermoflow
+from support import CASES, QUIET, make_problem, results, run, summary, thermoflow
 
 from thermoflow.geometry.shaped.remeshing import RemeshingError
+from thermoflow.optimize.remeshing import untangled
 from thermoflow.store.pictures import read_pictures
 
 BAR = CASES / "bar.toml"
@@ -202,6 +203,24 @@ def test_a_failed_remeshing_loses_nothing(tmp_path, monkeypatch):
     assert found["objective"] == pytest.approx(plain["objective"], rel=1e-8)
     assert "Gmsh gives up" in found["warnings"][0]["message"]
     assert "remeshing" not in kinds(plain)
+
+
+def test_a_search_that_stalls_at_crushed_cells_gets_a_new_mesh(tmp_path, monkeypatch):
+    monkeypatch.setattr("thermoflow.optimize.remeshing.SQUEEZED", 1e-9)
+    monkeypatch.setattr("thermoflow.optimize.minimize.CREEP", 0.1)  # It gives up sooner.
+    sets = (*QUIET, "mesh.size=[6, 0.5]", "shape.distortion_penalty=0", "shape.remesh_quality=1e-9")
+    found = run("optimize", BAR, tmp_path, *sets)
+    first, *_ = found["shape"]["remeshes"]
+    assert 0.1 <= first["least_volume"] < 0.5
+    assert (found["status"], found["iterations"]) == ("iteration_limit", 6)
+    assert rigidity(found) < first["objective_after"]
+
+
+def test_a_shape_from_another_stage_is_halved_until_the_mesh_takes_it():
+    problem = make_problem(BAR, "shape.keep=[]")
+    # The first makes the bar's height negative, and half of it leaves none.
+    flattening = problem.sampled({"shape": [0, "-2 * y"]})
+    assert untangled(problem, flattening) == pytest.approx(flattening / 4)
 
 
 def test_a_coarse_stage_gives_way_and_later_ones_share_the_new_mesh(tmp_path):
