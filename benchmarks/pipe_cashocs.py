@@ -25,6 +25,7 @@ def read_mesh(path: str) -> tuple[fe.Mesh, fe.MeshFunction]:
     for index, cell in enumerate(arrays["cells"]):
         editor.add_cell(index, cell.astype(np.uintp))
     editor.close()
+    mesh.physical_groups = None  # cashocs's own reader would set this.
     sides = fe.MeshFunction("size_t", mesh, 1, 0)
     places = {BEND: "true", WALL: "x[0] < 2.001 || x[0] > 11.999"}
     places |= {INLET: "near(x[0], 0)", OUTLET: "near(x[0], 15)"}

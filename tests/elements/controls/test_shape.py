@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import ROOT, continued, last_quantities, load_case, make_problem, series
+from support import QUIET, ROOT, continued, last_quantities, load_case, make_problem, run, series
 
 from thermoflow.core.errors import CaseError, SolveError
 from thermoflow.geometry.crossings import crossings
@@ -54,6 +54,11 @@ SOLID = (
     "boundaries.walls.on=['bottom', 'top', 'front', 'back']",
     "shape.on=['top', 'back']",
 )
+HEATED_BLOCK = (
+    *("mesh.regions.block='abs(x-1)<0.34 and y<0.25'", "flow.solid='block'"),
+    *("scalars.T={diffusivity='where(block,2,0.1)', source='block'}", "boundaries.inlet.T=0"),
+    "objective.hot={integrand='T', on='block'}",
+)
 BUMP = [0, "0.2 * x * (2 - x)"]
 
 
@@ -79,8 +84,13 @@ def quantities_at(problem, control):
         ("time={end=0.3, step=0.1, scheme='splitting'}",),
         ("time={end=0.3, step=0.1, scheme='projection'}", "flow.elements=equal_order"),
         (KEPT, "shape.lattice=3", *SOLID),
+        HEATED_BLOCK,
+        ("boundaries.walls.on='bottom'", "boundaries.roof={on='top', velocity.slip=true}"),
     ],
-    ids=["plain", "kept", "boxed", "lattice", "axis", "pump", "splitting", "projection", "3D"],
+    ids=[
+        *("plain", "kept", "boxed", "lattice", "axis", "pump", "splitting", "projection", "3D"),
+        *("solid", "slip"),
+    ],
 )
 def test_taylor_orders(sets):
     problem = make_problem(CHANNEL, *sets, second_order=True)
@@ -178,11 +188,26 @@ def test_a_wall_that_would_grow_without_end_stops_at_its_box(sets):
     assert (1.05 if sets else 1.15 - 1e-12) < highest < 1.15 + 1e-12
 
 
+@pytest.mark.parametrize(
+    "search",
+    ["continuation.stages=[{'mesh.cells'=[6, 4]}]", "surrogate.changes={'mesh.cells'=[6, 4]}"],
+    ids=["stages", "surrogate"],
+)
+def test_a_wavy_channel_becomes_straight_by_way_of_a_coarse_mesh(search, tmp_path):
+    """At a given area, Poiseuille's flow loses the least: 2 * 16 / 3."""
+    wavy = ("mesh.cells=[12, 8]", "mesh.displacement=[0, '0.1 * sin(pi * x) * y']")
+    (path := tmp_path / "wavy.toml").write_text(CHANNEL)
+    found = run("optimize", path, tmp_path / "run", *QUIET, *wavy, "shape.keep='volume'", search)
+    gain = found["initial_objective"] - 32 / 3
+    assert gain > 0.5
+    assert found["objective"] == pytest.approx(32 / 3, abs=0.02 * gain)
+
+
 def test_iterations_do_not_grow_with_the_mesh():
-    """Bourot (1974) found the radius 0.95425. A faceted sphere starts a little above 1."""
-    sets = ("optimizer.tolerance=0.01", "shape.remesh_quality=0")
+    """Bourot (1974) found the radius 0.95425."""
     coarse, fine = (
-        continued(make_problem(LEAST_DRAG, *sets, f"parameters.h={h}")).history for h in (0.1, 0.025)
+        continued(make_problem(LEAST_DRAG, "parameters.h=0.1", f"mesh.refinement={k}")).history
+        for k in (1, 2.5)
     )
     assert len(fine) <= len(coarse) + 1 <= 9
     assert fine[-1].terms["radius"] == pytest.approx(0.95425, abs=5e-4)
