@@ -193,6 +193,20 @@ def test_the_cap_warns_and_can_be_raised_on_resuming(tmp_path):
     assert summary(tmp_path)["shape"]["remeshes"][0]["iteration"] == 3
 
 
+def test_a_periodic_mesh_is_not_made_anew_and_its_file_serves_a_next_case(tmp_path):
+    sets = (
+        *SHORT,
+        "boundaries.all.on=['top', 'bottom']",
+        "scalars.c.source=2 + sin(2 * pi * x / 3)",
+    )
+    free = "shape={on='top', keep='volume', remesh_quality=0.99}"
+    found = run("optimize", BAR, tmp_path, *sets, free, "mesh.periodic='x'")
+    assert "the mesh is periodic" in found["warnings"][0]["message"]
+    fixed = (on_result(tmp_path), "mesh.periodic='x'", "shape-")
+    again = run("simulate", BAR, tmp_path / "again", *sets, *fixed)
+    assert rigidity(again) == pytest.approx(rigidity(found), rel=1e-9)
+
+
 def test_a_failed_remeshing_loses_nothing(tmp_path, monkeypatch):
     def fail(*_):
         raise RemeshingError("Gmsh gives up")

@@ -49,8 +49,11 @@ class Vertices:
         self.own = self.domain.node_coordinates(self.space)
         self.is_free = self._in(on)
         self._sliding, self.fixed_patches = self._other_patches()
-        self.is_fixed = self._on_patches(self.fixed_patches) | self._on_regions() | self._at_probes()
-        self.directions = self._along_slip_walls() * ~self.is_fixed[:, None, None]
+        self.is_fixed = (
+            self._on_patches(self.fixed_patches) | self._on_regions() | self._at_probes()
+        )
+        self.directions = self._within_seams(self._along_slip_walls())
+        self.directions *= ~self.is_fixed[:, None, None]
         """For each vertex, the projection onto the directions in which it may move."""
         if not on_any(self.domain.comm, self.directions[self.is_free].any()):
             raise CaseError(
@@ -122,6 +125,15 @@ class Vertices:
         directions[guided] = np.einsum("nik,nk,njk->nij", axes, weights < FLAT**2, axes)
         return directions
 
+    def _within_seams(self, directions: Array) -> Array:
+        """The same projections, but a periodic side stays flat, so its file can be joined again."""
+        identity = np.eye(self.domain.dimension)
+        for axis, lower, upper in self.domain.facts.seams:
+            on_seam = self.own[:, axis] < lower + 1e-10 * (upper - lower)
+            weights, axes = np.linalg.eigh(identity - directions[on_seam] + np.diag(identity[axis]))
+            directions[on_seam] = np.einsum("nik,nk,njk->nij", axes, weights < FLAT**2, axes)
+        return directions
+
     def _in(self, on: Sequence[str]) -> Mask:
         return nodal_weights(self.space, self.domain.nodal_measure(on, self.space)) > 0
 
@@ -158,7 +170,9 @@ class Vertices:
 
     def _unless_free(self, corners: Array) -> Mask:
         slack = 1e-9 * np.ptp(corners)
-        found = np.any([np.abs(self.own - corner).max(axis=1) < slack for corner in corners], axis=0)
+        found = np.any(
+            [np.abs(self.own - corner).max(axis=1) < slack for corner in corners], axis=0
+        )
         return found & (not on_any(self.domain.comm, (found & self.is_free).any()))
 
     @cached_property
