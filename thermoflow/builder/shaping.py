@@ -1,7 +1,8 @@
 """The mesh of a problem with `[shape]`, as a control has shaped it and as it is made anew."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 
@@ -11,6 +12,7 @@ from thermoflow.case.sections.geometry import Mesh
 from thermoflow.core.arrays import Array
 from thermoflow.elements.controls.shape.control import ShapeControl
 from thermoflow.elements.controls.shape.moments import Totals
+from thermoflow.elements.controls.shape.trials import RejectedShapeError
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.geometry.domain import Domain
 from thermoflow.geometry.shaped.distortion import Distortion, distortion
@@ -30,6 +32,19 @@ def displacement_at(problem: DiscreteProblem, control: Array) -> fd.Function:
     return shape_of(problem).variable.function
 
 
+def is_rejection(error: Exception | None) -> bool:
+    """Whether a trial has failed for its shape, before any solve."""
+    return isinstance(error, RejectedShapeError)
+
+
+def is_sound(problem: DiscreteProblem, control: Array) -> bool:
+    try:
+        displacement_at(problem, control)
+    except RejectedShapeError:
+        return False
+    return True
+
+
 def distortion_at(problem: DiscreteProblem, control: Array) -> Distortion:
     return distortion(shape_of(problem).vertices.domain, displacement_at(problem, control))
 
@@ -47,6 +62,19 @@ class NewMesh:
     """The shape's typical displacement."""
     totals: Totals | None
     """The volume and the centroid that are kept."""
+
+    @classmethod
+    def succeeding(cls, problem: DiscreteProblem, path: Path) -> "NewMesh":
+        shape = shape_of(problem)
+        return cls(path, shape.typical_size, shape.moments.totals if shape.moments else None)
+
+    @classmethod
+    def restore(cls, record: dict[str, Any], path: Path) -> "NewMesh":
+        return cls(path, record["scale"], record["totals"] and Totals(**record["totals"]))
+
+    def record(self) -> dict[str, Any]:
+        """Its entry in a checkpoint."""
+        return {"scale": self.scale, "totals": self.totals and asdict(self.totals)}
 
     def domain(self, source: CaseFile, like: DiscreteProblem) -> Domain:
         mesh = Mesh(file=str(self.path.resolve()), axisymmetric=source.case.mesh.axisymmetric)

@@ -9,8 +9,9 @@ from typing import Any
 
 from thermoflow.builder.shaping import (
     NewMesh,
-    displacement_at,
     distortion_at,
+    is_rejection,
+    is_sound,
     shape_of,
     shaped_domain,
 )
@@ -19,8 +20,6 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import InputError
 from thermoflow.core.parallel import from_root, on_root
-from thermoflow.elements.controls.shape.moments import Totals
-from thermoflow.elements.controls.shape.trials import LEAST_VOLUME, RejectedShapeError
 from thermoflow.geometry.plex import save_plex
 from thermoflow.geometry.shaped.distortion import Distortion
 from thermoflow.geometry.shaped.remeshing import obstacle, remeshed
@@ -29,8 +28,8 @@ from thermoflow.optimize.state import Iteration, OptimizerState
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.store.folder import replacing
 
-# A cell that keeps less of its volume leaves the next step little room.
-SQUEEZED = 2 * LEAST_VOLUME
+# A cell that keeps less of its volume leaves the next step little room, as 0.1 is rejected.
+SQUEEZED = 0.2
 # A search that stalls at rejected shapes gets a new mesh if a cell keeps less than this.
 CRAMPED = 0.5
 # After a failure, the cells must lose so much more before the next attempt.
@@ -82,7 +81,7 @@ class Remesher:
         ):
             return False
         kept = distortion_at(problem, state.control)
-        is_tangling = stall and isinstance(stall.failure, RejectedShapeError)
+        is_tangling = stall and is_rejection(stall.failure)
         is_stuck = is_tangling and kept.volume < CRAMPED and steps != self._failed_at
         if self._health(problem, state.control) >= self._bar and not is_stuck:
             return False
@@ -97,7 +96,7 @@ class Remesher:
     def new_mesh(self, problem: DiscreteProblem, control: Array) -> NewMesh:
         """Mesh the shape and save that. It raises RemeshingError if Gmsh fails."""
         arrays = remeshed(shaped_domain(problem, control), problem.case)
-        path, shape = self._path(len(self.done) + 1), shape_of(problem)
+        path = self._path(len(self.done) + 1)
 
         def save() -> None:
             assert arrays
@@ -108,7 +107,7 @@ class Remesher:
                 save_plex(arrays, partial)
 
         on_root(problem.comm, save)
-        return NewMesh(path, shape.typical_size, shape.moments.totals if shape.moments else None)
+        return NewMesh.succeeding(problem, path)
 
     def succeed(
         self,
@@ -170,8 +169,7 @@ class Remesher:
         entry = {"attempts": self.attempts, "bar": self._bar, "failed_at": self._failed_at}
         if not self.mesh:
             return entry
-        totals = self.mesh.totals and asdict(self.mesh.totals)
-        mesh = {"digest": self._digest, "scale": self.mesh.scale, "totals": totals}
+        mesh = self.mesh.record() | {"digest": self._digest}
         return entry | {"done": [*map(asdict, self.done)], "mesh": mesh}
 
     def restore(self, record: dict[str, Any], problem: DiscreteProblem) -> None:
@@ -187,7 +185,7 @@ class Remesher:
                 f"{path}: the mesh of the checkpoint is missing or changed; restore it, or start "
                 "again with --overwrite"
             )
-        self.mesh = NewMesh(path, mesh["scale"], mesh["totals"] and Totals(**mesh["totals"]))
+        self.mesh = NewMesh.restore(mesh, path)
 
     def _health(self, problem: DiscreteProblem, control: Array) -> float:
         """It falls below 1 once a cell has lost too much of its quality or of its volume."""
@@ -208,8 +206,7 @@ def untangled(problem: DiscreteProblem, control: Array) -> Array:
         return control
     control = control.copy()
     for _ in range(MOST_HALVINGS):
-        with suppress(RejectedShapeError):
-            displacement_at(problem, control)
+        if is_sound(problem, control):
             break
         problem.controls.split(control)[shape_of(problem)] /= 2
     return control

@@ -43,10 +43,8 @@ class StoredWall:
     def read(cls, arrays: dict[str, ExtraArray], name: str, most: int) -> "StoredWall":
         """With only every so many of its facets, if it has more than the `most`."""
         rows = slice(None, None, 1 + len(arrays[name].values) // (most + 1))
-        slopes = arrays.get(f"{name}_sensitivity")
-        return cls(
-            np.asarray(arrays[name].values[rows]), slopes and np.asarray(slopes.values[rows])
-        )
+        corners, slopes = np.asarray(arrays[name].values[rows]), arrays.get(f"{name}_sensitivity")
+        return cls(corners, np.asarray(slopes.values[rows]) if slopes else None)
 
 
 def remesh_count(count: int) -> dict[str, ExtraArray]:

@@ -52,8 +52,9 @@ def _interfaces(domain: ShapedDomain) -> Iterator[_Entity]:
     """Those that the mesh's own file has named."""
     if not domain.places.aliases:
         return
-    numbers, _, labels, _ = inner_facets(domain)
-    for pair in _on_any_rank(domain.comm, np.unique(labels[:, 1:], axis=0)):
+    share = inner_facets(domain)
+    sides = share.labels[:, 1:]
+    for pair in _on_any_rank(domain.comm, np.unique(sides, axis=0)):
         names = [
             name
             for name in domain.places.aliases
@@ -61,7 +62,7 @@ def _interfaces(domain: ShapedDomain) -> Iterator[_Entity]:
             if part.near.intersection(pair) and part.far.intersection(pair)
         ]
         if names:
-            yield _Entity(domain.dimension - 1, names, numbers[(labels[:, 1:] == pair).all(axis=1)])
+            yield _Entity(domain.dimension - 1, names, share.numbers[(sides == pair).all(axis=1)])
 
 
 def _regions(domain: ShapedDomain) -> Iterator[_Entity]:

@@ -1,9 +1,9 @@
 """The facets that bound a mesh and its regions, gathered on rank 0 to be filled anew."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.core.exchange import Route
@@ -45,6 +45,17 @@ class MovedSkin(Skin):
         return np.bincount(corners, self.sizes.repeat(self.facets.shape[1])) / np.bincount(corners)
 
 
+class SkinShare(NamedTuple):
+    """Some of a skin's facets, on the rank that has found them."""
+
+    numbers: Indices
+    """Those of their corners."""
+    places: Array
+    """Over (facet, corner, moved or at rest, axis)."""
+    labels: Indices
+    sizes: Array
+
+
 def gather_skin(domain: ShapedDomain, has_layers: bool) -> MovedSkin | None:
     """Collective; only rank 0 gets it. Its order is the same on any number of ranks."""
     parts = [*_outer_facets(domain, has_layers), inner_facets(domain)]
@@ -60,8 +71,8 @@ def gather_skin(domain: ShapedDomain, has_layers: bool) -> MovedSkin | None:
     return MovedSkin(points, facets, labels[order], rest, sizes[order])
 
 
-def _outer_facets(domain: ShapedDomain, has_layers: bool) -> list[tuple[NDArray, ...]]:
-    """For each patch: its facets' vertex numbers, their `_places`, their labels and their sizes."""
+def _outer_facets(domain: ShapedDomain, has_layers: bool) -> list[SkinShare]:
+    """This rank's own, patch by patch."""
     parts = []
     for patch in sorted(domain.places.patches(list(domain.places.boundaries))):
         facets, owners = domain.facets(frozenset({patch}))
@@ -69,12 +80,12 @@ def _outer_facets(domain: ShapedDomain, has_layers: bool) -> list[tuple[NDArray,
         sizes = edge_length(domain.rest.points[facets])
         if has_layers:  # Where they run out through a boundary, its facets are as thin as they are.
             sizes = np.maximum(sizes, edge_length(domain.rest.points[domain.cells[owners]]))
-        parts.append((domain.numbers[facets], _places(domain, facets), labels, sizes))
+        parts.append(SkinShare(domain.numbers[facets], _places(domain, facets), labels, sizes))
     return parts
 
 
-def inner_facets(domain: ShapedDomain) -> tuple[NDArray, ...]:
-    """The same for a share of those between two regions. Their cells may be on two ranks."""
+def inner_facets(domain: ShapedDomain) -> SkinShare:
+    """A share of the facets between two regions. Their cells may be on two ranks."""
     cells = domain.cells if domain.places.regions else domain.cells[:0]
     # Neighbouring corners make a side, of a simplex as of a quadrilateral.
     turned = [np.roll(cells, shift, axis=1) for shift in range(domain.dimension)]
@@ -93,9 +104,8 @@ def inner_facets(domain: ShapedDomain) -> tuple[NDArray, ...]:
     parted = (np.diff(keys[order]) == 0) & (np.diff(patches[order]) != 0)
     lower, higher = order[:-1][parted], order[1:][parted]
     labels = np.column_stack(np.broadcast_arrays(INNER, patches[higher], patches[lower]))
-    return numbers[lower], places[lower], labels, edge_length(places[lower, :, 1])
+    return SkinShare(numbers[lower], places[lower], labels, edge_length(places[lower, :, 1]))
 
 
 def _places(domain: ShapedDomain, facets: Indices) -> Array:
-    """Over (facet, corner, moved or at rest, axis)."""
     return np.stack([domain.points[facets], domain.rest.points[facets]], axis=2)

@@ -62,7 +62,8 @@ def with_new_triangles(skin: MovedSkin, loose: Mask) -> Skin:
 
 def _areas(skin: Skin) -> Array:
     """That of each kind of facet."""
-    return np.bincount(skin.kinds, np.linalg.norm(area_vectors(skin.points[skin.facets]), axis=1))
+    areas = np.linalg.norm(area_vectors(skin.points[skin.facets]), axis=1)
+    return np.bincount(skin.kinds, areas).astype(float)
 
 
 def _faces(skin: Skin) -> Indices:

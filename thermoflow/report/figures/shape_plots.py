@@ -59,7 +59,7 @@ def _outlines(walls: Walls, others: Array) -> Figure:
     figure, ((axes,),) = panels(1, 1, min(_aspect(frame) * (WIDTH - 1), 5.5) + 0.9)
     _set_plane(axes, frame, others)
     for (label, wall), colour, width in zip(walls.items(), (ORANGE, BLUE), (1.2, 2), strict=True):
-        lines = LineCollection(wall.corners, colors=colour, linewidths=width, capstyle="round")
+        lines = LineCollection([*wall.corners], colors=colour, linewidths=width, capstyle="round")
         axes.add_collection(lines).set_label(label)
     axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
@@ -72,7 +72,9 @@ def _coloured_outlines(walls: Walls, others: dict[str, Array]) -> Figure:
     for axes, (label, wall) in zip(grid.flat, walls.items(), strict=True):
         _set_plane(axes, frame, others[label])
         for colours, width in (("black", 6), (_colours(wall, scale), 4.8)):
-            lines = LineCollection(wall.corners, colors=colours, linewidths=width, capstyle="round")
+            lines = LineCollection(
+                [*wall.corners], colors=colours, linewidths=width, capstyle="round"
+            )
             axes.add_collection(lines)
         axes.set_title(label, fontsize=10)
         axes.label_outer()
@@ -95,7 +97,7 @@ def _views(walls: Walls, scale: ScalarMappable | None) -> Figure:
         order = np.argsort(corners[..., 2].mean(axis=1))
         edges = colours * (0.75 if len(corners) <= MOST_OUTLINED else 1)
         style = {"facecolors": colours[order], "edgecolors": edges[order], "linewidths": 0.3}
-        axes.add_collection(PolyCollection(corners[order, :, :2], **style))
+        axes.add_collection(PolyCollection([*corners[order, :, :2]], **style))
         axes.set(xlim=frames[view][:, 0], ylim=frames[view][:, 1], aspect=1)
         axes.set_title(label, fontsize=10)
         axes.set_axis_off()
@@ -119,12 +121,12 @@ def _aspect(frame: Array) -> float:
 
 
 def _set_plane(axes: Axes, frame: Array, others: Array) -> None:
-    axes.add_collection(LineCollection(others, colors=GREY, linewidths=1))
+    axes.add_collection(LineCollection([*others], colors=GREY, linewidths=1))
     axes.set(xlim=frame[:, 0], ylim=frame[:, 1], aspect=1, xlabel="x", ylabel="y")
 
 
 def _all_values(walls: Walls) -> Array:
-    values = np.concatenate([np.ravel(wall.sensitivity) for wall in walls.values()])
+    values = np.concatenate([np.asarray(wall.sensitivity).ravel() for wall in walls.values()])
     return values[np.isfinite(values)]
 
 
@@ -140,7 +142,7 @@ def _scale(walls: Walls) -> ScalarMappable:
 
 def _colours(wall: StoredWall, scale: ScalarMappable) -> Array:
     """Each facet's, from the mean at its corners. One that cannot move is grey."""
-    means = np.ma.masked_invalid(wall.sensitivity).mean(axis=1)
+    means = np.ma.masked_invalid(np.asarray(wall.sensitivity)).mean(axis=1)
     colours = scale.to_rgba(means.filled(0))
     colours[np.ma.getmaskarray(means), :3] = 0.8
     return colours
