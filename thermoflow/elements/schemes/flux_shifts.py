@@ -148,7 +148,7 @@ class _Balance:
         if patches:
             facets = ufl.Measure("ds", domain.mesh, tuple(sorted(patches)))
             forms.append(near * test * facets(scheme=rule, degree=1))
-        return sum(Vector(form).assemble().copy() for form in forms)
+        return Vector(sum(forms[1:], forms[0])).assemble().copy()
 
     def _share(self, own: Array, around: Array) -> fd.Function:
         """w. Basis functions vanish at other nodes only to round-off."""

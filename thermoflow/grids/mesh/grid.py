@@ -183,8 +183,8 @@ class Grid:
         centres = self.centres(self.cells) if mesh.regions else np.zeros(0)
         self._regions = naming.regions(mesh.regions, centres)
         patches = {n: frozenset({k}) for k, n in enumerate([*self._boundaries, *self._regions])}
-        named = ({n: patches[n] for n in names} for names in (self._boundaries, self._regions))
-        self.places = Places(self.dimension, *named)
+        boundaries = {name: patches[name] for name in self._boundaries}
+        self.places = Places(self.dimension, boundaries, {n: patches[n] for n in self._regions})
 
 
 def _anywhere(comm: MPI.Comm, mask: Mask) -> bool:

@@ -1,5 +1,7 @@
 """The report's figures of fields: in a plane, and on the walls."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -66,7 +68,7 @@ def outline(axes: Axes, plane: Slice, frame: int) -> list[Artist]:
     lines: list[Artist] = []
     for number in np.unique(numbers.compressed())[1:]:
         for colour, width in (("black", 2.4), ("white", 1.0)):
-            style = {"colors": colour, "linewidths": width, "zorder": 5 - width}
+            style: dict[str, Any] = {"colors": colour, "linewidths": width, "zorder": 5 - width}
             lines.append(axes.contour(plane.x, plane.y, 1.0 * (numbers == number), [0.5], **style))
     return lines
 
