@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from support import CASES, QUIET, make_problem, results, run, summary, thermoflow
 
+from thermoflow.core.errors import SolveError
 from thermoflow.geometry.shaped.remeshing import RemeshingError
 from thermoflow.optimize.remeshing import untangled
 from thermoflow.store.pictures import read_pictures
@@ -124,7 +125,7 @@ def test_a_run_is_refused_that_would_replace_its_own_mesh(remeshed):
 def test_another_control_stays_with_its_cells_on_either_mesh(marked, tmp_path):
     expected = summary(marked)
     for name, sets in {"first": (), "last": (on_result(marked),)}.items():
-        found = run("simulate", BAR, tmp_path / name, *QUIET, *MARK, *sets, control=marked)
+        found = run("simulate", BAR, tmp_path / name, *QUIET, *MARK, *sets, control=marked, ranks=2)
         assert found["quantities"] == pytest.approx(expected["quantities"], rel=1e-9)
         assert rigidity(found) == pytest.approx(rigidity(expected), rel=1e-9)
         assert "other_shape" not in kinds(found)
@@ -144,7 +145,7 @@ def test_another_control_and_a_constraint_go_through_a_new_mesh(tmp_path):
     """The constraint keeps the area, in place of shape.keep. `mark` hardly changes."""
     area = "constraints.area={integrand='1', equals='start', tolerance=1e-3}"
     sets = (*QUIET, *MARK, area, "shape.keep='centroid'", "optimizer.max_iterations=4")
-    found, stored = run("optimize", BAR, tmp_path, *sets), results(tmp_path)
+    found, stored = run("optimize", BAR, tmp_path, *sets, ranks=2), results(tmp_path)
     assert found["shape"]["remeshes"]
     assert area_and_centroid(stored.shape_end.values)[0] == pytest.approx(AREA, abs=1e-3)
     # It began as y, from 0 to 1, and was carried along as the bar grew twice as high.
@@ -217,6 +218,18 @@ def test_a_failed_remeshing_loses_nothing(tmp_path, monkeypatch):
     assert found["objective"] == pytest.approx(plain["objective"], rel=1e-8)
     assert "Gmsh gives up" in found["warnings"][0]["message"]
     assert "remeshing" not in kinds(plain)
+
+
+def test_a_run_that_fails_leaves_its_last_shape(tmp_path, monkeypatch):
+    def fail_at_second(problem, state, failure):
+        if len(state.history) > 2:
+            raise SolveError("it breaks down")
+
+    monkeypatch.setattr("thermoflow.optimize.minimize._check_progress", fail_at_second)
+    thermoflow("optimize", BAR, "--out", tmp_path, sets=(*QUIET, NEVER), status=1)
+    again = run("simulate", BAR, tmp_path / "again", *QUIET, on_result(tmp_path), "shape-")
+    assert summary(tmp_path)["iterations"] == 1
+    assert rigidity(again) == pytest.approx(rigidity(summary(tmp_path)), rel=1e-9)
 
 
 def test_a_search_that_stalls_at_crushed_cells_gets_a_new_mesh(tmp_path, monkeypatch):
