@@ -22,7 +22,7 @@ from thermoflow.record.transfer import carry_controls
 
 HERE = Path(__file__).parent
 GOAL, AREA_TOLERANCE = 0.325, 1e-3
-PENALTIES = (3, 10, 30, 100)
+PENALTIES = (3, 5, 10, 30)
 # Debian's Python has FEniCS. cashocs goes into an environment on top of that.
 SYSTEM_PYTHON = "/usr/bin/python3"
 PEER = ("cashocs==2.11.0", "numpy<2")

@@ -25,12 +25,13 @@ def read_mesh(path: str) -> tuple[fe.Mesh, fe.MeshFunction]:
     for index, cell in enumerate(arrays["cells"]):
         editor.add_cell(index, cell.astype(np.uintp))
     editor.close()
-    mesh.physical_groups = None  # cashocs's own reader would set this.
     sides = fe.MeshFunction("size_t", mesh, 1, 0)
     places = {BEND: "true", WALL: "x[0] < 2.001 || x[0] > 11.999"}
     places |= {INLET: "near(x[0], 0)", OUTLET: "near(x[0], 15)"}
     for number, place in places.items():
         fe.CompiledSubDomain(f"on_boundary && ({place})").mark(sides, number)
+    # cashocs's own reader would list these, and it ignores any boundary that is not listed.
+    mesh.physical_groups = {"dx": {}, "ds": {str(number): number for number in places}}
     return mesh, sides
 
 
@@ -38,7 +39,7 @@ def settings(penalty: str) -> cashocs.io.Config:
     config = cashocs.io.Config()
     tables = {
         "StateSystem": {"is_linear": False},
-        "OptimizationRoutine": {"algorithm": "lbfgs", "rtol": 1e-3, "max_iter": 60},
+        "OptimizationRoutine": {"algorithm": "lbfgs", "rtol": 1e-3, "max_iter": 40},
         "AlgoLBFGS": {"bfgs_memory_size": 20},
         "ShapeGradient": {"shape_bdry_def": [BEND], "shape_bdry_fix": [INLET, OUTLET, WALL]},
         "Regularization": {"factor_volume": penalty, "use_initial_volume": True},
