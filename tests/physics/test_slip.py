@@ -1,15 +1,13 @@
 """Symmetry planes against the whole model, and walls without friction against closed forms."""
 
-from itertools import permutations, product
-
-import meshio
 import numpy as np
 import pytest
 from chamber import assert_taylor_orders
-from mpi4py import MPI
+from mirrored import DUCT, assert_alike, whole_and_quarter
 from support import last_quantities, make_problem, orders, series
 
 from thermoflow.core.errors import CaseError
+from thermoflow.problem.taylor import random_direction, run_taylor_test
 
 pytestmark = pytest.mark.xdist_group("slip")
 
@@ -62,6 +60,24 @@ MEMBRANE = (
     "boundaries.inlet.velocity={tension=2, pressure='1 + a^2'}",
     "flow.model=stokes",
 )
+VALVE = (
+    "mesh.cells=[6, 12]",
+    "valves.gate={at=[-0.2, 0.7], normal=[0, 1], opening_rate=5, rounding=0.1}",
+    "valves.gate.open_resistance='1 / share'",
+    "valves.gate.shut_resistance='100 / share'",
+    "quantities.drop={integrand='gate_drop / share'}",
+    "quantities.shear={integrand='tawss / share', on='side'}",
+)
+HEATED_BLOCK = (
+    "mesh.regions.block='abs(x) < 0.4 and abs(y - 0.75) < 0.2'",
+    "flow.solid=block",
+    "scalars.temperature={diffusivity='1 + block', source='block'}",
+    "boundaries.inlet.temperature=0",
+    "quantities.heat={integrand='temperature / share'}",
+)
+PULSING = ("boundaries.inlet.velocity={flow_rate='share * sin(20 * t)', profile='womersley'}",)
+# Jacobi's preconditioner fails at so long a step.
+VISCOUS = ("flow.viscosity=1e4", "mesh.cells=[60, 40]")
 DISC = """
 mesh = { shape = "parts", spacing = 0.3, parts.disc = { ball = [0, 0], radius = 1 } }
 time = { end = 1, step = 0.25, scheme = "coupled" }
@@ -120,14 +136,9 @@ sliding = { integrand = "velocity[0]^2", on = "top" }
 volume = { integrand = 1 }
 """
 IN_TIME = ("time={end=0.3, step=0.1, scheme='coupled'}",)
+FRICTIONLESS = ("mesh.displacement-", "boundaries.floor.velocity={slip=true}")
 REVOLVED = ("mesh.axisymmetric=true", "boundaries.floor={on='axis'}")
 HEAVING = "boundaries.roof.velocity.displacement='lift * t * x * (2 - x) * [0.2, 1]'"
-
-
-def assert_alike(found, expected, tolerance=1e-7):
-    assert expected["energy"].min() > 1e-6
-    for name, values in expected.items():
-        assert found[name] == pytest.approx(values, rel=tolerance, abs=1e-9), name
 
 
 @pytest.mark.mpi
@@ -146,6 +157,10 @@ def assert_alike(found, expected, tolerance=1e-7):
         pytest.param((*TURNED, *PROJECTION, *EQUAL_ORDER, *BLOCKS), id="turned, equal order"),
         pytest.param((*TURNED, *PISTON), id="turned, piston"),
         pytest.param((*TURNED, *MEMBRANE, *BLOCKS), id="turned, membrane"),
+        pytest.param((*PROJECTION, *EQUAL_ORDER, *VALVE), id="valve"),
+        pytest.param((*TURNED, *STEADY, *HEATED_BLOCK), id="turned, heated block"),
+        pytest.param((*TURNED, *PULSING), id="turned, womersley"),
+        pytest.param((*TURNED, *PROJECTION, *EQUAL_ORDER, *VISCOUS), id="turned, viscous"),
     ],
 )
 def test_half_a_channel_equals_the_whole(changes):
@@ -154,57 +169,10 @@ def test_half_a_channel_equals_the_whole(changes):
     )
 
 
-def write_duct(path, signs):
-    """Copies of the box [0, 1]^3, mirrored in x and y by each pair of signs."""
-    steps = [
-        np.cumsum([(0, 0, 0), *np.eye(3, dtype=int)[list(order)]], axis=0)
-        for order in permutations(range(3))
-    ]
-    corners = np.array([origin + step for origin in product(range(2), repeat=3) for step in steps])
-    copies = np.concatenate([corners * [*pair, 1] for pair in signs])
-    points, cells = np.unique(copies.reshape(-1, 3), axis=0, return_inverse=True)
-    if MPI.COMM_WORLD.rank == 0:
-        meshio.write_points_cells(path, points / 2, [("tetra", cells.reshape(-1, 4))])
-    MPI.COMM_WORLD.barrier()
-    return f"mesh.file='{path}'"
-
-
-DUCT = """
-time = { scheme = "steady" }
-flow = { viscosity = 0.5, model = "stokes", force = "(a^2 + 2 * b^2) * s * along + a * across" }
-solver.tolerance = 1e-12
-
-[parameters]
-share = 1
-across = ["2/3", "2/3", "-1/3"]
-up = ["-1/3", "2/3", "2/3"]
-along = ["2/3", "-1/3", "2/3"]
-a = "dot([x, y, z], across)"
-b = "dot([x, y, z], up)"
-s = "dot([x, y, z], along)"
-
-[mesh]
-displacement = ["(2 * z - x - y) / 3", "(2 * x - y - z) / 3", "(2 * y - x - z) / 3"]
-boundaries = { start = "z == 0", finish = "z == 1", side = "abs(x) == 1 or abs(y) == 1" }
-
-[boundaries]
-inlet = { on = "start", velocity.flow_rate = "share" }
-wall = { on = "side", velocity = 0 }
-outlet = { on = "finish", velocity.traction = 0 }
-
-[quantities]
-energy = { integrand = "dot(velocity, velocity) / share" }
-push = { integrand = "pressure * (1 + s) / share" }
-"""
-
-
 @pytest.mark.mpi
 def test_a_quarter_of_a_turned_duct_equals_the_whole(shared_folder):
-    """Its two planes have one name, so only their normals tell that they meet at an edge."""
-    whole = write_duct(shared_folder / "whole.vtu", product((1, -1), repeat=2))
-    quarter = (write_duct(shared_folder / "quarter.vtu", [(1, 1)]), "parameters.share=0.25")
-    quarter += ("boundaries.planes={on='unnamed', velocity.slip=true}",)
-    expected = series(make_problem(DUCT, whole))
+    whole, quarter = whole_and_quarter(shared_folder)
+    expected = series(make_problem(DUCT, *whole))
     assert_alike(series(make_problem(DUCT, *quarter)), expected)
     assert_alike(series(make_problem(DUCT, *quarter, *BLOCKS)), expected)
 
@@ -268,7 +236,7 @@ def test_a_moving_wall_without_friction_pushes_out_the_volume_that_it_sweeps(cha
 @pytest.mark.parametrize(
     "changes",
     [
-        pytest.param(("boundaries.inlet.velocity.flow_rate=lift",), id="at rest"),
+        pytest.param(("boundaries.inlet.velocity=['lift', 'lift^2']",), id="at rest"),
         pytest.param((HEAVING,), id="moving"),
         pytest.param((HEAVING, *PROJECTION, *EQUAL_ORDER), id="moving, projection"),
     ],
@@ -284,6 +252,31 @@ def test_derivatives_beside_a_curved_wall(changes):
         "objective.stirring={integrand='dot(velocity, velocity) + 0.1 * pressure^2'}",
     )
     assert_taylor_orders(problem)
+
+
+@pytest.mark.mpi
+def test_derivatives_with_respect_to_the_shape_of_a_wall_without_friction():
+    problem = make_problem(BUMP, "shape.on='top'", "objective.loss={integrand='shear_strain'}")
+    start = problem.controls.initial
+    shape = start + 0.4 * random_direction(problem, start, seed=3)
+    test = run_taylor_test(problem, shape, random_direction(problem, shape))
+    assert test.order(1) >= 1.9
+    assert test.order(2) >= 2.8
+
+
+def test_a_flow_rate_between_walls_without_friction_is_a_plug():
+    plug = "quantities.error={integrand='dot(velocity - [0.7, 0], velocity - [0.7, 0])'}"
+    assert last_quantities(BUMP, *FRICTIONLESS, plug)["error"] < 1e-20
+
+
+def test_a_steady_flow_that_nothing_brakes_is_refused():
+    with pytest.raises(CaseError, match="no wall has friction and no inflow is given"):
+        make_problem(BUMP, *FRICTIONLESS, "boundaries.inlet.velocity={traction='-n'}")
+
+
+def test_a_parameter_of_the_case_keeps_the_name_symmetry():
+    own = ("parameters.symmetry=[0, 0]", "boundaries.roof.velocity=symmetry")
+    assert last_quantities(BUMP, *own)["sliding"] < 1e-20
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 """A flow beside solids, against the same flow on a mesh from which they are cut out."""
 
 import pytest
+from chamber import assert_taylor_orders
+from mirrored import assert_alike
 from support import last_quantities, make_problem, series
 
 from thermoflow.core.errors import CaseError
-from thermoflow.problem.taylor import random_direction, run_taylor_test
 
 pytestmark = pytest.mark.xdist_group("solids")
 
@@ -33,6 +34,18 @@ EQUAL_ORDER = ("flow.elements=equal_order",)
 CLOSED = ("boundaries.outlet.velocity=0", "boundaries.inlet.velocity=0")
 WINDKESSEL = ("boundaries.outlet.velocity={resistance=3, compliance=0.1, distal_resistance=2}",)
 MOVING = ("boundaries.wall.velocity={displacement=[0, '0.3 * t * x * (2 - x)']}",)
+LOADED = (
+    "quantities.load={integrand='pressure', on='left'}",
+    "states.beyond={initial=0, rate='outflow_rate + 0.1 * load - beyond'}",
+    "boundaries.outlet.velocity.traction='-beyond * n'",
+)
+VALVE = (
+    "mesh.cells=[18, 4]",
+    "valves.gate={at=[1, 0.7], normal=[1, 0], open_resistance=1, shut_resistance=100}",
+    "quantities.drop={value='gate_drop', at=[1, 0.8]}",
+)
+# Of two ranks, one has no fluid.
+MOSTLY_SOLID = ("mesh.size=[2, 4]", "mesh.cells=[6, 16]", "parameters.filled='y < 3.2'")
 BOX = (
     "mesh={shape='box', size=[2, 1, 1], cells=[3, 4, 2]}",
     "flow.force=['y', '-x', 0]",
@@ -87,15 +100,16 @@ def cut_out(*changes):
         pytest.param((*STEADY, "mesh.axisymmetric=true"), id="revolved"),
         pytest.param((*STEADY, *BOX, "flow.model=stokes"), id="3d"),
         pytest.param((*MOVING, "flow.model=stokes"), id="moving"),
+        pytest.param((*PROJECTION, *LOADED), id="state"),
+        pytest.param((*PROJECTION, *EQUAL_ORDER, *VALVE), id="valve"),
+        pytest.param((*STEADY, *CLOSED, *MOSTLY_SOLID), id="mostly solid"),
+        pytest.param((*STEADY, "mesh.refine=1"), id="refined"),
     ],
 )
 def test_the_flow_is_that_on_the_mesh_with_the_solid_cut_out(changes):
     found, expected = make_problem(*with_solid(*changes)), make_problem(*cut_out(*changes))
     assert found.unknowns == expected.unknowns
-    ours, theirs = series(found), series(expected)
-    assert theirs["energy"].min() > 1e-6
-    for name, values in theirs.items():
-        assert ours[name] == pytest.approx(values, rel=1e-7, abs=1e-9), name
+    assert_alike(series(found), series(expected))
 
 
 @pytest.mark.mpi
@@ -136,10 +150,7 @@ def test_derivatives_beside_an_open_channel_and_a_sealed_pocket(changes):
         "controls.power={initial=3}",
         "objective.stirring={integrand='dot(velocity, velocity) + 0.01 * pressure^2 * y'}",
     )
-    control = problem.controls.initial
-    test = run_taylor_test(problem, control, random_direction(problem, control))
-    assert test.order(1) >= 1.9
-    assert test.order(2) >= 2.8
+    assert_taylor_orders(problem)
 
 
 @pytest.mark.mpi
