@@ -1,11 +1,13 @@
 """A flow beside solids, against the same flow on a mesh from which they are cut out."""
 
+import numpy as np
 import pytest
 from chamber import assert_taylor_orders
 from mirrored import assert_alike
-from support import last_quantities, make_problem, series
+from support import last_quantities, make_problem, series, solved
 
 from thermoflow.core.errors import CaseError
+from thermoflow.record.wall_camera import WallCamera
 
 pytestmark = pytest.mark.xdist_group("solids")
 
@@ -120,6 +122,17 @@ def test_each_sealed_pocket_has_a_pressure_of_zero_mean(changes, lid, above):
     assert found["below"] == pytest.approx(3 * (0.25 - 0.1), abs=1e-8)
     assert found["above"] == pytest.approx(above, abs=1e-8)
     assert found["energy"] < 1e-18
+
+
+@pytest.mark.mpi
+def test_pictures_of_the_wall_shear_show_the_surface_of_a_solid():
+    changes = (*STEADY, *BOX, "flow.model=stokes")
+    ours, theirs = (
+        WallCamera(solved(*case).discretisation)()
+        for case in (with_solid(*changes), cut_out(*changes))
+    )
+    assert np.isfinite(theirs).mean() > 0.1
+    assert np.isclose(ours, theirs, rtol=1e-6, equal_nan=True).mean() > 0.995
 
 
 @pytest.mark.mpi

@@ -158,8 +158,15 @@ class Domain:
             lowest = (self.points[cells] @ [1, 1 + 1e-6]).argmin(axis=1)
             cells = np.take_along_axis(cells, np.arange(4) ^ lowest[:, None], axis=1)
             return cells[:, _SQUARE_HALVES].reshape(-1, 3)
-        owners, sides = backend().own_facets(self.mesh, patches)
-        cells = cells[owners]
+        return self._facets(*backend().own_facets(self.mesh, patches))
+
+    def interface_simplices(self, interface: Interface) -> NDArray[np.int64]:
+        """As `simplices`, for the facets of an interface whose near cells this rank owns."""
+        return self._facets(*self.regions.own_sides(interface))
+
+    def _facets(self, owners: NDArray, sides: NDArray) -> NDArray[np.int64]:
+        """The vertices of one side of each of some cells."""
+        cells = self.mesh.coordinates.cell_node_map().values[owners]
         if self.quadrilateral:
             return np.take_along_axis(cells, _SQUARE_SIDES[sides], axis=1)
         # Facet k of a simplex is the one that lacks its vertex k.

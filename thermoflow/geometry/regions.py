@@ -67,6 +67,15 @@ class MeshRegions:
         rule = nodal_rule(self._places.dimension - 1, node_degree(space))
         return self.measure(interfaces, scheme=rule, degree=1)
 
+    def own_sides(self, interface: Interface) -> tuple[np.ndarray, np.ndarray]:
+        """For each facet whose near cell this rank owns: that cell, and which side of it."""
+        by_facet = fd.Function(fd.FunctionSpace(self._mesh, "HDiv Trace", 0))
+        borders_far = self._borders(by_facet, interface.far)[by_facet.cell_node_map().values]
+        near = self.indicator(interface.near)
+        is_near = near.dat.data_ro[near.cell_node_map().values] > 0
+        cells, sides = np.nonzero(is_near & borders_far)
+        return cells, sides
+
     def _indicator(self, patches: frozenset[int]) -> fd.Function:
         """1 in the cells of some patches, and 0 in all others."""
         function = fd.Function(fd.FunctionSpace(self._mesh, "DG", 0))

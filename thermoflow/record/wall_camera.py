@@ -1,10 +1,14 @@
-"""The shear on the walls of a 3D mesh as images. Each rank draws its own facets into them."""
+"""The shear on the walls of a 3D flow as images. Each rank draws its own facets into them.
+
+They show the body of the fluid, so a solid leaves a hollow whose surface is a wall.
+"""
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from thermoflow.case.checks.places import Interface
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.loops import Vector
 from thermoflow.elements.model.discretisation import Discretisation
@@ -24,17 +28,26 @@ class WallCamera:
 
     def __init__(self, discretisation: Discretisation, shaped: Domain | None = None) -> None:
         """The walls are drawn where they are in the `shaped` domain, if there is one."""
-        domain, case = discretisation.domain, discretisation.case
+        domain, case = discretisation.domain.fluid, discretisation.case
         assert case.flow
         self._comm, places = domain.comm, domain.places
         conditions = on_boundaries(case.features)
         ports = places.patches(boundaries_of(side for side in conditions if not side.is_wall))
-        named = dict.fromkeys(boundaries_of(conditions))
+        wet = [name for name, own in places.boundaries.items() if own - (places.dry or set())]
+        named = dict.fromkeys(name for name in boundaries_of(conditions) if name in wet)
         walls = [name for name in named if not places.patches([name]) & ports]
-        every = domain.simplices(list(places.boundaries))
+        shown = [domain.simplices(wet)] if wet else []
+        painted = [domain.simplices(walls)] if walls else []
+        measures = [domain.measure(walls, 2)] if walls else []
+        if domain.solids:
+            solid = places.surface(places.patches(domain.solids))
+            surface = Interface(near=solid.far, far=solid.near)
+            shown.append(domain.interface_simplices(surface))
+            painted.append(shown[-1])
+            measures.append(domain.interface_measure([surface], 2))
         # Walls are listed a second time, and only that copy gets a value.
-        self._facets = np.concatenate([every, domain.simplices(walls)]) if walls else every
-        self._first_wall = len(every)
+        self._facets = np.concatenate([*shown, *painted])
+        self._first_wall = sum(map(len, shown))
         corners = (shaped or domain).points[self._facets]
         self._hits = [self._rasterise(corners @ view_axes(eye).T) for eye in EYES]
         normals = area_vectors(corners)
@@ -47,17 +60,14 @@ class WallCamera:
         self.mapped = [name for feature in case.features for name in feature.wall_maps]
         self._maps = Outputs(discretisation, self.mapped)
         self._integrals: list[Vector] = []
-        if walls:
+        if measures:
             shear = discretisation.translator()(
                 stress_and_shear(case.flow.viscosity, False)["wall_shear"]
             )
-            weight, measure = (
-                fd.TestFunction(self._shear.function_space()),
-                domain.measure(walls, 2),
-            )
-            self._integrals = [
-                Vector(discretisation.moved(v * weight * measure)) for v in (shear, 1)
-            ]
+            weight = fd.TestFunction(self._shear.function_space())
+            for value in (shear, 1):
+                first, *others = (value * weight * measure for measure in measures)
+                self._integrals.append(Vector(discretisation.moved(sum(others, first))))
 
     def __call__(self) -> Array:
         """The wall shear, averaged around each vertex. Openings get NaN."""

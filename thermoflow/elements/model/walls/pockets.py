@@ -76,7 +76,7 @@ class FluidNodes:
         links = np.column_stack([cells[:, :-1].ravel(), cells[:, 1:].ravel()])
         nodes = np.unique(cells)
         distinct, pieces = np.unique(connected(links, space.node_count)[nodes], return_inverse=True)
-        numbers = (comm.exscan(len(distinct)) or 0) + np.arange(len(distinct), dtype=float)
+        numbers = comm.rank + comm.size * np.arange(len(distinct), dtype=float)
         shared = SharedNodes(space, nodes)
         while True:
             labels, before = shared.largest(numbers[pieces]), numbers.copy()

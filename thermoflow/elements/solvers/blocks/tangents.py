@@ -37,7 +37,7 @@ class Tangents:
         rows, columns = np.broadcast_arrays(entries[:, :, None], entries[:, None, :])
         blocks = np.zeros(rows.shape)
         if blocks.size:
-            blocks.flat = weights[rows.ravel(), columns.ravel()]
+            blocks = weights[rows.ravel(), columns.ravel()].reshape(rows.shape)
         others = weights.tocoo()
         kept = ~np.isin(others.row, entries)
         values = np.append(others.data[kept], projections @ blocks @ projections)
