@@ -20,17 +20,21 @@ from thermoflow.core.errors import CaseError
 CHIP = """
 time.scheme = "steady"
 solver.tolerance = 1e-13
-scalars.heat = { diffusivity = "where(chip, 40, 1)", capacity = "1 + 2 * chip", source = "8 * chip" }
 boundaries.cold = { on = ["left", "top"], heat = 0 }
 boundaries.air = { on = "right", heat.flux = "-3 * heat" }
 quantities.made.integrand = "8 * chip"
 quantities.stored.integrand = "3 * chip * heat"
 quantities.lost = { integrand = "heat_outflux", on = "chip_to_domain" }
 
+[scalars.heat]
+capacity = "1 + 2 * chip"
+diffusivity = "where(chip, 40, 1)"
+source = "8 * chip"
+
 [mesh]
 shape = "rectangle"
 cells = 4
-regions = { chip = "abs(x - 0.5) < 0.25 and y < 0.5", edge = "x > 0.75", corner = "x + 1 - y < 0.3" }
+regions = { chip = "abs(x - 0.5) < 0.25 and y < 0.5", edge = "x > 0.75", corner = "y - x > 0.7" }
 """
 IN_TIME = "time={end=0.3, step=0.1, scheme='coupled'}"
 SIDES = [
@@ -38,7 +42,9 @@ SIDES = [
     for side in ("left", "top", "right")
 ]
 SLAB = """
-mesh = { shape = "rectangle", cells = 4, regions = { a = "x < 0.5", b = "x > 0.5", c = "x < 0.25" } }
+mesh.shape = "rectangle"
+mesh.cells = 4
+mesh.regions = { a = "x < 0.5", b = "x > 0.5", c = "x < 0.25" }
 time.scheme = "steady"
 scalars.heat.diffusivity = "where(a, 4, 1)"
 boundaries.ends = { on = ["left", "right"], heat = "1 - x" }
