@@ -32,7 +32,8 @@ def our_solves(mesh: Path) -> tuple[int, float]:
     """Those of the flow and of its adjoint, and the area. It saves the mesh's arrays."""
     case = load(HERE.parent / "cases/shape/pipe.toml", [f"optimizer.objective_target={GOAL}"])
     problem = build_problem(case)
-    assert isinstance(domain := problem.domain, Domain)
+    domain = problem.domain
+    assert isinstance(domain, Domain)
     np.savez(mesh, points=domain.points, cells=domain.simplices(None))
     search = Continuation(problem, carry_controls)
     search.start(lambda first: first.controls.initial)

@@ -55,7 +55,9 @@ def settings(penalty: str) -> cashocs.io.Config:
 def main() -> None:
     mesh, sides = read_mesh(sys.argv[1])
     cell, dx = mesh.ufl_cell(), fe.dx(mesh)
-    space = fe.FunctionSpace(mesh, fe.VectorElement("CG", cell, 2) * fe.FiniteElement("CG", cell, 1))
+    space = fe.FunctionSpace(
+        mesh, fe.VectorElement("CG", cell, 2) * fe.FiniteElement("CG", cell, 1)
+    )
     state, adjoint = fe.Function(space), fe.Function(space)
     (u, p), (v, q) = fe.split(state), fe.split(adjoint)
     viscous = VISCOSITY * fe.inner(fe.grad(u), fe.grad(v))

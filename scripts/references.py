@@ -35,6 +35,7 @@ GUIDES = {
     "conservation_law": "shocks.md",
     "boundaries": "case-file.md#boundary-conditions",
     "controls": "case-file.md#controls",
+    "shape": "shape.md",
     "constraints": "optimisation.md#constraints",
     "tracking": "images.md#the-method",
     "optimizer": "optimisation.md",

@@ -38,7 +38,10 @@ def test_the_body_of_least_stokes_drag(case, radius, ratio, tmp_path):
     """Bourot (1974) about an axis, and Richardson (1995) in the plane."""
     found = {}
     for factor in (1, 2, 4):
-        sets, folder = (*QUIET, "parameters.h=0.1", f"mesh.refinement={factor}"), tmp_path / f"{factor}"
+        sets, folder = (
+            (*QUIET, "parameters.h=0.1", f"mesh.refinement={factor}"),
+            tmp_path / f"{factor}",
+        )
         found[factor] = own = run("optimize", SHAPES / f"{case}.toml", folder, *sets)
         print(factor, own["unknowns"], own["iterations"], own["initial_objective"], own["terms"])
         assert own["status"] == "converged"

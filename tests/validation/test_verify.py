@@ -10,7 +10,8 @@ pytestmark = pytest.mark.validation
 CONTROLLED = [
     path
     for path in sorted((ROOT / "cases").glob("*/*.toml"))
-    if "objective" in (tables := tomllib.loads(path.read_text())) and {"controls", "shape"} & {*tables}
+    if "objective" in (tables := tomllib.loads(path.read_text()))
+    and {"controls", "shape"} & {*tables}
 ]
 
 

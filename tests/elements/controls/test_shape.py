@@ -156,7 +156,8 @@ def test_a_region_that_the_case_uses_stays_in_its_place():
 def test_half_a_body_takes_the_shape_of_the_whole():
     """Its tips slide along the symmetry plane, and its own centroid may leave that of the half."""
     body = (
-        "mesh={shape='rectangle', size=[2, 4], origin=[-1, -2], cells=[8, 12], diagonal='mirrored'}",
+        *("mesh.size=[2, 4]", "mesh.origin=[-1, -2]", "mesh.cells=[8, 12]"),
+        "mesh.diagonal=mirrored",
         "mesh.mask='abs(x) < 0.3 and abs(y) < 0.4'",
         "flow.model=stokes",
         "boundaries={far={on=['left', 'right', 'bottom', 'top'], velocity=[0, 1]}}",

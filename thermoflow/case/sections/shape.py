@@ -43,7 +43,7 @@ class ShapeSettings(Section):
     """
     distortion_penalty: NonNegative | None = None
     """The weight of the term `shape_distortion`, which keeps cells from collapsing. The term is a
-    mean over all cells, in which one counts only once it is stretched to about 2.4 times its length.
+    mean over all cells, in which one counts only once it is stretched to 2.4 times its length.
     By default `optimize` chooses the weight from the first gradient, and other commands take 0.
     """
     remesh_quality: Annotated[NonNegative, Field(lt=1)] = 0.3
@@ -55,7 +55,7 @@ class ShapeSettings(Section):
 
     @property
     def control(self) -> ControlSettings:
-        """The entry that it adds to `[controls]`. A lattice's values lie at no nodes of the mesh."""
+        """The entry that it adds to `[controls]`. A lattice's values lie at no nodes."""
         return ControlSettings.model_validate(
             {"time": "constant"} | ({} if self.lattice else {"on": self.on})
         )

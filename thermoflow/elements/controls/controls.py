@@ -85,7 +85,7 @@ class ElementControls(Controls[ElementControl]):
         return self.join(parts | {self.shape: self.shape.effective(parts[self.shape])})
 
     def gradient_norm(self, control: Array, gradient: Array) -> float:
-        """A shape's part is measured in its own metric. Its L2 norm grows with the mesh at a tip."""
+        """A shape's part is measured in its own metric. At a tip its L2 norm has no limit."""
         if not self.shape:
             return super().gradient_norm(control, gradient)
         slope = gradient * self.free(control, gradient) / self.mass**0.5

@@ -2,7 +2,7 @@
 
 Values y become  c = y + room(y) * (W a).  The columns of W are the smoothest ways to change what is
 kept, and Newton's method finds their amounts a. So the optimiser has no constraint to meet, and
-that takes no solve of the flow. `room` falls to 0 at the bounds, which the correction thus respects.
+that takes no solve of the flow. `room` falls to 0 at the bounds, so the correction keeps them.
 """
 
 from functools import cached_property
@@ -100,7 +100,10 @@ class Correction:
 
     def second_adjoint(self, derivative: Array, change: Array, second: Array) -> Array:
         """The tangent of `adjoint` along a change, where `second` is that of the derivative."""
-        multipliers, balanced = self._multipliers(self._room * derivative), self._balanced(derivative)
+        multipliers, balanced = (
+            self._multipliers(self._room * derivative),
+            self._balanced(derivative),
+        )
         second = second + self._keeper.curvature(self.values, multipliers, self.tangent(change))
         along_ways = self._room * second + self._room_slope * change * balanced
         second += self._multipliers(along_ways) @ self._slopes

@@ -2,9 +2,9 @@
 
     -div(2 mu sym grad s) = 0
 
-The stiffness mu is a harmonic function that is large at the free walls (Schulz and Siebenborn 2016),
-over the square of the cells' size. So the cells at those walls, and small ones anywhere, move nearly
-as a whole. In 3D the first factor alone lets a growing tip crush the cells ahead of it.
+The stiffness mu is a harmonic function that is large at the free walls, over the square of the
+cells' size. So the cells at those walls, and small ones anywhere, move nearly as a whole. The first
+factor is that of Schulz and Siebenborn (2016). In 3D, it alone lets a growing tip crush cells.
 """
 
 from functools import cached_property
@@ -123,7 +123,9 @@ class _Guided:
     With P the projection onto those, the matrix is P K P + (I - P) diag K.
     """
 
-    def __init__(self, matrix: PETSc.Mat, directions: Array, points: Array, options: Options) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, directions: Array, points: Array, options: Options
+    ) -> None:
         self._directions, dimension = directions, points.shape[1]
         diagonal = matrix.getDiagonal().array_r.reshape(-1, dimension).mean(axis=1)
         guided = matrix.ptap(_block_diagonal(directions, matrix.comm))

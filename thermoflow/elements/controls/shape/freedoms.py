@@ -37,7 +37,9 @@ class Freedoms(Protocol):
 class WallVertices:
     """Each of some vertices has a displacement of its own."""
 
-    def __init__(self, vertices: Vertices, elasticity: Elasticity, nodes: NDArray[np.int64]) -> None:
+    def __init__(
+        self, vertices: Vertices, elasticity: Elasticity, nodes: NDArray[np.int64]
+    ) -> None:
         self._vertices, self._elasticity, self._nodes = vertices, elasticity, nodes
         self.places = vertices.own[nodes].ravel()
 

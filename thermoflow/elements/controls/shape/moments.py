@@ -84,7 +84,7 @@ class Moments:
         self._wall.dat.data_wo[:] = wall
 
     def _axes(self) -> Array:
-        """The directions in which the centroid could move. It stays on the whole model's mirrors."""
+        """The directions in which the centroid could move. A whole model's stays on its mirrors."""
         domain = self._vertices.domain
         normals = [mirror.normal for mirror in self._vertices.mirrors]
         normals += [np.array([0.0, 1.0])] if domain.radius is not None else []

@@ -51,7 +51,8 @@ def _crushed(rest: Array, moved: Array, cells: Array) -> Array:
     found = []
     for stretch in np.array_split(cells, len(cells) // CELLS_AT_ONCE + 1):
         before, after = (
-            np.linalg.det(points[stretch[:, 1:]] - points[stretch[:, :1]]) for points in (rest, moved)
+            np.linalg.det(points[stretch[:, 1:]] - points[stretch[:, :1]])
+            for points in (rest, moved)
         )
         found.append(rest[stretch[~(after / before >= LEAST_VOLUME)]].mean(axis=1))
     return np.concatenate(found)
