@@ -62,7 +62,7 @@ class ElementControls(Controls[ElementControl]):
             lower[:] = np.clip(prior.lowest, lower, upper)
         if self.shape:
             for bound, limit in zip((self.lower, self.upper), self.shape.limits, strict=True):
-                self.split(bound)[self.shape].flat = limit
+                self.split(bound)[self.shape][:] = limit.reshape(self.shape.shape)
 
     @property
     def variables(self) -> list[Variable]:

@@ -11,12 +11,12 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError
 from thermoflow.core.parallel import on_all, on_any
 from thermoflow.elements.controls.control import ElementControl
-from thermoflow.elements.controls.shape.correction import Correction, Keeper
+from thermoflow.elements.controls.shape.correction import KeptShape, Keeper
 from thermoflow.elements.controls.shape.elasticity import Elasticity
 from thermoflow.elements.controls.shape.freedoms import Freedoms, SplineLattice, WallVertices
 from thermoflow.elements.controls.shape.moments import Moments
 from thermoflow.elements.controls.shape.trials import require_sound
-from thermoflow.elements.controls.shape.vertices import Vertices
+from thermoflow.elements.controls.shape.vertices import FreeVertices
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.solvers.presets import is_direct
 from thermoflow.language.expression import ZERO, Expression, ExpressionError
@@ -35,7 +35,7 @@ class ShapeControl(ElementControl):
     def __init__(self, discretisation: Discretisation) -> None:
         case, domain = discretisation.case, discretisation.domain
         assert case.shape
-        self._keys, self.vertices = case.shape, Vertices(discretisation, case.shape.on)
+        self._keys, self.vertices = case.shape, FreeVertices(discretisation, case.shape.on)
         self._counts = (case.shape.lattice or []) * domain.dimension
         del self._counts[domain.dimension :]
         super().__init__(discretisation, SHAPE)
@@ -64,7 +64,7 @@ class ShapeControl(ElementControl):
             self._keeper = Keeper(domain.comm, self.freedoms, self.moments, self.limits, margin)
         self._values: dict[bool, Array] = {}
         self._is_loaded = dict.fromkeys((False, True), False)
-        self._correction: Correction | None = None
+        self._correction: KeptShape | None = None
         self._sums: dict[bool, Array] = {}
 
     @property
@@ -80,7 +80,7 @@ class ShapeControl(ElementControl):
 
     def effective(self, values: Array) -> Array:
         """The values as they act. Those need no further correction."""
-        flat = Correction(self._keeper, values.ravel()).values if self._keeper else values.ravel()
+        flat = KeptShape(self._keeper, values.ravel()).values if self._keeper else values.ravel()
         if not self.uniform:
             flat = self.freedoms.from_walls(self.freedoms.to_walls(flat))
         return flat.reshape(self.shape)
@@ -88,7 +88,8 @@ class ShapeControl(ElementControl):
     def assign(self, values: Array, tangent: bool) -> None:
         """Choose the values, or the direction. A shape is judged only once it is loaded."""
         flat = values.ravel().copy()
-        if tangent or not on_all(self._comm, np.array_equal(flat, self._values.get(False))):
+        is_known = False in self._values and np.array_equal(flat, self._values[False])
+        if tangent or not on_all(self._comm, is_known):
             self._values[tangent] = flat
             self._is_loaded[tangent] = self._is_loaded[True] = False
 
@@ -102,7 +103,7 @@ class ShapeControl(ElementControl):
             change = self._correction.tangent(values) if self._correction else values
             self.variable.tangent.set(self._extended(change))
         else:
-            self._correction = Correction(self._keeper, values) if self._keeper else None
+            self._correction = KeptShape(self._keeper, values) if self._keeper else None
             values = self._correction.values if self._correction else values
             is_moved = on_any(self._comm, values.any())
             self.variable.set(self._extended(values) if is_moved else 0.0)

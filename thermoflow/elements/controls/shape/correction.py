@@ -70,8 +70,8 @@ class Keeper:
         return above * below, slope / self._margin, bend / self._margin**2
 
 
-class Correction:
-    """That of one shape, with its derivatives. Making one raises RejectedShapeError if it fails."""
+class KeptShape:
+    """A corrected shape, with its derivatives. Making one can raise RejectedShapeError."""
 
     def __init__(self, keeper: Keeper, values: Array) -> None:
         self._keeper, self._comm = keeper, keeper.comm

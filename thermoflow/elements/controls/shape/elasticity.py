@@ -17,7 +17,7 @@ from scipy import sparse
 from ufl.classes import Expr
 
 from thermoflow.core.arrays import Array
-from thermoflow.elements.controls.shape.vertices import Vertices
+from thermoflow.elements.controls.shape.vertices import FreeVertices
 from thermoflow.linalg.csr import from_local_block
 from thermoflow.linalg.petsc_options import Options
 from thermoflow.linalg.symmetric import solve, solver
@@ -35,7 +35,7 @@ class Elasticity:
     With `factored`, its matrices are factored. Otherwise they are solved by multigrid.
     """
 
-    def __init__(self, vertices: Vertices, factored: bool) -> None:
+    def __init__(self, vertices: FreeVertices, factored: bool) -> None:
         self._vertices, self._domain = vertices, vertices.domain
         self._options = _FACTORS if factored else _MULTIGRID
 

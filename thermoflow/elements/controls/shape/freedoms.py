@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.controls.shape.elasticity import Elasticity
-from thermoflow.elements.controls.shape.vertices import Vertices
+from thermoflow.elements.controls.shape.vertices import FreeVertices
 
 DEGREE = 3
 # Control points that hardly move the walls are held by this share of the largest stiffness.
@@ -38,7 +38,7 @@ class WallVertices:
     """Each of some vertices has a displacement of its own."""
 
     def __init__(
-        self, vertices: Vertices, elasticity: Elasticity, nodes: NDArray[np.int64]
+        self, vertices: FreeVertices, elasticity: Elasticity, nodes: NDArray[np.int64]
     ) -> None:
         self._vertices, self._elasticity, self._nodes = vertices, elasticity, nodes
         self.places = vertices.own[nodes].ravel()
@@ -63,7 +63,7 @@ class SplineLattice:
     Each point of a wall stays within the hull of the control points.
     """
 
-    def __init__(self, vertices: Vertices, elasticity: Elasticity, counts: list[int]) -> None:
+    def __init__(self, vertices: FreeVertices, elasticity: Elasticity, counts: list[int]) -> None:
         self._vertices, self._elasticity, self._comm = vertices, elasticity, vertices.domain.comm
         self._free = np.flatnonzero(vertices.is_free)
         points, spans = vertices.own[self._free], np.ptp(vertices.bounds, axis=0)
@@ -103,7 +103,7 @@ class SplineLattice:
         metric = np.zeros((self._count, self.places.size))
         reaches = self._comm.allreduce(self._basis.sum(axis=0)) > 0
         for index in np.flatnonzero(np.repeat(reaches, self._vertices.domain.dimension)):
-            wall = self._moved_by(np.eye(1, self._count, index))
+            wall = self._moved_by(np.eye(1, self._count, int(index)))
             metric[index] = self.from_walls(self._elasticity.resist(wall))
         if not metric.size:
             return None
@@ -141,7 +141,7 @@ class SplineLattice:
 def _splines(coordinates: Array, ends: Array, count: int) -> tuple[Array, Array]:
     """The values of so many clamped B-splines at some coordinates, and their control points."""
     degree = min(DEGREE, count - 1)
-    knots = np.pad(np.linspace(*ends, count - degree + 1), degree, mode="edge")
+    knots = np.pad(np.linspace(ends[0], ends[1], count - degree + 1), degree, mode="edge")
     values = BSpline(knots, np.eye(count), degree)(coordinates.clip(*ends))
     return values, np.array([knots[k + 1 : k + 1 + degree].mean() for k in range(count)])
 

@@ -11,7 +11,7 @@ from scipy import linalg
 from ufl.classes import Expr
 
 from thermoflow.core.arrays import Array
-from thermoflow.elements.controls.shape.vertices import Vertices
+from thermoflow.elements.controls.shape.vertices import FreeVertices
 from thermoflow.elements.forms.loops import Number, Vector
 from thermoflow.physics.terms.motion import sweeping
 
@@ -31,7 +31,7 @@ class Moments:
     that the walls sweep, so a small body in a large container loses no digits.
     """
 
-    def __init__(self, vertices: Vertices, keep: Sequence[str]) -> None:
+    def __init__(self, vertices: FreeVertices, keep: Sequence[str]) -> None:
         self._vertices, self._keep, domain = vertices, keep, vertices.domain
         self._wall, self._change = fd.Function(vertices.vectors), fd.Function(vertices.vectors)
         self._density = fd.Constant(np.zeros(1 + domain.dimension))

@@ -5,8 +5,8 @@ import numpy as np
 
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import SolveError
-from thermoflow.elements.controls.shape.vertices import FLAT, Vertices
-from thermoflow.geometry.arrays import CELLS_AT_ONCE, describe
+from thermoflow.elements.controls.shape.vertices import FLAT, FreeVertices
+from thermoflow.geometry.arrays import CELLS_AT_ONCE, Indices, describe
 from thermoflow.geometry.crossings import crossings
 
 # A cell that keeps less of its volume counts as crushed.
@@ -20,7 +20,7 @@ class RejectedShapeError(SolveError):
         super().__init__(f"before any solve, as {reason}")
 
 
-def require_sound(vertices: Vertices, displacement: fd.Function, box: Array | None) -> None:
+def require_sound(vertices: FreeVertices, displacement: fd.Function, box: Array | None) -> None:
     """Raise RejectedShapeError on all ranks if a displacement of the whole mesh is unsound."""
     domain = vertices.domain
     rest = domain.points
@@ -46,7 +46,7 @@ def require_sound(vertices: Vertices, displacement: fd.Function, box: Array | No
     reject(crossings(domain.comm, free, walls), "makes two walls cross")
 
 
-def _crushed(rest: Array, moved: Array, cells: Array) -> Array:
+def _crushed(rest: Array, moved: Array, cells: Indices) -> Array:
     """The centres at rest of the cells that keep too little of their volume."""
     found = []
     for stretch in np.array_split(cells, len(cells) // CELLS_AT_ONCE + 1):

@@ -34,7 +34,7 @@ class Mirror:
     offset: float
 
 
-class Vertices:
+class FreeVertices:
     """Arrays over `own` vertices follow the nodes of `space`. Making one is collective.
 
     The free walls' vertices move as the control says. Those on an axis or a slip wall slide along
