@@ -20,96 +20,145 @@ from thermoflow.language.values import (
 
 
 class Weight(Section):
-    """With this table, the run chooses a factor on the penalties."""
+    """With this table, `optimize` chooses the weight: one factor that multiplies the penalties. It
+    optimises the case for one weight after another, until a rule is met. The *misfit* is the sum of
+    the other terms of the objective, and the *size* is the sum of the penalties at a weight of 1.
+    """
 
     rule: Literal["balance", "iterated_balance", "discrepancy"] = "balance"
-    """Whose root it seeks."""
+    """The rule by which the weight on the penalties is chosen. `"balance"` seeks the weight at
+    which the misfit is `balance` times the size. `"iterated_balance"` repeats that with the weight
+    last found as the new `balance`, until it changes by 10 % or less. `"discrepancy"` seeks the
+    weight at which the misfit equals that of the noise.
+    """
     controls: Names | None = None
-    """Those whose penalties it multiplies; by default all."""
+    """The names of the controls whose penalties the weight multiplies. By default it multiplies
+    those of all controls.
+    """
     start: Positive = 1000.0
-    """The first weight, which the stages have too."""
+    """The first weight that is tried, a pure number. The stages of the continuation use it too."""
     balance: Positive = 1.0
-    """The ratio of misfit to size that is sought."""
+    """The ratio of the misfit to the size that the two balance rules seek, a pure number."""
     noise: Positive | None = None
-    """For the discrepancy rule: the misfit that noise alone would give."""
+    """The misfit that the noise in the data would give by itself, in the objective's unit. The
+    discrepancy rule needs it. For N values in `[measurements]` it is N / 2.
+    """
     safety: Annotated[Positive, Field(ge=1)] = 1.0
-    """A factor on the size of that noise."""
+    """A factor of 1 or more on the noise's amplitude. The discrepancy rule seeks a misfit of
+    `safety` squared times `noise`, so a larger factor gives a smoother control.
+    """
 
 
 class ContinuationSettings(Section):
-    """A series of solves, each of which starts from the one before."""
+    """A continuation is a series of searches for the optimum, each of which starts from the result
+    of the one before. It can go from coarse meshes to fine ones, choose the weight of the
+    penalties, or fit one number.
+    """
 
     stages: list[dict[str, Any]] = []
-    """A list of changes to the case, such as `[{ mesh.cells = 8 }, { mesh.cells = 16 }]`. Each is
-    optimised in turn, and then the case itself.
+    """The variants of the case that are optimised in turn before the case itself. Each lists the
+    keys in which it differs, as in `[{ mesh.cells = 8 }, { mesh.cells = 16 }]`.
     """
     carry_prior: StrictBool = False
-    """Each stage's result is the next one's `prior`."""
+    """Whether the controls that each stage finds become the `prior` of the next stage, whose
+    penalties then measure the change from them.
+    """
     carry_tolerance: StrictBool = False
-    """`optimizer.tolerance` stays relative to the first stage's first gradient, so a good start
-    saves iterations.
+    """Whether `optimizer.tolerance` stays relative to the first gradient of the first stage, so
+    that a good start saves iterations. Otherwise each search must reduce its own first gradient by
+    that factor.
     """
     weight: Weight | None = None
     fit: str | None = None
-    """A control that is one number between bounds, such as a viscosity. It is found by parabolas.
+    """The name of a control that is fitted apart from the others, such as a viscosity. It must be
+    one number with both bounds. It is found without derivatives, by laying parabolas through values
+    of the objective.
     """
     tolerance: Tolerance = 0.01
-    """The relative change at which the weight and that number have settled."""
+    """The relative change below which the weight and the control named by `fit` count as settled, a
+    pure number.
+    """
     max_solves: Count = 50
-    """In their search, or in that of the constraints' multipliers."""
+    """The most searches that `optimize` makes to settle the weight, the control named by `fit`, or
+    the constraints. Each search has up to `optimizer.max_iterations` iterations.
+    """
 
 
 class Surrogate(Section):
-    """`optimize` takes its gradients from a coarse variant of the case.
-
-    Each run of the case itself corrects the variant's objective and constraints.
+    """With this table, `optimize` takes its gradients from the surrogate, which is a coarse variant
+    of the case. The case itself is only run forward, and each such run corrects the surrogate's
+    objective and constraints.
     """
 
     changes: dict[str, Any]
-    """The keys in which the variant differs, as in `{ mesh.spacing = 0.1, time.step = 0.02 }`."""
+    """The keys in which the surrogate differs from the case, as in `{ mesh.spacing = 0.1, time.step
+    = 0.02 }`.
+    """
     radius: Positive = 1.0
-    """How far any value of a control may move at first, as a multiple of its `scale`. It grows and
-    shrinks as the variant's predictions come true or fail.
+    """How far any value of a control may move in the first correction, as a multiple of the
+    control's `scale`. The radius doubles when the surrogate's prediction comes true, and halves
+    when it fails.
     """
     max_corrections: CountOrZero = 10
-    """The runs of the case itself, besides that of the first control."""
+    """The most runs of the case itself, not counting the run at the first control."""
     tolerance: Tolerance = 0.001
-    """It stops once the variant expects to gain less than this share of the objective."""
+    """The least gain that is worth another correction, as a share of the objective. The
+    optimisation ends once the surrogate predicts less.
+    """
 
 
 class Optimizer(Section):
-    """It stops at the first of its criteria that is met."""
+    """The method by which `optimize` searches for the best controls, and the tests that end a
+    search. A search ends as soon as any one of those tests is met.
+    """
 
     method: Literal["lbfgs", "newton_cg", "nonlinear_cg", "steepest_descent"] = "lbfgs"
-    """All take bounds."""
+    """The method of the search. `"lbfgs"` is a quasi-Newton method that suits most cases.
+    `"newton_cg"` uses Hessian products, and suits tight tolerances. `"nonlinear_cg"` and
+    `"steepest_descent"` serve to compare with papers. All four keep to the controls' bounds.
+    """
     tolerance: NonNegative = 1e-3
-    """The factor by which the gradient's norm is to fall. With `[uncertainty]` the default is
-    1e-6, since a looser fit can miss the optimum by more than its error bars. With `[shape]` it is
-    0.005.
+    """The search ends once the gradient's norm has fallen to this share of its first value. With
+    `[uncertainty]` the default is 1e-6, since a looser fit can miss the optimum by more than its
+    error bars. With `[shape]` it is 0.005.
     """
     absolute_tolerance: NonNegative = 0.0
-    """A norm below which it is to fall."""
+    """The search ends once the gradient's norm is below this value, in the unit of the
+    `gradient_norm` that the run reports. 0 turns this test off.
+    """
     step_tolerance: NonNegative = 0.0
-    """Two steps in a row change the control by less than this, as a root mean square."""
+    """The search ends once two iterations in a row each change the controls by less than this, as a
+    root mean square. 0 turns this test off.
+    """
     objective_target: Number | None = None
-    """The objective is below this."""
+    """The search ends once the objective is below this value, in the objective's unit."""
     max_iterations: CountOrZero = 100
-    """In each solve. 0 evaluates the objective and the gradient once."""
+    """The most iterations of one search. With 0, the objective and the gradient are evaluated once.
+    """
     pairs: Count = 20
-    """The memory of L-BFGS."""
+    """The number of past iterations from which L-BFGS estimates the curvature. Each keeps two
+    vectors of the controls' size.
+    """
     smoothing: NonNegative = 0.0
-    """A length over which first-order methods spread the gradient: they search in the H1 metric. It
-    changes the way, and adds no term.
+    """A length over which the gradient is smoothed in space before each update, by searching in the
+    H1 metric. It changes the path to the optimum, but not the objective. Newton-CG does not use it.
+    A control that displaces walls is smoothed even if this key is left out.
     """
     step_rule: Literal["line_search", "gauss_newton"] = "line_search"
-    """Not for Newton-CG."""
+    """How far each iteration goes along its direction. `"line_search"` tries lengths until the
+    objective has fallen enough. `"gauss_newton"` predicts the best length from the linearised
+    equations, which costs one more pass through time. Newton-CG does not use this key.
+    """
     hessian: Literal["exact", "gauss_newton"] = "exact"
-    """For Newton-CG."""
+    """The second derivatives that Newton-CG uses. `"exact"` takes all of them. `"gauss_newton"`
+    leaves out those of the equations, which is cheaper and suits least squares.
+    """
     max_cg_iterations: Count = 30
-    """In each Newton step."""
+    """The most Hessian products that Newton-CG spends on one of its iterations."""
     options: dict[str, StrictBool | int | float | str] = {}
-    """TAO's own options, such as `{ tao_monitor = true, tao_ls_type = "armijo" }`. They replace the
-    method's key by key. One that TAO never reads gets a warning.
+    """Options that are passed to TAO, PETSc's library of optimisers, such as `{ tao_monitor = true,
+    tao_ls_type = "armijo" }`. Each replaces the method's own option of that name. One that TAO
+    never reads gets a warning.
     """
 
     @field_validator("options")
@@ -119,74 +168,110 @@ class Optimizer(Section):
 
 
 class Checkpointing(Section):
-    """Which states are stored for the adjoint."""
+    """The adjoint needs the solution at every step, in reverse order. This table says how many of
+    those solutions are kept, as snapshots; the others are computed again. It has no bearing on the
+    checkpoints from which a run resumes.
+    """
 
     schedule: Literal["auto", "all", "revolve", "mixed", "disk"] = "auto"
-    """Each gives the same derivatives."""
+    """The plan by which snapshots are kept. `"all"` keeps every step. `"revolve"` and `"mixed"`
+    keep some in memory, and `"disk"` keeps further ones on disk. `"auto"` chooses by the memory.
+    Every schedule gives the same derivatives.
+    """
     snapshots: Count | None = None
-    """States in memory. By default as many as the budget allows."""
+    """The number of snapshots that are kept in memory. By default it is as many as `memory` allows.
+    """
     disk_snapshots: Count | None = None
-    """States on disk. By default all the rest."""
+    """The number of snapshots that are kept on disk. By default all that are not in memory go
+    there.
+    """
     memory: Bytes | None = None
-    """The budget for stored states over all ranks, such as `"8 GB"`. By default what is free."""
+    """The memory that the snapshots may take, summed over all ranks, such as `"8 GB"`. By default
+    it is four fifths of the free memory, less what the solver and the optimiser need.
+    """
     directory: str | None = None
-    """Where states on disk go, by default the run's folder. A node's own disk is best."""
+    """The folder for the snapshots on disk. By default it is the run's folder. On a cluster, each
+    node's own disk is best.
+    """
 
 
 class Solver(Section):
-    """For finite elements."""
+    """How the systems of equations within each step are solved. This table applies to finite
+    elements only.
+    """
 
     preset: Literal["auto", "direct", "blocks", "fieldsplit"] = "auto"
-    """`"direct"` factors the equations. The other two iterate: `"fieldsplit"` under PETSc's field
-    split, and `"blocks"` under a faster preconditioner of our own. `"auto"` is `"direct"` on small
-    meshes, and `"blocks"` on large ones.
+    """The family of linear solvers. `"direct"` factors the matrices. `"blocks"` and `"fieldsplit"`
+    iterate, which takes less memory: `"blocks"` is the faster, and `"fieldsplit"` is built from
+    PETSc's own preconditioners. `"auto"` is `"direct"` on small meshes and `"blocks"` on large
+    ones.
     """
     tolerance: Tolerance = 1e-10
-    """Relative, for linear and nonlinear solves."""
+    """The relative residual at which linear and nonlinear solves stop, a pure number. It also
+    limits the accuracy of the derivatives.
+    """
     quadrature_degree: Annotated[Count, Field(le=20)] = 6
-    """For integrals that hold an expression of yours."""
+    """The highest degree of polynomial that is integrated exactly in integrals that hold one of
+    your expressions. Raise it for an expression that varies quickly within a cell.
+    """
     options: dict[str, Any] = {}
-    """PETSc options, merged into the preset key by key. Each applies to every stage, unless it is
-    in a table named for one: a scalar's name, `mesh`, `coupled` (also in a steady case),
-    `momentum`, the splitting scheme's `projection`, or the projection scheme's `pressure` and
-    `correction`. One that PETSc never reads gets a warning.
+    """Options for PETSc's solvers, each of which replaces the preset's option of that name. An
+    option applies to every solve, unless it is in a table named for one: a scalar's name, `mesh`,
+    `coupled` (also in a steady case), `momentum`, the splitting scheme's `projection`, or the
+    projection scheme's `pressure` and `correction`. One that PETSc never reads gets a warning.
     """
 
 
 class PlotSettings(Section):
-    """A plot in the report, whose title is the table's name. Its expressions use quantities."""
+    """A plot of your own in the report, with NAME as its title. Its curves are expressions of the
+    quantities, so they can be in any unit.
+    """
 
     y: dict[str, Formula]
-    """Each entry is a curve, as in `{ aorta = "aortic_pressure / 133.322" }`."""
+    """The curves of the plot, each as a label and an expression of quantities, as in `{ aorta =
+    "aortic_pressure / 133.322" }`.
+    """
     x: Formula | None = None
-    """By default the time. Another quantity makes a loop."""
+    """The expression of quantities along the horizontal axis. By default that axis is the time. A
+    volume here, with a pressure in `y`, draws a pressure-volume loop.
+    """
     x_label: str = ""
-    """By default "time", if that is shown."""
+    """The text beneath the horizontal axis. By default it is "time" if that axis is the time."""
     y_label: str = ""
-    """Such as "pressure (mmHg)"."""
+    """The text beside the vertical axis, such as `"pressure (mmHg)"`."""
 
 
 class Output(Section):
-    """What a run writes besides its summary and results.nc."""
+    """What a run writes besides `summary.json` and `results.nc`."""
 
     fields: StrictBool = True
-    """Write fields for ParaView."""
+    """Whether the fields are written for ParaView, into `fields/` in the run's folder."""
     format: Literal["pvd", "vtkhdf"] = "pvd"
-    """The format of the fields. `pvd` takes a file for each rank and frame. `vtkhdf` takes one for
-    each frame, which all ranks write at once.
+    """The file format of the fields. `"pvd"` takes one file for each rank and frame. `"vtkhdf"`
+    takes one for each frame, which all ranks write at once, and so suits many ranks.
     """
     report: StrictBool = True
-    """Write `report.html`. After an optimisation, its comparison costs one forward run."""
+    """Whether `report.html` is written. After an optimisation this costs one more forward pass, for
+    the comparison with the optimum.
+    """
     every: Count | None = None
-    """Steps between the fields that are written. By default there are up to 50 frames."""
+    """The number of steps from one written frame of the fields to the next. By default it is chosen
+    to give up to 50 frames.
+    """
     times: Annotated[Numbers, Field(max_length=6)] | None = None
-    """Up to six times for the report's pictures. By default four, the end among them."""
+    """The times at which the report shows pictures of the fields, up to six. By default there are
+    four, the end among them.
+    """
     slices: dict[Literal["x", "y", "z"], Number] = {}
-    """The planes in which the report shows a 3D mesh, as in `{ z = 0.2 }`. By default the widest
-    cuts.
+    """The planes in which the report cuts a 3D mesh, each as an axis and a position along it, as in
+    `{ z = 0.2 }`. By default the widest cuts are taken.
     """
     film: Annotated[CountOrZero, Field(le=100)] = 0
-    """The number of frames of a film in the report. In 3D it shows the planes in `slices`."""
+    """The number of frames of a film in the report, or 0 for none. In 3D the film shows the planes
+    in `slices`.
+    """
     plots: dict[str, PlotSettings] = {}
     checkpoint_seconds: NonNegative = 300.0
-    """Between the checkpoints of `simulate`, and within the runs that correct a surrogate."""
+    """The seconds on the clock between two checkpoints of `simulate`, or of a run that corrects a
+    surrogate.
+    """
