@@ -4,7 +4,7 @@ STACK := scripts/with-stack
 DEMO_RANKS ?= $(shell n=$$(env -u OMP_NUM_THREADS nproc); echo $$((n < 8 ? n : 8)))
 DEMO_FOLDER ?= runs/demo
 
-.PHONY: demo check test lint bytecode test-packages validate validate-64 validate-heart bench docs
+.PHONY: demo check test lint bytecode test-packages validate validate-64 validate-heart bench docs site
 
 demo:
 	@$(STACK) mpiexec -n $(DEMO_RANKS) thermoflow optimize cases/boussinesq/pinwheel.toml \
@@ -36,6 +36,11 @@ test-packages:
 
 docs:
 	$(STACK) python scripts/references.py
+
+# The pinned theme would print an advertisement for its successor at every build.
+site:
+	NO_MKDOCS_2_WARNING=1 $(STACK) --tests mkdocs build
+	@echo "Open $(CURDIR)/site/index.html"
 
 validate:
 	$(STACK) pytest -m 'validation and not heart' --numprocesses 2 --dist loadgroup -rP --timeout 0

@@ -1,0 +1,90 @@
+# `make site` builds the manual into site/, which works from a disk, with no server and no network.
+site_name: thermoflow
+site_description: Optimal control of unsteady flow and transport
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.tabs, navigation.sections, navigation.footer, content.code.copy, search.highlight]
+  palette:
+    primary: blue grey
+    accent: deep orange
+extra:
+  generator: false
+extra_css: [site.css]
+
+plugins:
+  - search:
+      # Keys such as `time.step` and `flow_rate` are found by either word.
+      separator: '[\s\-._,:=\[\]()"/`]+'
+  - offline
+hooks:
+  - scripts/site_hooks/equations.py
+  - scripts/site_hooks/outside_files.py
+  - scripts/site_hooks/offline_search.py
+not_in_nav: /repository/
+
+markdown_extensions:
+  - toc:
+      permalink: true
+      # GitHub's anchors, so that one link serves both.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - installation.md
+      - Your first case: tutorial.md
+  - How-tos:
+      - Set up a case:
+          - geometry.md
+          - symmetry.md
+          - solids.md
+      - Optimise and fit:
+          - verify.md
+          - shape.md
+          - shape-results.md
+          - topology.md
+          - measurements.md
+          - images.md
+      - Run:
+          - commands.md
+          - clusters.md
+          - python.md
+  - Explanation:
+      - Flow and transport:
+          - boussinesq.md
+          - fast-flow.md
+          - chemotaxis.md
+          - shocks.md
+      - Blood pumps:
+          - heart.md
+          - blood-pump.md
+          - assist-pump.md
+      - Optimisation and inference:
+          - optimisation.md
+          - inverse-problems.md
+          - uncertainty.md
+      - Evidence:
+          - validation.md
+          - performance.md
+          - scaling.md
+      - For developers:
+          - architecture.md
+  - Reference:
+      - case-file.md
+      - reference/case-keys.md
+      - reference/commands.md
+      - reference/python.md
+      - measurement-files.md
+      - warnings.md
+      - glossary.md
