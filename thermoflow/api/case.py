@@ -17,10 +17,12 @@ from thermoflow.runs.request import Request
 
 
 class Case:
-    """A valid case. `table` has the keys of a case file, as if that lay at `path`.
+    """A case that has been checked, and can be run. `table` is a dictionary with the keys of a case
+    file. In it, an expression may also be a Python function, whose parameters are names of the case
+    and whose result is UFL.
 
-    An expression may also be a Python function, whose parameters are names of the case and whose
-    result is UFL. `path` need not exist. Other paths start from its folder, and it names the run.
+    `path` is where the case file would lie, and need not exist. Other paths start from its folder,
+    and it gives the run its name.
     """
 
     def __init__(self, table: Mapping[str, Any], path: StrPath = "case.toml") -> None:
@@ -31,11 +33,14 @@ class Case:
 
     @property
     def table(self) -> dict[str, Any]:
-        """A copy of its keys."""
+        """A copy of the case's keys, as nested dictionaries."""
         return copy.deepcopy(self._source.table)
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
-        """Another case, with keys set as in `{"mesh.cells": 16}`. Tables merge; None removes."""
+        """Return a variant of the case, with keys set as in `{"mesh.cells": 16}`.
+
+        A table is merged with the case's own, and None removes a key.
+        """
         return type(self)(_with(self._source.table, changes), self._source.path)
 
     def optimize(
@@ -47,7 +52,10 @@ class Case:
         control: StrPath | None = None,
         time_limit: float | str | None = None,
     ) -> Results:
-        """Find the best control, as `thermoflow optimize` does. A bare `time_limit` is seconds."""
+        """Find the best controls, as `thermoflow optimize` does, and return the `Results`.
+
+        The arguments are that command's flags. A `time_limit` without a unit is in seconds.
+        """
         return self._run("optimize", out, resume, overwrite, control, time_limit)
 
     def simulate(
@@ -59,7 +67,10 @@ class Case:
         control: StrPath | None = None,
         time_limit: float | str | None = None,
     ) -> Results:
-        """Run forward once, as `thermoflow simulate` does. A bare `time_limit` is seconds."""
+        """Run forward once, as `thermoflow simulate` does, and return the `Results`.
+
+        The arguments are that command's flags. A `time_limit` without a unit is in seconds.
+        """
         return self._run("simulate", out, resume, overwrite, control, time_limit)
 
     def _run(
@@ -89,7 +100,7 @@ class Case:
 
 
 def load_case(path: StrPath, changes: Mapping[str, Any] | None = None) -> Case:
-    """Read a case file, with some keys set as by `Case.changed`."""
+    """Read a case file, and return its `Case`. `changes` sets keys as in `{"mesh.cells": 16}`."""
     return Case(_with(read_toml(as_path(path, "a case file")), changes or {}), path)
 
 

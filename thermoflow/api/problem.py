@@ -28,7 +28,7 @@ class Problem:
     """A case's objective and its exact derivatives, as functions of one vector of all controls.
 
     The vector is whole, and the same on every rank. All ranks make every call. Results at the
-    latest vector are kept, so a gradient after an objective costs only the adjoint sweep.
+    latest vector are kept, so a gradient after an objective costs only the adjoint's pass.
     """
 
     def __init__(self, case: Case) -> None:
@@ -51,7 +51,7 @@ class Problem:
 
     @property
     def initial(self) -> Array:
-        """The vector that the case starts from."""
+        """The vector of the controls' initial values."""
         return self._initial.copy()
 
     @property
@@ -66,31 +66,37 @@ class Problem:
 
     @property
     def mass(self) -> Array:
-        """The diagonal metric: `gradient / mass` is the direction of steepest ascent."""
+        """The weight of each of the vector's values in the metric.
+
+        `gradient / mass` is the direction of steepest ascent.
+        """
         return self._mass.copy()
 
     def objective(self, control: ArrayLike) -> float:
-        """The sum of `terms`."""
+        """Return the objective at a vector of controls. It is the sum of `terms`."""
         return sum(self.terms(control).values())
 
     def terms(self, control: ArrayLike) -> dict[str, float]:
-        """The objective's terms and penalties, by name."""
+        """Return the objective's terms and penalties at a vector of controls, by name."""
         with self._solving():
             return self._problem.terms(self._own(control))
 
     def gradient(self, control: ArrayLike) -> Array:
-        """The partial derivatives, so that `gradient @ direction` is the slope along that."""
+        """Return the objective's partial derivatives with respect to the vector's values.
+
+        `gradient @ direction` is the objective's slope along a direction.
+        """
         with self._solving():
             return self._whole(self._problem.gradient(self._own(control)))
 
     def hessian_product(self, control: ArrayLike, direction: ArrayLike) -> Array:
-        """The gradient's derivative along a direction."""
+        """Return the derivative of the gradient along a direction, which is a vector too."""
         with self._solving():
             product = self._problem.hessian_product(self._own(control), self._own(direction))
             return self._whole(product)
 
     def quantities(self, control: ArrayLike) -> dict[str, Array]:
-        """Each of the case's quantities at the start and after each step, from a forward run."""
+        """Run forward, and return each quantity's values at the start and after each step."""
         with self._solving():
             problem, first = self._problem, int(self._problem.case.time.steady)
             steps = problem.simulate(self._own(control))
@@ -98,13 +104,16 @@ class Problem:
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     def sample(self, expressions: Mapping[str, Any]) -> Array:
-        """A vector from an expression of position and time for some controls. Others are zero."""
+        """Return a vector made from expressions of position and time, as in `{"heat": "x * y"}`.
+
+        Controls that are not named are zero in it.
+        """
         sources = plain(by_name(expressions, '{"heat_flux": "x * t"}'))
         with using_stack(self._path):
             return self._whole(self._problem.sampled(sources))
 
     def read_control(self, folder: StrPath) -> Array:
-        """The vector with which a run ended, interpolated to this mesh and these steps."""
+        """Return the vector with which a run ended, interpolated to this mesh and these steps."""
         with using_stack(self._path), naming_arguments(_FOLDER):
             from thermoflow.record.transfer import read_controls
 
@@ -129,7 +138,7 @@ class Problem:
                 results.write(run.results, self._problem.comm)
 
     def split(self, vector: ArrayLike) -> dict[str, ControlValues]:
-        """Each control's part of a vector, which holds them in the order of their names."""
+        """Return each control's part of a vector, which holds them in the order of their names."""
         with using_stack(self._path):
             from thermoflow.record.control_shares import gather_controls
 
@@ -138,7 +147,7 @@ class Problem:
         return {name: ControlValues(c.values, c.times, c.points) for name, c in stored.items()}
 
     def space(self, name: str) -> "FunctionSpace":
-        """The function space of a control on a tape. Its `mesh()` is the case's."""
+        """Return the function space in which `taped` takes a control. Its mesh is the case's."""
         from thermoflow.api.tape import space_of
 
         return space_of(self._controls[name])
@@ -155,7 +164,10 @@ class Problem:
         return record(self._problem, by_name(controls, '{"heat_flux": function}'))
 
     def reduced_functional(self) -> "ReducedFunctional":
-        """The objective for pyadjoint's optimisers, with the controls of `taped`, in one list."""
+        """Return the objective as a `ReducedFunctional`, for pyadjoint's optimisers.
+
+        Its controls are those that `taped` takes, in one list.
+        """
         from thermoflow.api.tape import reduced_functional
 
         return reduced_functional(self._problem)

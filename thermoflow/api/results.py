@@ -13,41 +13,48 @@ from thermoflow.store.summary import read_summary
 
 @dataclass(frozen=True)
 class ControlValues:
-    """One control, with its nodes sorted by x, y and z."""
+    """The values of one control, with its nodes sorted by x, y and z."""
 
     values: Array
-    """An array over (level, node, component), even where it has only one of any."""
+    """The control's values, as an array over (time, node, component). It has all three axes even
+    where one has a length of 1.
+    """
     times: Array | None
-    """The times of its levels; None if it is constant in time."""
+    """The times at which the control has values, or None if it is constant in time."""
     points: Array | None
-    """The positions of its nodes, over (node, axis); None if it is uniform in space."""
+    """The positions of the control's nodes, as an array over (node, axis), or None if it is uniform
+    in space.
+    """
 
 
 @dataclass(frozen=True)
 class Results:
-    """The contents of summary.json and results.nc. It also serves as the path of its folder."""
+    """The results of a run: the contents of its summary.json and results.nc.
+
+    It can also be given wherever the path of the run's folder is expected.
+    """
 
     folder: Path
     """The run's folder."""
     summary: dict[str, Any]
     """The entries of summary.json. Its `status` tells how the run ended."""
     objective: Array
-    """The objective at the start of each solve and after each iteration. A simulation has none."""
+    """The objective at the start of each search and after each iteration. A simulation has none."""
     gradient_norm: Array
-    """The norm of the gradient at the same iterations."""
+    """The norm of the gradient at the start of each search and after each iteration."""
     times: Array
     """The times at which the quantities were measured."""
     quantities: dict[str, Array]
     """Each quantity's values over `times`."""
     controls: dict[str, ControlValues]
-    """The controls with which the run ended."""
+    """The controls with which the run ended, as `ControlValues` by name."""
 
     def __fspath__(self) -> str:
         return str(self.folder)
 
 
 def read_results(folder: StrPath) -> Results:
-    """Read the folder of a run. That needs neither MPI nor Firedrake."""
+    """Read the folder of a run, and return its `Results`. This needs neither MPI nor Firedrake."""
     from thermoflow.store.results import read_if_written  # netCDF and SciPy are slow to load.
 
     run = RunFolder(as_path(folder, "a run's folder"))

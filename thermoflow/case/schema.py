@@ -44,11 +44,15 @@ class Setting(Section):
     """The tables that come before the equations."""
 
     version: Literal[1] = 1
-    """The version of the case file's format."""
+    """The version of the case file's format, so that later releases can read this file as it was
+    meant.
+    """
     title: str = ""
-    """Shown in the report."""
+    """A line of text that heads the report."""
     parameters: dict[str, Formula] = {}
-    """Each entry names an expression, for use in any other, in any order."""
+    """Names for expressions, as in `{ reynolds = 100, nu = "1 / reynolds" }`. Any other expression
+    may use them, and they may use one another in any order.
+    """
     mesh: Mesh
     time: Time
     cycle: Cycle | None = None
@@ -80,9 +84,9 @@ class ParsedCase(FeatureTables):
     shape: ShapeSettings | None = None
     quantities: dict[str, Quantity] = {}
     totals: dict[str, Formula] = {}
-    """Each entry is one number for the whole run, such as `"integral(flow_rate) /
-    largest(pressure_drop)"`. `integral` is `step` times the sum of quantities over steps 1 to N,
-    and `largest` their maximum there. Totals are only output.
+    """Named numbers that each sum up the whole run, as in `{ stroke = "integral(flow_rate)" }`. In
+    these expressions, `integral(q)` is `time.step` times the sum of a quantity q over steps 1 to N,
+    and `largest(q)` is its maximum there. Totals are only output, and no part of the objective.
     """
     objective: dict[str, TermSettings] = {}
     constraints: dict[str, Limit] = {}

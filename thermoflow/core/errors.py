@@ -13,7 +13,7 @@ ERROR = "error: "
 
 
 class ThermoflowError(Exception):
-    """A failure whose message is all that a user needs."""
+    """The base of thermoflow's errors: a failure whose message is all that a user needs."""
 
     exit_status = 1
 

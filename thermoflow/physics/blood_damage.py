@@ -43,21 +43,30 @@ class BloodDamageKeys(Section):
     """The keys of `[blood]` for damage and washout."""
 
     haemolysis: PowerLaw = "giersiepen"
-    """Or `"zhang"`, `"song"`, or the power law's `[C, a, b]`."""
+    """The power law for the damage to red cells: haemolysis in per cent = C stress^a time^b, with
+    the stress in Pa and the time in s. Give the constants as `[C, a, b]`, or name a published set:
+    `"giersiepen"`, `"zhang"` or `"song"`.
+    """
     low_shear_rate: Positive = 500.0
-    """Below this, `low_shear` is near 1."""
+    """The shear rate, in 1/s, below which blood counts as stagnant. The name `low_shear` is near 1
+    well below this rate, and near 0 above it.
+    """
     track: list[Literal["damage", "age", "dye", "activation"]] = []
-    """Each entry adds that scalar, with SUPG, unless the case has it."""
+    """The scalars that the blood carries along: its `"damage"`, its `"age"` since it entered, a
+    `"dye"` that marks the blood that was there at the start, and its platelets' `"activation"`.
+    Each is added with SUPG, unless the case has a scalar of that name.
+    """
     bounded: StrictBool = False
-    """The tracked scalars keep their bounds: none is negative, the dye stays below 1, and the age
-    below the time elapsed.
+    """Whether the scalars in `track` are kept within their physical bounds: none is negative, the
+    dye stays below 1, and the age stays below the time elapsed.
     """
     inlets: Names | None = None
-    """The boundaries through which fresh blood enters."""
+    """The boundaries through which fresh blood enters. The scalars in `track` are 0 in that blood.
+    """
     diffusivity: Formula = ZERO
-    """Of the tracked scalars."""
+    """The diffusivity of the scalars in `track`, in m^2/s."""
     degree: Annotated[Count, Field(le=2)] = 1
-    """Of the tracked scalars' elements."""
+    """The degree of the elements for the scalars in `track`: 1 for linear, or 2 for quadratic."""
 
 
 class BloodDamage(Feature):

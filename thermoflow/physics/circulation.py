@@ -31,15 +31,19 @@ RUNAWAY = 30
 
 
 class StateKeys(Section):
-    """One number with an equation in time. Any expression may use its name."""
+    """A state is one number that follows an ordinary differential equation in time, such as the
+    pressure in a vessel. Expressions can use it as NAME.
+    """
 
     rate: Annotated[Formula, Uses(_RATE)]
-    """Its derivative in time. It may use time, uniform controls, quantities and states."""
+    """The derivative of the state in time, in the state's unit per time. It may use time, uniform
+    controls, quantities and states, as in `"(flow_out - vessel / 20) / 0.5"`.
+    """
     initial: Annotated[Formula, Uses(_INITIAL)] = ZERO
-    """Its value at t = 0."""
+    """The value of the state at t = 0."""
     repeats: StrictBool = True
-    """With `cycle.beats`, a beat counts as repeating only once this state does. Set it to false for
-    one that sums something up.
+    """Whether this state, too, must repeat before a beat counts as repeating under `cycle.beats`.
+    Set it to false for a state that sums something up.
     """
 
 

@@ -29,57 +29,83 @@ from thermoflow.physics.terms.laws import Law, named_law
 
 
 class ConservationLawKeys(Section):
-    """du/dt + div flux(u) = 0. It takes the place of `[flow]`, `[scalars]` and `[boundaries]`."""
+    """A system of conservation laws, du/dt + div flux(u) = 0, whose solutions may have shocks. It
+    is solved on a grid, and takes the place of `[flow]`, `[scalars]` and `[boundaries]`.
+    """
 
     equations: Literal["euler", "shallow_water", "burgers", "advection"] | None = None
-    """A built-in law, in place of `flux`."""
+    """The name of a built-in law, in place of `flux`: the `"euler"` equations of a gas,
+    `"shallow_water"`, `"burgers"`, or linear `"advection"`.
+    """
     gamma: Formula = parse(1.4)
-    """Of Euler's equations."""
+    """The ratio of the gas's specific heats in Euler's equations, a pure number."""
     gravity: Formula = parse(9.81)
-    """Of shallow water."""
+    """The acceleration of gravity in the equations of shallow water."""
     velocity: Formula | None = None
-    """Of advection."""
+    """The velocity that carries the variable under `equations = "advection"`: a number in 1D, and
+    otherwise a vector.
+    """
     flux: dict[str, Formula] = {}
-    """A law of your own: the flux of each variable. It can use position, time and controls, but no
-    gradient of a variable.
+    """The flux of each conserved variable in a law of your own, as in `{ cars = "cars * (1 - cars)"
+    }`. It may use the variables, position, time and controls, but no gradient of a variable.
     """
     positive: Names = []
-    """With `flux`: the variables that must stay above 0."""
+    """The names of the variables that must stay above 0, such as a density, in a law of your own.
+    """
     normal_components: Names = []
-    """With `flux`: for each axis, the variable whose sign a reflecting end reverses."""
+    """The variables whose sign a reflecting end reverses in a law of your own, one for each axis.
+    They are usually the components of the momentum.
+    """
     initial: dict[str, Formula] = {}
-    """Of the primitive variables, or of the conserved ones. Each is 0 if left out, but for those
-    that must be positive.
+    """The value of each variable at t = 0, as in `{ density = 1, pressure = "1 + x" }`. Give either
+    the primitive variables or the conserved ones. One that is left out is 0, unless it must be
+    positive.
     """
     ends: Ends = {}
-    """`"outflow"`, the default, or `"reflecting"`, or a table by side: `{ left = "reflecting" }`.
-    `mesh.periodic` joins two ends.
+    """The condition at the sides of the grid. `"outflow"`, the default, lets waves leave, and
+    `"reflecting"` is a wall. Give one word for all sides, or a table such as `{ left = "reflecting"
+    }`. `mesh.periodic` joins two sides instead.
     """
     relaxation: Literal["jin_xin", "two_velocities", "three_velocities"] = "jin_xin"
-    """The last two are discrete kinetic schemes."""
+    """The way in which the law is replaced by linear waves of fixed speed that relax toward it.
+    `"jin_xin"` gives each variable a pair of waves, whose speed can be its own. `"two_velocities"`
+    and `"three_velocities"` are kinetic schemes with one speed; the latter adds a population at
+    rest.
+    """
     order: Annotated[Count, Field(le=2)] = 2
-    """1 is upwind with Euler's method, and 2 is MUSCL with Jin and Xin's two stages."""
+    """The order of accuracy in space and time. 1 is upwind differences with Euler's method. 2 is
+    limited linear slopes (MUSCL) with a two-part Runge-Kutta step.
+    """
     limiter: Literal["minmod", "van_leer"] = "minmod"
-    """Van Leer's is sharper and smoother."""
+    """The rule that limits the slopes at order 2, so that shocks do not oscillate. `"minmod"` is
+    the more cautious, and `"van_leer"` is sharper and smoother.
+    """
     epsilon: NonNegative = 1e-8
-    """The time of relaxation. 0 is the relaxed limit: Rusanov's scheme. At order 2 it must be below
-    a third of the step, or above 2.3 steps.
+    """The time within which the waves relax toward the conservation law. 0 relaxes them at once,
+    which is Rusanov's scheme. At order 2 it must be below a third of the step, or above 2.3 steps.
     """
     speeds: Annotated[Lengths, Field(min_length=1)] | None = None
-    """The relaxation speed, or for `"jin_xin"` one for each conserved variable. By default it
-    follows from the data.
+    """The speed of the scheme's waves, which must exceed that of every physical wave. `"jin_xin"`
+    also takes one speed for each conserved variable. By default it is found from a coarse trial
+    run.
     """
     courant: Annotated[Positive, Field(le=1)] | None = None
-    """It sets the step, unless `time.step` does, and is summed over the axes. By default 0.75, or
-    0.5 with controls at order 2.
+    """The Courant number: how many cells the scheme's waves cross in a step, summed over the axes.
+    It sets the step, unless `time.step` does. By default it is 0.75, or 0.5 with controls at order
+    2.
     """
     moving_share: Annotated[Positive, Field(le=0.5)] = 1 / 3
-    """For three velocities: Yohana and Banda's alpha. The populations move at `speeds` / (2 alpha).
+    """The share of each variable that each of the two moving populations holds, in the scheme with
+    three velocities. It is at most 0.5. Those populations move at `speeds` over twice this share.
     """
     resting_flux: Number = 0.0
-    """For three velocities: the share of the flux that the resting population carries."""
+    """The share of the flux that the resting population carries, in the scheme with three
+    velocities.
+    """
     slope_correction: StrictBool = False
-    """For the kinetic schemes: scales slopes by 1 - Courant number, which lowers the order to 1."""
+    """Whether the kinetic schemes multiply their slopes by 1 minus the Courant number. That lowers
+    their order to 1.
+    """
 
     @property
     def share(self) -> float:

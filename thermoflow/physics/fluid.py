@@ -50,31 +50,49 @@ _STRESS_AND_SHEAR = {
 
 
 class FlowKeys(Section):
-    """Incompressible flow, in the fields `velocity` and `pressure`."""
+    """An incompressible flow, whose fields are `velocity` and `pressure`. Any consistent units will
+    do.
+    """
 
     viscosity: Annotated[Formula, Uses(STATE, sign=Sign.POSITIVE)]
-    """Dynamic; without a density, that is kinematic too."""
+    """The dynamic viscosity of the fluid, a pressure times a time. With the default `density` of 1
+    it equals the kinematic viscosity. It may depend on fields, as in `"exp(-temperature)"`.
+    """
     density: Positive = 1.0
-    """A constant. With it, pressures and forces are in the case's own units, such as SI."""
+    """The density of the fluid, a constant mass per volume. Give it to get pressures and forces in
+    physical units, such as SI; otherwise they are per unit of density.
+    """
     force: Annotated[Formula | None, Uses(STATE, Shape.VECTOR)] = None
-    """For each unit of mass."""
+    """The body force on a unit of mass, which is a vector of accelerations. `[0, "temperature"]` is
+    a buoyancy.
+    """
     initial: Annotated[Formula | None, Uses(INITIAL, Shape.VECTOR)] = None
-    """The velocity at t = 0, by default rest; in a steady case, the first guess."""
+    """The velocity at t = 0, as a vector. By default the fluid is at rest. In a steady case it is
+    the first guess.
+    """
     elements: Literal["taylor_hood", "p1_iso_p2", "equal_order"] = "taylor_hood"
-    """Equal order is linear velocity and pressure, stabilised."""
+    """The finite elements of the velocity and the pressure. `"taylor_hood"` has a quadratic
+    velocity and a linear pressure. `"p1_iso_p2"` has the same nodes, with a velocity that is linear
+    between them. `"equal_order"` makes both linear, and stabilises the pressure.
+    """
     model: Literal["navier_stokes", "stokes", "vector_diffusion"] = "navier_stokes"
-    """Stokes flow leaves convection out, and vector diffusion pressure and continuity as well."""
+    """The equations of the flow. `"navier_stokes"` is the full equations, and `"stokes"` leaves out
+    convection. `"vector_diffusion"` also leaves out the pressure and continuity.
+    """
     stress: Literal["laplacian", "symmetric"] = "laplacian"
-    """What a traction means: viscosity du/dn - p n, or with `"symmetric"` the true stress on the
-    boundary.
+    """The stress that a `traction` on a boundary prescribes. With `"laplacian"` it is viscosity
+    du/dn - p n, which lets a developed flow leave undisturbed. With `"symmetric"` it is the true
+    stress.
     """
     stabilisation: Literal["none", "lps", "supg"] = "none"
-    """Damps convection that the mesh does not resolve: LPS for Taylor-Hood elements, SUPG for equal
-    order. Under projection, equal order always has a lighter damping of its own.
+    """The method that damps wiggles where the mesh does not resolve convection: local projection
+    (`"lps"`) for Taylor-Hood elements, or streamline upwinding (`"supg"`) for equal order. Under
+    the projection scheme, equal order always has a lighter damping of its own.
     """
     mesh_stiffening: Share = 1.0
-    """Where walls move, a cell resists deformation as its volume to the power of minus this. With
-    wall layers take 0.5, or the cells just behind them bear all of the motion.
+    """How much stiffer small cells are than large ones when the mesh follows a moving wall, from 0
+    to 1. A cell's stiffness is its volume to the power of minus this number. With wall layers take
+    0.5, or the cells just behind them bear all of the motion.
     """
 
 

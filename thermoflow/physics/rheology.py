@@ -23,14 +23,21 @@ _SHEAR_RATE = f"sqrt(shear_strain + {SLOWEST**2})"
 
 
 class RheologyKeys(Section):
-    """Names for blood's viscosity, damage and washout, in SI units."""
+    """This table gives expressions names for the viscosity of blood, the damage done to it, and its
+    washout. A case that has it must be in SI units.
+    """
 
     carreau_yasuda: Annotated[Lengths, Field(min_length=5, max_length=5)] = [
         *(0.056, 0.00345, 1.902, 1.25, 0.22)
     ]
-    """The viscosities at rest and in fast shear, the time, and the exponents a and n."""
+    """The five constants of the viscosity named `carreau_yasuda`, which is mu_inf + (mu_0 - mu_inf)
+    (1 + (lambda shear_rate)^a)^((n - 1) / a). In order, they are the viscosity at rest mu_0 and
+    that in fast shear mu_inf, both in Pa s, the time lambda in s, and the exponents a and n.
+    """
     casson: Annotated[Lengths, Field(min_length=2, max_length=2)] = [0.0035, 0.005]
-    """The viscosity in fast shear, and the yield stress."""
+    """The two constants of the viscosity named `casson`: the viscosity in fast shear, in Pa s, and
+    the yield stress, in Pa.
+    """
 
 
 class Rheology(Feature):

@@ -29,36 +29,55 @@ from thermoflow.physics.terms import flow, stabilisation, transport
 
 
 class ScalarKeys(Section):
-    """A field that diffuses, is carried and reacts."""
+    """A scalar is a field that diffuses, is carried and reacts, such as a temperature or a
+    concentration. Expressions can use it as NAME.
+    """
 
     diffusivity: Annotated[Formula, Uses(STATE, Shape.TENSOR, Sign.NOT_NEGATIVE)]
-    """A number, which may be 0, or a symmetric tensor as a list of rows."""
+    """The diffusivity of the scalar, an area per time, which may be 0. With a `capacity` it is a
+    conductivity. A list of rows makes it a symmetric tensor.
+    """
     capacity: Annotated[Formula | None, Uses(STATE, sign=Sign.POSITIVE)] = None
-    """It multiplies the rate and the convection; by default 1. For heat it is density times
-    specific heat, and `diffusivity` is then the conductivity.
+    """The factor on the scalar's rate of change and on its convection, by default 1. For heat it is
+    the density times the specific heat, and `diffusivity` is then the conductivity.
     """
     source: Annotated[Formula | None, Uses(STATE)] = None
-    """For each unit of volume and time."""
+    """The amount of the scalar that is made in a unit of volume and of time. It may use fields, so
+    `"-2 * dye"` is a decay.
+    """
     initial: Annotated[Formula, Uses(INITIAL)] = ZERO
-    """At t = 0; in a steady case, the first guess."""
+    """The value of the scalar at t = 0, as an expression of position. In a steady case it is the
+    first guess.
+    """
     stabilisation: Literal["none", "supg"] = "none"
-    """Streamline upwinding."""
+    """The method that damps wiggles where convection outweighs diffusion within a cell. `"supg"` is
+    streamline upwinding, and `"none"` adds nothing.
+    """
     velocity: Annotated[Formula | None, Uses(STATE, Shape.VECTOR)] = None
-    """What carries it, by default the flow: a prescribed wind, say, or `"velocity - [0,
-    settling]"`.
+    """The velocity that carries the scalar, by default that of the flow. It can be a prescribed
+    wind such as `[1, 0]`, or `"velocity - [0, settling]"` for particles that sink.
     """
     degree: Annotated[Count, Field(le=2)] | None = None
-    """1 or 2. By default the velocity's, or 2; with a `lower` or `upper` bound, 1."""
+    """The degree of the scalar's elements: 1 for linear, or 2 for quadratic. By default it is that
+    of the velocity, or 2 without a flow. With a `lower` or `upper` bound it is 1.
+    """
     attraction: Annotated[dict[str, Formula], Uses(STATE, Shape.TENSOR)] = {}
-    """Cross-diffusion: for each other scalar, a number or a tensor. A positive one draws it up the
-    other's gradient.
+    """The drift of this scalar up the gradients of others, as in `{ signal = "0.1 * cells" }`. Each
+    entry is a number or a tensor, which times that scalar's gradient gives a flux of this one. A
+    negative entry repels.
     """
     convective_flux: Annotated[Formula | None, Uses(STATE, Shape.VECTOR)] = None
-    """A vector, such as `["c^2 / 2", 0]`. Unlike a velocity, it conserves the scalar exactly."""
+    """A further flux of the scalar, as a vector of amounts per area and time, such as `["c^2 / 2",
+    0]`. Unlike a `velocity`, it conserves the scalar exactly.
+    """
     signed: StrictBool = False
-    """It is no density, so negative values need no warning."""
+    """Whether negative values of the scalar make sense, as they do not for a density. If so, the
+    run does not warn of them.
+    """
     renewed: StrictBool = False
-    """With `cycle.beats`, it has its initial value again as each beat begins."""
+    """Whether the scalar is set back to its `initial` value at the start of each beat, under
+    `cycle.beats`.
+    """
 
 
 class Scalar(Balance):

@@ -42,11 +42,13 @@ class BoundKeys(Section):
     """The keys of a scalar that keeps its bounds."""
 
     lower: Annotated[Formula | None, Uses(UNIFORM)] = None
-    """A value that the exact solution never falls below, such as 0 for a dye. The computed one then
-    keeps to it within 1 % of its range. It may use time, uniform controls and states.
+    """A value that the exact scalar never falls below, such as 0 for a dye. The computed scalar
+    then keeps to it within 1 % of its range. It may use time, uniform controls and states.
     """
     upper: Annotated[Formula | None, Uses(UNIFORM)] = None
-    """A value that the exact solution never exceeds, such as 1 for a dye or `"t"` for an age."""
+    """A value that the exact scalar never exceeds, such as 1 for a dye or `"t"` for an age. The
+    computed scalar then keeps to it within 1 % of its range.
+    """
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,10 @@ class SolidKeys(Section):
     """The keys of `[flow]` for the parts of the mesh that hold no fluid."""
 
     solid: Names | None = None
-    """Regions where the flow is not solved, and through which scalars go on. The fluid clings to
-    them, and they stay in place if the mesh moves. A boundary's velocity condition acts only where
-    it touches fluid, so one that touches none needs no condition. Each pocket of fluid that they
-    seal off has a pressure of zero mean.
+    """The regions that are solid: the flow is not solved in them, but the scalars are. The fluid
+    clings to them, and they stay in place if the mesh moves. A boundary's velocity condition acts
+    only where it touches fluid, so one that touches none needs no condition. Each pocket of fluid
+    that they seal off has a pressure of zero mean.
     """
 
 

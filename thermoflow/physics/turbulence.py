@@ -60,12 +60,12 @@ class TurbulenceKeys(Section):
     """The keys of `[flow]` for eddies that the mesh does not resolve."""
 
     turbulence: Literal["none", "wale", "vreman", "smagorinsky"] = "none"
-    """The closure that adds an `eddy_viscosity` to the viscosity, for large-eddy simulation. Try
-    WALE first: Smagorinsky's also damps laminar shear.
+    """The closure for large-eddy simulation, which adds an `eddy_viscosity` for the eddies that the
+    mesh does not resolve. Try `"wale"` first, since `"smagorinsky"` also damps laminar shear.
     """
     turbulence_constant: Positive | None = None
-    """The closure's factor on the cells' size. By default 0.5 for WALE, 0.28 for Vreman's and 0.165
-    for Smagorinsky's.
+    """The constant of the closure, a pure number that multiplies the cell's size in the eddy
+    viscosity. By default it is 0.5 for `"wale"`, 0.28 for `"vreman"` and 0.165 for `"smagorinsky"`.
     """
     turbulence_rounding: Positive = 1.0
     """The rate of strain, in 1/time, below which the closure fades out smoothly. Keep it well under
@@ -94,8 +94,8 @@ class EddyMixingKeys(Section):
     """The keys of a scalar for eddies that the mesh does not resolve."""
 
     turbulent_prandtl: Positive = 0.9
-    """With `flow.turbulence`, the kinematic eddy viscosity over this number adds to the scalar's
-    diffusivity.
+    """The turbulent Prandtl or Schmidt number of the scalar. With `flow.turbulence`, the kinematic
+    eddy viscosity divided by this number is added to the scalar's diffusivity.
     """
 
 

@@ -38,26 +38,37 @@ SHUT, MOST_LEAK = 0.05, 0.2
 
 
 class ValveKeys(Section):
-    """A valve across a duct. The defaults are those of a heart valve in 3D, in SI units."""
+    """A valve across a duct, which the pressure opens and shuts. It is a thin slab in which a drag
+    holds the fluid back. The defaults are those of a heart valve in 3D, in SI units.
+    """
 
     at: Point
-    """A point within the duct. The valve fills the duct's section through that point."""
+    """The position of any point within the duct. The valve fills the duct's section through that
+    point.
+    """
     normal: Point
-    """The direction along the duct in which it lets fluid through."""
+    """The direction along the duct in which the valve lets fluid through, as a vector such as `[1,
+    0, 0]`.
+    """
     thickness: Positive | None = None
     """The length along the duct over which the pressure drops. By default five cells."""
     open_resistance: Annotated[Formula, Uses(UNIFORM, sign=Sign.POSITIVE)] = parse(1e6)
-    """The drop in pressure over the flow rate while it is open, in Pa s/m^3."""
+    """The resistance of the open valve: the drop in pressure divided by the flow rate, in Pa s/m^3.
+    """
     shut_resistance: Annotated[Formula, Uses(UNIFORM, sign=Sign.POSITIVE)] = parse(1e10)
-    """The drop in pressure over the leak while it is shut, in Pa s/m^3."""
+    """The resistance of the shut valve: the drop in pressure divided by the flow that leaks, in Pa
+    s/m^3.
+    """
     opening_rate: Positive = 0.12
-    """How fast it opens for each unit of pressure that pushes it open, in 1/(Pa s)."""
+    """How fast the valve opens for each unit of pressure that pushes it open, in 1/(Pa s)."""
     closing_rate: Positive = 0.12
-    """How fast it shuts for each unit of pressure that pushes it shut, in 1/(Pa s)."""
+    """How fast the valve shuts for each unit of pressure that pushes it shut, in 1/(Pa s)."""
     rounding: Positive = 13.3322
-    """The drop in pressure within which opening blends into shutting. By default 0.1 mmHg."""
+    """The drop in pressure within which opening blends smoothly into shutting, in Pa. The default
+    is 0.1 mmHg.
+    """
     initial: Share = 0.0
-    """Its opening at t = 0, from 0 for shut to 1 for open."""
+    """How far the valve is open at t = 0, from 0 for shut to 1 for open."""
 
 
 class Valve(Feature):

@@ -16,14 +16,22 @@ _TESTED = Scope(STATE.symbols | NameKind.TEST_FUNCTION, STATE.rule)
 
 
 class WeakTermKeys(Section):
-    """An integral of your own in an equation's weak form, on the side of the time derivative."""
+    """A weak term is an integral of your own that is added to the weak form of an equation, on the
+    side of the time derivative. It serves for physics that no key describes.
+    """
 
     equation: str
-    """`"velocity"`, or a scalar's name."""
+    """The equation to which the term is added: `"velocity"` for that of momentum, or the name of a
+    scalar.
+    """
     integrand: Annotated[Formula, Uses(_TESTED)]
-    """It must be linear in `test`, which is that equation's test function."""
+    """The expression that is integrated. It must be linear in `test`, the equation's test function.
+    For example, `"10 * dot(velocity, test)"` is a drag.
+    """
     on: Names | None = None
-    """Boundaries or regions; by default the domain."""
+    """The boundaries or regions over which the term is integrated. By default it is the whole
+    domain.
+    """
 
 
 class WeakTerm(Feature):

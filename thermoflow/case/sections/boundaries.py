@@ -28,15 +28,22 @@ def _bare_value(condition: object) -> object:
 
 
 class Boundary(Section):
-    """Besides `on` and `during`, each key is the name of a field."""
+    """The conditions on one or more boundaries, under a NAME of your choice. Every key besides `on`
+    and `during` is the name of a field and gives its condition, as in `velocity = 0`.
+    """
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Annotated[Condition, BeforeValidator(_bare_value)]]
 
     on: Names
-    """A boundary's name, or a list of them."""
+    """The name of the boundary on which these conditions hold, or a list of names, as in `["left",
+    "right"]`.
+    """
     during: Names | None = None
-    """Limits the table to a phase of the cycle, or a list of them, which makes a valve."""
+    """The phase of `[cycle]` in which these conditions hold, or a list of phases. By default they
+    always hold. Two tables for one boundary in different phases make a valve that switches by the
+    clock.
+    """
 
     @property
     def conditions(self) -> dict[str, Condition]:

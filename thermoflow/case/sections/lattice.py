@@ -9,23 +9,33 @@ from thermoflow.language.values import NonNegative, Numbers, Positive
 
 
 class Lattice(Section):
-    """For `time.scheme = "lattice_boltzmann"`. Other schemes ignore it."""
+    """Settings of the lattice Boltzmann method, which `time.scheme = "lattice_boltzmann"` selects.
+    The method carries each scalar as populations that move from cell to cell and then collide.
+    Other schemes ignore this table.
+    """
 
     walls: Literal["specular", "bounce_back"] = "specular"
-    """At a specular wall a population keeps its motion along it. Bounce-back reverses all, and is
+    """How a wall reflects the populations that reach it. `"specular"` mirrors them, so that they
+    keep their motion along the wall. `"bounce_back"` sends them back the way they came, and is only
     of first order.
     """
     collision: Literal["moments", "projected"] | None = None
-    """The default in 2D is Belmiloudi's, in Lallemand and Luo's moments. The projected one, the
-    only one in 3D, relaxes the flux by the tensor and all the rest at one rate.
+    """How the populations relax toward equilibrium. `"moments"`, the default in 2D, gives each of
+    their moments a rate of its own. `"projected"`, the only choice in 3D, relaxes the flux as the
+    diffusivity requires, and all else at one rate.
     """
     rates: Numbers = [1.0]
-    """Of the moments that the equation leaves free, between 0 and 2: one number, or Belmiloudi's s1
-    to s6.
+    """The relaxation rates of the moments that the diffusivity does not fix, as pure numbers
+    between 0 and 2. Give one for all. The collision `"moments"` also takes six: for the energy, its
+    square, its fluxes along x and y, and the normal and the shear stress.
     """
     second_moment: Annotated[Positive, Field(le=2)] = 1.0
-    """A factor on the second moment of the equilibrium: Belmiloudi's d."""
+    """A factor, up to 2, on the second moment of the equilibrium, that is, on the lattice's squared
+    speed of sound. The flux's relaxation rate makes up for it, so it changes the scheme's error and
+    stability, but not the diffusivity.
+    """
     floor: NonNegative = 1e-4
-    """The least diffusivity * step / cell^2 of a coefficient that varies. It changes nothing above
-    three times that.
+    """The least value to which a diffusivity that varies may fall, as the pure number diffusivity *
+    step / cell^2. It keeps the scheme damped where the diffusivity vanishes, and changes nothing
+    above three times this value.
     """

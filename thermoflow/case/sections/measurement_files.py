@@ -88,30 +88,33 @@ class MeasurementFile(Section):
     """Files of measured values, and where they lie in the case's space and time."""
 
     file: Files | None = None
-    """The measurements: a file, or for a series a list, a pattern or a folder. The plainest is a
-    table with the columns x, y, [z,] [t,] u, v[, w], in the case's units.
+    """The path of the file with the measurements, or for a series a list, a pattern or a folder.
+    The plainest file is a data table with the columns x, y, u and v, and perhaps z, t and w, in the
+    case's units.
     """
     format: Format | None = None
-    """The files' format. By default it is recognised from their content."""
+    """The format of the measurements' files. By default it is recognised from their content."""
     columns: RoleNames = {}
-    """Which column of a table holds what, by heading or by number from 1, as in
-    `{ x = "X pos", u = 3 }`. The keys are x, y, z, t, u, v, w, value, deviation, u_deviation,
-    v_deviation, w_deviation, valid and invalid. A heading of "" leaves that one out.
+    """The column of a data table that holds each item, by heading or by number from 1, as in `{ x =
+    "X pos", u = 3 }`. The items are x, y, z, t, u, v, w, value, deviation, u_deviation,
+    v_deviation, w_deviation, valid and invalid. A heading of "" leaves an item out.
     """
     variables: RoleNames = {}
-    """Which variable of a VTK, netCDF, HDF5 or MAT file holds what, as in `{ u = "piv/vx" }`. It
-    has the keys of `columns`, and `position` and `velocity` for arrays of whole vectors.
+    """The variable of a VTK, netCDF, HDF5 or MAT file that holds each item, as in `{ u = "piv/vx"
+    }`. The items are those of `columns`, and `position` and `velocity` for arrays of whole vectors.
     """
     dimensions: list[Literal["x", "y", "z", "t"]] | None = None
-    """What each axis of an array in an HDF5 or MAT file runs along, as in `["t", "y", "x"]`. It is
-    needed only where the sizes do not tell.
+    """The coordinate along which each axis of an array in an HDF5 or MAT file runs, as in `["t",
+    "y", "x"]`. It is needed only where the sizes do not tell.
     """
     invalid_value: Number | None = None
     """A number that the file holds in all components where nothing was measured, such as 0 or
     -9999. Gaps, NaN and the marks of a known format need no key.
     """
     decimal: Literal[".", ","] | None = None
-    """A table's decimal mark, for numbers such as 1,050 that do not show it."""
+    """The decimal mark of a data table. It is needed only for numbers such as 1,050, which could be
+    read either way.
+    """
     length_unit: str | None = None
     """The unit of the file's positions, such as "mm" or "px", in place of any that it names. They
     are converted to metres; "case" leaves them as they are.
@@ -133,11 +136,15 @@ class MeasurementFile(Section):
     pulse_interval: Positive | None = None
     """The seconds between the two images of a pair, for a file that holds displacements."""
     scale: Number = 1.0
-    """Multiplies the measured values after their conversion to SI, for a case in other units."""
+    """A factor on the measured values after their conversion to SI, for a case in other units."""
     length_scale: Positive = 1.0
-    """Multiplies the file's positions after their conversion to metres."""
+    """A factor on the file's positions after their conversion to metres. For a case in centimetres
+    it is 100.
+    """
     time_scale: Positive = 1.0
-    """Multiplies the file's times after their conversion to seconds."""
+    """A factor on the file's times after their conversion to seconds. For a case in milliseconds it
+    is 1000.
+    """
     frame_interval: Positive | None = None
     """The time between the frames of a series, in the case's units, in place of the files' own."""
     times: Numbers | None = None
@@ -145,7 +152,9 @@ class MeasurementFile(Section):
     start_time: Number | None = None
     """The case's time at the first frame. By default the files' times stand, or else begin at 0."""
     origin: Position | None = None
-    """Where the origin of the file's coordinates lies in the case, in the case's units."""
+    """The position in the case, and in its units, at which the origin of the file's coordinates
+    lies.
+    """
     axes: PlaneAxes | None = None
     """The directions in the case of the file's x and y axes, and perhaps of its z axis. For a sheet
     of light in the case's xz plane they are `[[1, 0, 0], [0, 0, 1]]`.
@@ -159,18 +168,22 @@ class MeasurementFile(Section):
     `["y", "-x", "z"]`. The axes of a tilted scan's voxels are i, j and k. NIfTI files need it.
     """
     mask: str | None = None
-    """A NIfTI file that is not zero where a scan is to be used, as a vessel's segmentation is."""
+    """The path of a NIfTI file that is not zero in the voxels of a scan that are to be used, such
+    as a vessel's segmentation.
+    """
     every: Count = 1
-    """Keeps only every so many vectors along each direction of a grid. With 2, windows that overlap
-    by half become independent.
+    """The stride at which vectors are kept along each direction of the file's rows and columns.
+    With 2, every second one is kept, which makes windows that overlap by half independent.
     """
     venc: Annotated[Lengths, Field(min_length=1, max_length=3)] | None = None
-    """The velocity encoding of an MRI scan in m/s: one for all components, or one for each."""
+    """The velocity encoding of an MRI scan, in m/s: the speed at which its phase wraps round. Give
+    one for all components, or one for each.
+    """
     phase_range: Annotated[Numbers, Field(min_length=2, max_length=2)] | None = None
     """The two values in a scan's files that stand for -venc and +venc, such as `[-4096, 4096]`."""
     unwrap: bool = True
     """Whether jumps of twice `venc` between the frames of a scan are undone."""
     still_tissue: str | None = None
-    """A NIfTI file that is not zero in tissue at rest. A plane is fitted to the velocities there,
-    and subtracted from the whole scan.
+    """The path of a NIfTI file that is not zero in tissue at rest. A linear function of position is
+    fitted to the velocities there, and subtracted from the whole scan.
     """

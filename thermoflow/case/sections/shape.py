@@ -21,25 +21,30 @@ Kept = Annotated[
 
 
 class ShapeSettings(Section):
-    """Walls that `optimize` may move. Their displacement is the control `shape`."""
+    """With this table, `optimize` may move some walls to find their best shape. Their displacement
+    is a control named `shape`.
+    """
 
     on: Names
     """The boundaries that are free to move. Their rim stays on the boundaries beside them, and
     slides along an axis or a symmetry plane.
     """
     keep: Kept = []
-    """What every shape has as the first one does: the domain's `"volume"`, its `"centroid"`, or
-    both. That keeps them for a body inside it too.
+    """The properties of the first shape that every later one must share: the domain's `"volume"`,
+    its `"centroid"`, or a list of both. Keeping both also keeps those of a body inside the domain.
     """
     box: tuple[Point, Point] | None = None
-    """The lower and upper corner of a box in which the free walls stay."""
+    """The lower and the upper corner of a box that the free walls may not leave, as in `[[-1, 0],
+    [1, 1.5]]`.
+    """
     lattice: Annotated[Counts, Field(min_length=1, max_length=3)] | None = None
-    """Moves the walls by cubic splines, which keeps them smooth: the number of control points along
-    each axis, or one number for all. Without it, each vertex of the walls moves by itself.
+    """The number of points of a cubic spline that moves the walls, and so keeps them smooth: one
+    number for all axes, or one for each. Without this key, each vertex of the walls moves by
+    itself.
     """
     scale: Positive | None = None
-    """A typical displacement, which weighs the shape against the other controls. By default, a
-    twentieth of the free walls' extent.
+    """A typical displacement of the walls, a length, which weighs the shape against the other
+    controls. By default it is a twentieth of the free walls' extent.
     """
     distortion_penalty: NonNegative | None = None
     """The weight of the term `shape_distortion`, which keeps cells from collapsing. The term is a
@@ -47,11 +52,13 @@ class ShapeSettings(Section):
     By default `optimize` chooses the weight from the first gradient, and other commands take 0.
     """
     remesh_quality: Annotated[NonNegative, Field(lt=1)] = 0.3
-    """`optimize` meshes the shape anew once a cell has kept less than this share of its quality.
-    With 0, it never does.
+    """The share of its first quality below which a cell makes `optimize` mesh the shape anew. With
+    0, the shape is never meshed anew.
     """
     max_remeshes: CountOrZero = 10
-    """The most attempts at a new mesh. After those, the search goes on with the one it has."""
+    """The most times that `optimize` tries to mesh the shape anew. After that, the search goes on
+    with the mesh that it has.
+    """
 
     @property
     def control(self) -> ControlSettings:

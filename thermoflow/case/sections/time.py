@@ -17,31 +17,43 @@ MOST_BEATS = 1000
 
 
 class Time(Section):
-    """The run starts at t = 0."""
+    """How long the run lasts, and how it advances. Every run starts at t = 0, and times are in the
+    case's own unit.
+    """
 
     end: Positive | None = None
-    """A steady case needs none."""
+    """The time at which the run ends. A steady case needs none."""
     step: Positive | None = None
-    """It must divide the end. A steady case needs none, and a conservation law can choose its own.
+    """The length of one step in time, which must divide `end`. A steady case needs none, and a
+    conservation law can choose its own.
     """
     scheme: Literal[
         "splitting", "coupled", "projection", "steady", "lattice_boltzmann", "relaxation"
     ] = "splitting"
-    """The first four are finite elements, and the others grids. Projection is the fastest for large
-    flows in short steps. A conservation law takes relaxation unasked.
+    """The method that advances the solution. `"splitting"` solves for one field after another, and
+    `"coupled"` for all at once, which suits long steps. `"projection"` is the fastest for large
+    flows in short steps. `"steady"` finds the solution that does not change. Those four use finite
+    elements. On a grid, `"lattice_boltzmann"` solves for scalars, and `"relaxation"` for a
+    conservation law, which takes it by default.
     """
     order: Annotated[Count, Field(le=2)] = 1
-    """1 for implicit Euler, 2 for BDF2. Projection takes 2 by default. For a conservation law it
-    sets `conservation_law.order`.
+    """The order of accuracy in time: 1 for implicit Euler, or 2 for the backward difference formula
+    BDF2. The projection scheme takes 2 by default. For a conservation law, this key sets
+    `conservation_law.order`.
     """
     convection: Literal["implicit", "linearly_implicit"] = "implicit"
-    """For the coupled scheme. Linearly implicit convection takes one linear solve a step in place
-    of Newton's method.
+    """How the coupled scheme treats convection. `"implicit"` uses the new velocity, and needs
+    Newton's method in each step. `"linearly_implicit"` takes the carrying velocity from earlier
+    steps, so that a step is one linear solve.
     """
     rule: Literal["bdf", "crank_nicolson"] = "bdf"
-    """Crank-Nicolson needs the coupled scheme."""
+    """The formula for the derivative in time. `"bdf"` takes backward differences of the given
+    `order`. `"crank_nicolson"` is of second order and does not damp; it needs the coupled scheme.
+    """
     damped_steps: CountOrZero = 0
-    """Implicit Euler steps before Crank-Nicolson. Rannacher's start has 2."""
+    """The number of implicit Euler steps with which a Crank-Nicolson run begins. They damp the
+    wiggles from rough initial values, and 2 are usually enough.
+    """
 
     @model_validator(mode="after")
     def _with_default_order(self) -> Self:
@@ -75,24 +87,33 @@ class Time(Section):
 
 
 class Cycle(Section):
-    """It repeats for as long as the run lasts."""
+    """A pattern in time that repeats for as long as the run lasts, such as the beat of a pump.
+    Boundary conditions can switch with its phases.
+    """
 
     period: Positive
-    """The length of a beat."""
+    """The time that one beat of the cycle lasts."""
     phases: dict[str, Positive] = {}
-    """Each one's share of the period, in order."""
+    """The named parts of a beat, in order, each with its share of the period, as in `{ systole =
+    0.35, diastole = 0.65 }`.
+    """
     beats: Beats | None = None
-    """The run is the last of so many, or with `"auto"` of as many as the flow needs to repeat. An
-    optimisation counts them before and after each solve, and solves again if it needs more. One
-    beat is a plain run of one period.
+    """The number of beats that are computed, of which only the last is reported and optimised.
+    `"auto"` takes as many as the flow needs to repeat; an optimisation counts them before and after
+    each search, and searches again if it needs more. `time.end` must equal the period. With 1, the
+    run is a plain one of one period.
     """
     gradient_beats: Count | None = None
-    """Derivatives cover only so many beats, the last ones. Those before are taken once for each
-    solve, under its first control, and their state is then held. By default they cover all.
+    """The number of beats, counted from the last, that the derivatives cover. The beats before
+    those are computed once for each search, under its first control, and their result is then held.
+    By default the derivatives cover all beats.
     """
     tolerance: Tolerance = 0.01
-    """The change over a beat at which it repeats: of the velocity and of what walls and outlets
-    remember, each over its largest size. Scalars count only where there is no flow.
+    """The relative change over one beat below which the flow counts as repeating. It is measured on
+    the velocity and on what walls and outlets remember, each over its largest size. Scalars count
+    only in a case without flow.
     """
     max_beats: Annotated[Count, Field(ge=2, le=MOST_BEATS)] = 20
-    """For `"auto"`. A run whose last beat does not repeat says so."""
+    """The most beats that `beats = "auto"` computes. A run whose last beat still does not repeat
+    says so.
+    """

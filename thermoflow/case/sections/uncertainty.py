@@ -8,19 +8,26 @@ FIT_TOLERANCE = 1e-6
 
 
 class UncertaintySettings(Section):
-    """With this table, `optimize` ends with error bars. It needs no keys."""
+    """With this table, `optimize` ends by putting error bars on the fitted controls and on the
+    results. The table may be empty.
+    """
 
     whole_up_to: CountOrZero = 50
-    """With at most so many unknown values, the Hessian is formed whole, at one product for each.
-    With more, only the patterns that the data see are sought.
+    """The largest number of control values for which the Hessian is formed whole, at one Hessian
+    product for each. With more values, only the patterns of the controls that the measurements can
+    see are sought.
     """
     cutoff: Positive = 0.1
-    """That search ends once the data tell less than this share of what the prior tells about any
-    further pattern. Variances are then too large by at most about that share.
+    """The share of the prior's information below which a pattern of the controls is left out, a
+    pure number. No more patterns are sought once the measurements tell less than that about the
+    next. Variances are then too large by at most about this share.
     """
     max_rank: Count = 300
-    """The most Hessian products for that search. Each keeps two vectors of the controls' size."""
+    """The most Hessian products that are spent on finding the patterns that the measurements see.
+    Each keeps two vectors of the controls' size.
+    """
     samples: CountOrZero = 50
-    """After that search, bands over time and maps of the flow come from so many random draws, at
-    one linearised run each. 50 give a deviation to 10 %, and 0 leaves those bands and maps out.
+    """The number of random draws that give the error bands over time and the maps of the flow,
+    where the Hessian is not formed whole. Each costs one linearised run. 50 give a deviation to 10
+    %, and 0 leaves those bands and maps out.
     """

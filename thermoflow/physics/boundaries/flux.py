@@ -17,8 +17,9 @@ class FluxKeys(Section):
     """The keys of a flux."""
 
     flux: Annotated[Formula | None, Uses(STATE)] = None
-    """Of a scalar, into the domain: by diffusion, attraction and `convective_flux` together. It may
-    use fields.
+    """The amount of a scalar that enters the domain through a unit of area in a unit of time, by
+    diffusion, `attraction` and `convective_flux` together. It may use fields, as in `"5 * (20 -
+    temperature)"`.
     """
 
 

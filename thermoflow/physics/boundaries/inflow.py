@@ -21,14 +21,18 @@ class InflowKeys(Section):
     """The keys of a port with a flow rate."""
 
     flow_rate: Annotated[Formula | None, Uses(_RATE)] = None
-    """So much flows in, along the normal. It may use time, uniform controls and states."""
+    """The volume of fluid that enters through the boundary in a unit of time, along its normal. In
+    a plane case it is for each unit of depth. It may use time, uniform controls and states.
+    """
     profile: Literal["developed", "womersley", "flat"] = "developed"
-    """Of a flow rate: that of a long duct with the port's section, in steady or in pulsing flow, or
-    a flat one.
+    """The shape of the velocity across a port with a `flow_rate`. `"developed"` is that of steady
+    flow in a long duct with the port's section, `"womersley"` that of pulsing flow in such a duct,
+    and `"flat"` is uniform.
     """
     period: Positive | None = None
-    """Of a Womersley profile, which takes 48 harmonics. By default the table's, the cycle's or the
-    run's.
+    """The time after which the `flow_rate` of a Womersley profile repeats. The profile is made from
+    48 harmonics of it. By default it is the period of the data table, else that of the cycle, else
+    the length of the run.
     """
 
 

@@ -31,11 +31,13 @@ class MembraneKeys(Section):
     """The keys of a membrane."""
 
     tension: Annotated[Formula | None, Uses(PRESCRIBED, sign=Sign.POSITIVE)] = None
-    """Makes the wall a membrane."""
+    """The tension of a membrane, a force per length. Giving it makes the wall a membrane, which
+    deflects under the difference between `pressure` and the fluid's pressure.
+    """
     surface_density: Annotated[Formula | None, Uses(PRESCRIBED, sign=Sign.NOT_NEGATIVE)] = None
-    """A membrane's mass for each unit of area."""
+    """The mass of a membrane for each unit of its area."""
     pressure: Annotated[Formula | None, Uses(PRESCRIBED)] = None
-    """With `tension`, the pressure behind the membrane."""
+    """The pressure behind a membrane, if the boundary has a `tension`."""
 
 
 class Membrane(BoundaryFeature):

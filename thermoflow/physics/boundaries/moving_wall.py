@@ -22,7 +22,8 @@ class MovingWallKeys(Section):
     """The keys of a moving wall."""
 
     displacement: Annotated[Formula | None, Uses(PRESCRIBED, Shape.VECTOR)] = None
-    """Moves the wall, which takes the fluid with it. Beside a `value` or a `traction`, only the
+    """The displacement of a moving wall from its position at rest, a vector of lengths such as `[0,
+    "0.1 * sin(t)"]`. The wall takes the fluid with it. Beside a `value` or a `traction`, only the
     mesh moves. Beside `slip`, the fluid slides along the moving wall.
     """
 

@@ -27,7 +27,10 @@ class OpeningKeys(Section):
     """The keys of an opening."""
 
     traction: Annotated[Formula | None, Uses(STATE, Shape.VECTOR)] = None
-    """Makes an opening. Zero is the "do-nothing" outlet, or with symmetric stress a free one."""
+    """The force on a unit area of the boundary, a vector in units of pressure. Giving it makes an
+    opening, through which fluid passes freely: `"-2 * n"` applies a pressure of 2. Zero is the
+    "do-nothing" outlet, or with `flow.stress = "symmetric"` one that is free of stress.
+    """
 
 
 class Opening(BoundaryFeature):
@@ -61,7 +64,8 @@ class BackflowKeys(Section):
     """The keys of `[flow]` for its openings."""
 
     backflow: Share = 0.0
-    """The share, up to 1, of the kinetic energy entering through openings that is taken out again.
+    """The share, from 0 to 1, of the kinetic energy entering through openings that is taken out
+    again. It keeps a run stable where fluid flows back in through an outlet.
     """
 
 

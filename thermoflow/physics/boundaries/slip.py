@@ -22,8 +22,9 @@ class SlipKeys(Section):
     """The keys of a boundary without friction."""
 
     slip: StrictBool = False
-    """Makes a symmetry plane, or a wall of any shape along which the fluid slides without shear.
-    Beside a `displacement`, the fluid follows the wall along its normal only.
+    """Whether the fluid slides along the boundary without shear, and does not cross it. This makes
+    a symmetry plane, or a frictionless wall of any shape. Beside a `displacement`, the fluid
+    follows the wall along its normal only.
     """
 
 

@@ -17,10 +17,14 @@ from thermoflow.physics.base.step import Step
 
 
 class ValueKeys(Section):
-    """A field's condition. A plain expression in place of this table is its `value`."""
+    """The condition on one field, where FIELD is `velocity` or the name of a scalar. A plain
+    expression in place of this table is its `value`, so `velocity = 0` is a wall at rest.
+    """
 
     value: Formula | None = None
-    """It may use position, time, `n`, controls and states, but no field."""
+    """The value that the field has on the boundary, in the field's unit. It may use position, time,
+    the normal `n`, controls and states, but no field.
+    """
 
 
 class Value(BoundaryFeature):

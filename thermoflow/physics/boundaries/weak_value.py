@@ -31,13 +31,21 @@ class WeakValueKeys(Section):
     """The keys of a value that holds weakly."""
 
     robin: Annotated[Formula | None, Uses(PRESCRIBED)] = None
-    """With this weight, a value holds weakly, as Robin's condition."""
+    """The weight of a Robin condition, under which the field may miss its `value` by this weight
+    times its flux through the boundary. Its unit is a length over a diffusivity or a viscosity. A
+    small weight, such as `"cell_size^2"`, holds the value closely.
+    """
     nitsche: Annotated[Formula | None, Uses(PRESCRIBED)] = None
-    """With this weight, a value holds weakly, by Nitsche's method."""
+    """The weight of Nitsche's method, which imposes `value` through integrals and not at the nodes.
+    It must be well below the cell's size over the diffusivity or the viscosity, whose unit it has.
+    An example is `"cell_size / 100"`.
+    """
     inflow_only: StrictBool = False
-    """The value holds only where the flow enters."""
+    """Whether `value` holds only on those parts of the boundary where the flow enters."""
     rounding: NonNegative = 0.0
-    """A speed below which that switch is smooth."""
+    """The speed across the boundary below which `inflow_only` switches smoothly between inflow and
+    outflow. Give one for `verify` and Newton-CG, since a sharp switch has a kink.
+    """
 
 
 class WeakValue(BoundaryFeature):

@@ -30,15 +30,20 @@ class WindkesselKeys(Section):
     """The keys of an outlet into a resistance."""
 
     resistance: Annotated[Formula | None, Uses(_LUMPED, sign=Sign.NOT_NEGATIVE)] = None
-    """Makes an outlet whose pressure rises with its flow."""
+    """The resistance of an outlet, a pressure per flow rate. Giving it makes an outlet whose
+    pressure exceeds `pressure`, or that in its Windkessel, by the resistance times the flow out.
+    """
     compliance: Annotated[Formula | None, Uses(_LUMPED, sign=Sign.POSITIVE)] = None
-    """Makes that outlet a Windkessel."""
+    """The volume that a Windkessel stores for each unit of pressure. Giving it puts a Windkessel,
+    which is an elastic reservoir, behind the outlet's `resistance`.
+    """
     distal_resistance: Annotated[Formula | None, Uses(_LUMPED, sign=Sign.POSITIVE)] = None
-    """Through which a Windkessel drains."""
+    """The resistance through which a Windkessel drains toward `pressure`, a pressure per flow rate.
+    """
     pressure: Annotated[Formula | None, Uses(_LUMPED)] = None
-    """With `resistance`, the pressure beyond the outlet."""
+    """The pressure into which an outlet drains, if the boundary has a `resistance`."""
     initial_pressure: Annotated[Formula | None, Uses(_LUMPED)] = None
-    """In a Windkessel. By default `pressure`."""
+    """The pressure in a Windkessel at t = 0. By default it equals `pressure`."""
 
 
 @dataclass(frozen=True)
