@@ -7,6 +7,7 @@ import pytest
 from support import CASES, PUMP_2D, ROOT, load_case, thermoflow
 
 from thermoflow.builder.build import build_domain
+from thermoflow.builder.build import build_domain
 from thermoflow.case.loader import load
 from thermoflow.core.errors import InputError
 from thermoflow.runs.cluster import slurm, survey, surveyor
@@ -187,8 +188,9 @@ def test_all_the_blocks_of_a_large_shape_count():
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("cases/*/*.toml")), ids=lambda path: path.stem)
 def test_the_bundled_cases_pass_the_check_of_expressions(path):
-    case = load(path, []).case
-    assert not misshapen_expressions(case, case.mesh.dimension or 3)
+    source = load(path, [])
+    dimension = source.case.mesh.dimension or build_domain(source).dimension
+    assert not misshapen_expressions(source.case, dimension)
 
 
 NODES = [ClusterNode(megabytes=64000, cpus=32)] * 4

@@ -11,7 +11,7 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError
 from thermoflow.core.parallel import on_all, on_any
 from thermoflow.elements.controls.control import ElementControl
-from thermoflow.elements.controls.shape.correction import KeptShape, Keeper
+from thermoflow.elements.controls.shape.correction import Keeper, KeptShape
 from thermoflow.elements.controls.shape.elasticity import Elasticity
 from thermoflow.elements.controls.shape.freedoms import Freedoms, SplineLattice, WallVertices
 from thermoflow.elements.controls.shape.moments import Moments
