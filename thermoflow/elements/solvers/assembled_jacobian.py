@@ -128,17 +128,20 @@ class AssembledJacobian(FieldJacobian):
         free = self._restricted.free
         if self._pins:  # The guess must have the levels that the pinned pressures set.
             pressures = solution[self._pressure]
-            levels = self._comm.allreduce(np.array([pressures[pin].sum() for pin in self._pins]))
+            levels = self._over_ranks([pressures[pin].sum() for pin in self._pins])
             for pocket, level in zip(self._stage.floating, levels, strict=True):
                 pressures[pocket.nodes] -= level
         if self._frames:
             rhs, solution[:] = self._frames.turned(rhs), self._frames.turned(solution)
         for column in range(self._columns):
             loads, values = rhs[column :: self._columns], solution[column :: self._columns]
-            part = values[self._rows] * free
+            part = values[self._rows]  # A view, unless some rows are vacant.
+            part *= free
             self._solver.solve(loads[self._rows] * free, part, tolerance, transpose)
-            values[:] = 0
-            values[self._rows] = part * free
+            part *= free
+            if self._stage.vacancies:
+                values[:] = 0
+                values[self._rows] = part
         if self._frames:
             solution[:] = self._frames.turned(solution, back=True)
 

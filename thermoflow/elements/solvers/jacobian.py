@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
@@ -86,7 +87,7 @@ class Jacobian(ABC):
         rhs, solution = rhs.copy(), guess.copy()
         if pockets := self._stage.floating:
             sources = rhs[self._pressure]
-            totals = self._comm.allreduce(np.array([sources[p.nodes].sum() for p in pockets]))
+            totals = self._over_ranks([sources[pocket.nodes].sum() for pocket in pockets])
             for pocket, total in zip(pockets, totals, strict=True):
                 sources[pocket.nodes] -= total * pocket.volumes()
         self._solve(rhs, solution, tolerance, transpose)
@@ -97,9 +98,15 @@ class Jacobian(ABC):
         """Give the pressure zero mean in each pocket where it floats."""
         if pockets := self._stage.floating:
             pressures = values[self._pressure]
-            own = np.array([pocket.volumes() @ pressures[pocket.nodes] for pocket in pockets])
-            for pocket, mean in zip(pockets, self._comm.allreduce(own), strict=True):
+            own = [pocket.volumes() @ pressures[pocket.nodes] for pocket in pockets]
+            for pocket, mean in zip(pockets, self._over_ranks(own), strict=True):
                 pressures[pocket.nodes] -= mean
+
+    def _over_ranks(self, own: Sequence[float]) -> Array:
+        """The sum of each number over all ranks."""
+        totals = np.array(own)
+        self._comm.Allreduce(MPI.IN_PLACE, totals)
+        return totals
 
     @property
     def _pressure(self) -> slice:
