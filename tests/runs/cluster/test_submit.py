@@ -7,7 +7,6 @@ import pytest
 from support import CASES, PUMP_2D, ROOT, load_case, thermoflow
 
 from thermoflow.builder.build import build_domain
-from thermoflow.builder.build import build_domain
 from thermoflow.case.loader import load
 from thermoflow.core.errors import InputError
 from thermoflow.runs.cluster import slurm, survey, surveyor
