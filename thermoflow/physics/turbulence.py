@@ -140,10 +140,13 @@ def eddy_viscosity_of(case: CaseTables) -> Expression:
 def _as_expression(
     closure: Callable[[Expr, float], Expr], factor: float, rounding: float, axisymmetric: bool
 ) -> Expression:
-    def rate(gradient: Expr) -> Expr:
-        return closure(gradient, rounding)
-
+    """It holds no local function, since a case is pickled on its way to the other ranks."""
+    rate = partial(_rounded_rate, closure, rounding)
     return parse(partial(eddy_viscosity, rate=rate, factor=factor, axisymmetric=axisymmetric))
+
+
+def _rounded_rate(closure: Callable[[Expr, float], Expr], rounding: float, gradient: Expr) -> Expr:
+    return closure(gradient, rounding)
 
 
 def eddy_viscosity(
