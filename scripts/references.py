@@ -22,8 +22,13 @@ from thermoflow.language.expression import Expression
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "reference"
 HEADER = "<!-- `make docs` writes this page from the code. -->"
+# The page that explains each table. A table that is not listed has the guide of the one around it.
 GUIDES = {
     "mesh": "geometry.md",
+    "mesh.parts": "geometry.md#parts",
+    "mesh.rounded": "geometry.md#parts",
+    "mesh.sizes": "geometry.md#local-sizes-and-wall-layers",
+    "mesh.layers": "geometry.md#local-sizes-and-wall-layers",
     "time": "boussinesq.md#schemes",
     "cycle": "case-file.md#cycles",
     "data": "case-file.md#data",
@@ -31,18 +36,37 @@ GUIDES = {
     "scalars": "case-file.md#equations",
     "weak_terms": "case-file.md#terms-of-your-own",
     "blood": "blood-pump.md#blood",
-    "lattice": "chemotaxis.md#the-lattice",
     "conservation_law": "shocks.md",
+    "valves": "assist-pump.md#valves",
+    "states": "assist-pump.md#states",
+    "averages": "assist-pump.md#means-in-time",
+    "lattice": "chemotaxis.md#the-lattice",
     "boundaries": "case-file.md#boundary-conditions",
     "controls": "case-file.md#controls",
     "shape": "shape.md",
+    "quantities": "case-file.md#quantities-objective-and-constraints",
+    "objective": "case-file.md#quantities-objective-and-constraints",
     "constraints": "optimisation.md#constraints",
     "tracking": "images.md#the-method",
+    "measurements": "measurements.md",
+    "measurements.synthetic": "measurements.md#trying-an-experiment-before-it-is-made",
+    "truth": "measurements.md#trying-an-experiment-before-it-is-made",
+    "uncertainty": "uncertainty.md",
     "optimizer": "optimisation.md",
     "continuation": "inverse-problems.md#continuation",
+    "surrogate": "optimisation.md#gradients-from-a-coarse-variant",
     "checkpointing": "optimisation.md#checkpoint-schedules",
     "solver": "scaling.md#solvers",
+    "output": "commands.md#the-run-folder",
+    "output.plots": "commands.md#plots-and-a-film-in-the-report",
 }
+CASE_KEYS_INTRODUCTION = """\
+This page defines every key of a case. [The case file](../case-file.md) explains expressions and
+how the tables work together, and [the glossary](../glossary.md) explains the words.
+
+A case may use any consistent units, so a definition gives a key's dimension, such as "a length",
+unless it names a unit. NAME in a heading stands for a name of your choice. A key with an empty
+default may be left out, and its definition says what then holds."""
 
 
 def references() -> dict[str, str]:
@@ -52,29 +76,69 @@ def references() -> dict[str, str]:
     return texts | {"case.schema.json": json.dumps(json_schema(), indent=1) + "\n"}
 
 
-def _case_keys() -> Iterator[str]:
-    yield "# Case keys"
-    yield "[The case file](../case-file.md) explains expressions, and how the tables work together."
-    yield from _section("", ParsedCase)
-
-
-def _section(path: str, model: type[BaseModel]) -> Iterator[str]:
-    if path:
-        guide = GUIDES.get(path.removesuffix(".NAME"))
-        yield f"## `[{path}]`"
-        yield _prose(model) + f" See [the guide](../{guide})." * bool(guide)
-    rows, tables, meanings = [], {}, descriptions(model)
+def case_tables(
+    path: str = "", model: type[BaseModel] = ParsedCase
+) -> Iterator[tuple[str, type[BaseModel]]]:
+    """The path and the class of a table, and then of all tables within it."""
+    yield path, model
     for key, field in model.model_fields.items():
-        parts = [*_parts(field.annotation)]
-        if inner := [p for p in parts if inspect.isclass(p) and issubclass(p, BaseModel)]:
-            tables[key + ".NAME" * (typing.get_origin(field.annotation) is dict)] = inner[0]
-        else:
-            words = ", ".join(f'`"{part}"`' for part in parts if isinstance(part, str))
-            meaning = f"{words}. " * bool(words) + meanings[key]
-            rows.append((f"`{key}`", _default(field), meaning))
-    yield _table(("key", "default", "meaning"), rows)
-    for key, inner_model in (tables | ({"FIELD": Condition} if model is Boundary else {})).items():
-        yield from _section(f"{path}.{key}".lstrip("."), inner_model)
+        if inner := _inner_table(field):
+            named = ".NAME" if typing.get_origin(field.annotation) is dict else ""
+            yield from case_tables(f"{path}.{key}{named}".lstrip("."), inner)
+    if model is Boundary:
+        yield from case_tables(f"{path}.FIELD", Condition)
+
+
+def definitions(model: type[BaseModel]) -> dict[str, str]:
+    """The definition of each key of a table that is not a table itself."""
+    texts = descriptions(model)
+    return {key: texts[key] for key, field in model.model_fields.items() if not _inner_table(field)}
+
+
+def _case_keys() -> Iterator[str]:
+    (_, whole_case), *tables = case_tables()
+    yield "# Case keys"
+    yield CASE_KEYS_INTRODUCTION
+    links = [_link_to(path) for path, _ in tables if "." not in path.removesuffix(".NAME")]
+    yield f"The tables are {', '.join(links)}. These keys belong to none of them:"
+    yield _keys(whole_case)
+    for path, model in tables:
+        yield f"## `[{path}]`"
+        yield f"{_prose(model)} See [the guide](../{_guide(path)})."
+        yield _keys(model)
+
+
+def _link_to(path: str) -> str:
+    return f"[`{path.removesuffix('.NAME')}`](#{path.replace('.', '').lower()})"
+
+
+def _guide(path: str) -> str:
+    """A new table without a guide of its own gets the page on case files."""
+    table = path.replace(".NAME", "")
+    while table and table not in GUIDES:
+        table = table.rpartition(".")[0]
+    return GUIDES.get(table, "case-file.md")
+
+
+def _keys(model: type[BaseModel]) -> str:
+    rows = []
+    for key, definition in definitions(model).items():
+        field = model.model_fields[key]
+        rows.append((f"`{key}`", _default(field), definition + _choices(field, definition)))
+    return _table(("key", "default", "meaning"), rows)
+
+
+def _choices(field: FieldInfo, definition: str) -> str:
+    """A sentence that lists the words which a key takes, unless its definition names them all."""
+    words = [f'`"{part}"`' for part in _parts(field.annotation) if isinstance(part, str)]
+    if all(word in definition for word in words):
+        return ""
+    return f" The choices are {', '.join(words[:-1])} and {words[-1]}."
+
+
+def _inner_table(field: FieldInfo) -> type[BaseModel] | None:
+    classes = filter(inspect.isclass, _parts(field.annotation))
+    return next((part for part in classes if issubclass(part, BaseModel)), None)
 
 
 def _parts(annotation: Any) -> Iterator[Any]:

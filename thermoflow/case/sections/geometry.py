@@ -69,8 +69,8 @@ class Rounding(Section):
 
 
 class LocalSize(Section):
-    """Makes the cells smaller near some boundaries or in some regions. Further away, they grow back
-    to `mesh.spacing`.
+    """A place with smaller cells, near some boundaries or in some regions. Further away, the cells
+    grow back to their usual size.
     """
 
     on: Names

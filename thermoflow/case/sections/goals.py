@@ -136,7 +136,8 @@ class Quantity(Measured):
     """
 
     compare: str | None = None
-    """The name of another quantity, which the report draws together with this one for comparison.
+    """The name of another quantity, such as a target, which the report draws in the same plot as
+    this one.
     """
 
 
