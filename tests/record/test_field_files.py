@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from support import CASES, SOD_TUBE, load_case, make_problem, thermoflow
-from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+from vtk_frames import arrays, centre, read
+from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import reference, vtkPoints
 from vtkmodules.vtkCommonDataModel import vtkPolyData
-from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkProbeFilter
+from vtkmodules.vtkFiltersCore import vtkProbeFilter
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
-from vtkmodules.vtkIOHDF import vtkHDFReader
-from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from thermoflow.core.errors import ThermoflowError
 from thermoflow.record.fields import FieldWriter, format_hint
@@ -42,26 +41,6 @@ def series(folder):
     index = json.loads((folder / "fields.vtkhdf.series").read_text())
     assert index["file-series-version"] == "1.0"
     return {entry["time"]: folder / entry["name"] for entry in index["files"]}
-
-
-def read(path):
-    reader = vtkHDFReader() if path.suffix == ".vtkhdf" else vtkXMLGenericDataObjectReader()
-    reader.SetFileName(str(path))
-    reader.Update()
-    found = reader.GetOutputDataObject(0)
-    if path.suffix != ".vtkhdf" or found.IsA("vtkImageData"):
-        return found
-    assert found.IsA("vtkPartitionedDataSet")  # On one rank too, as a series keeps one type.
-    joiner = vtkAppendFilter()
-    for number in range(found.GetNumberOfPartitions()):
-        joiner.AddInputData(found.GetPartition(number))
-    joiner.Update()
-    return joiner.GetOutput()
-
-
-def arrays(data):
-    names = [data.GetArrayName(number) for number in range(data.GetNumberOfArrays())]
-    return {name: vtk_to_numpy(data.GetArray(name)) for name in names}
 
 
 def probed(frame, places):
@@ -175,10 +154,6 @@ def test_a_grid_is_an_image_with_nan_outside_its_shape(shared_folder, counts):
     x, y, z = np.array([centre(frame, cell) for cell in range(np.prod(counts))]).T
     expected = np.where((x > 1) & (y < 1), np.nan, x + 10 * y + 100 * z)
     assert arrays(frame.GetCellData())["c"] == pytest.approx(expected, nan_ok=True)
-
-
-def centre(image, cell):
-    return np.reshape(image.GetCell(cell).GetBounds(), (3, 2)).mean(axis=1)
 
 
 @pytest.mark.mpi

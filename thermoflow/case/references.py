@@ -1,6 +1,6 @@
 """Where a case's expressions are, and which names each of them may use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from thermoflow.case.schema import ParsedCase
@@ -72,7 +72,7 @@ def regions_used(case: ParsedCase) -> list[str]:
     if not (case.mesh.regions or case.mesh.file):
         return []
     placed, uniform = set[str](), set[str]()
-    for entry in _entries(case):
+    for entry in (*_entries(case), *_output_entries(case)):
         names = placed if NameKind.POSITION in entry.uses.scope.symbols else uniform
         names |= entry.expression.reach(case.parameters)
     in_parameters = {name for value in case.parameters.values() for name in value.names}
@@ -114,9 +114,23 @@ def without_fields(case: ParsedCase) -> ParsedCase:
 
 
 def uses(case: ParsedCase) -> Iterator[Use]:
-    """Every expression of the case but the parameters, which are judged where they are used."""
+    """Every expression of the problem but the parameters, which are judged where they are used."""
+    return _uses(case, _entries(case))
+
+
+def output_uses(case: ParsedCase) -> Iterator[Use]:
+    """The expressions that are only written as fields. Nothing that is solved depends on them."""
+    return _uses(case, _output_entries(case))
+
+
+def all_uses(case: ParsedCase) -> Iterator[Use]:
+    """Those of the problem and those of the output."""
+    return _uses(case, (*_entries(case), *_output_entries(case)))
+
+
+def _uses(case: ParsedCase, entries: Iterable[Occurrence]) -> Iterator[Use]:
     flowless, symbols = without_fields(case), _symbols(case)
-    for entry in _entries(case):
+    for entry in entries:
         scope = entry.uses.scope
         yield Use(
             entry.key,
@@ -169,6 +183,11 @@ def _entries(case: ParsedCase) -> Iterator[Occurrence]:
             )
     for name, formula in case.totals.items():
         yield Occurrence(f"totals.{name}", formula, Uses(_TOTAL))
+
+
+def _output_entries(case: ParsedCase) -> Iterator[Occurrence]:
+    for name, formula in case.output.derived.items():
+        yield Occurrence(f"output.derived.{name}", formula, Uses(STATE, Shape.DRAWN))
 
 
 def _symbols(case: ParsedCase) -> dict[NameKind, list[str]]:

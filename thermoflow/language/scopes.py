@@ -68,6 +68,8 @@ class Shape(Enum):
     """A square one, or a number that stands for a multiple of the identity."""
     ANY = auto()
     """A number, or a vector of any length."""
+    DRAWN = auto()
+    """A number, or a vector of up to three entries, as the files for ParaView hold them."""
 
     @classmethod
     def of(cls, vector: bool) -> "Shape":

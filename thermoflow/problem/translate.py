@@ -12,7 +12,7 @@ from ufl.classes import Condition, Expr, ScalarValue, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from thermoflow.case.references import uses
+from thermoflow.case.references import all_uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import CaseError
 from thermoflow.language.expression import Expression, ExpressionError
@@ -89,10 +89,13 @@ def shape_problems(
     case: ParsedCase, of_fields: Translator, of_quantities: Translator
 ) -> Iterator[str]:
     """Expressions that have no value, or not of the kind that their keys need."""
-    for use in uses(case):
+    for use in all_uses(case):
         try:
             if use.shape is Shape.TENSOR:
                 of_fields.tensor(use.expression)
+            elif use.shape is Shape.DRAWN:
+                if (shape := of_fields(use.expression, None).ufl_shape) > (3,):
+                    yield f"{use.key}: it is {_describe(shape)}; a field has up to 3 entries"
             elif TEST not in use.allowed and not use.key.startswith("totals."):
                 translate = of_quantities if use.scope.of_quantities else of_fields
                 vector = None if use.shape is Shape.ANY else use.shape is Shape.VECTOR

@@ -5,9 +5,11 @@ from collections.abc import Collection, Iterator
 
 from thermoflow.case.checks.wording import as_written
 from thermoflow.case.references import (
+    all_uses,
     definitions,
     has_test_function,
     names_used,
+    output_uses,
     regions_used,
     uses,
     with_derived_quantities,
@@ -18,6 +20,7 @@ from thermoflow.case.sections.shape import SHAPE
 from thermoflow.core.errors import nearest, suggest
 from thermoflow.language.expression import LOGIC, NAME
 from thermoflow.language.names import BUILT_IN, CELL_SIZE, TEST
+from thermoflow.physics.base.unknowns import DISPLACEMENT
 from thermoflow.physics.registry import FEATURES
 
 _CURES = {name: cure for feature in FEATURES for name, cure in feature.cures.items()}
@@ -82,7 +85,8 @@ def unknown_regions(case: ParsedCase, regions: Collection[str]) -> Iterator[str]
 
 def _unknown_names(case: ParsedCase, defined: list[str], excused: set[str]) -> Iterator[str]:
     written = {f"parameters.{name}": value for name, value in case.parameters.items()}
-    for key, expression in (written | {use.key: use.expression for use in uses(case)}).items():
+    written |= {use.key: use.expression for use in all_uses(case)}
+    for key, expression in written.items():
         for name in expression.names:
             if name not in defined and name not in excused:
                 cure = (case.flow and _CURES.get(name)) or suggest(name, defined)
@@ -94,13 +98,35 @@ def misuses(case: ParsedCase, lost_names: set[str]) -> Iterator[str]:
     # These are judged once the mesh is read.
     perhaps_regions = set(regions_used(case)) - set(_CURES if case.flow else ())
     yield from _unknown_names(case, defined, lost_names | perhaps_regions)
-    for use in uses(case):
+    for use in all_uses(case):
         composed = case.parameters if use.scope.of_quantities else definitions(case)
         misplaced = use.names - use.allowed - set(composed)
         seen = without_fields(case) if use.scope.of_quantities else case
         for name in sorted(misplaced & {*defined, *perhaps_regions}):
             what = as_written(seen, use.expression, name)
             yield f"{use.key}: {what} cannot be used here; {use.scope.rule}"
+
+
+def derived_fields(case: ParsedCase) -> Iterator[str]:
+    """Fields of `output.derived` that cannot be written under their names, or not at all."""
+    written = {*case.shown, *(name for feature in case.features for name in feature.outputs())}
+    written |= {DISPLACEMENT.name} if case.moves else set()
+    # A feature's name may stand for unknowns that the case has only on request.
+    known, offered = {*_defined(case), *case.unknowns}, definitions(case)
+    for name, use in zip(case.output.derived, output_uses(case), strict=True):
+        if not re.fullmatch(NAME, name):
+            yield f"{use.key}: a name is letters, digits and _, with no digit first; rename it"
+        elif name in written:
+            yield f"{use.key}: the run writes a field '{name}' already; rename it"
+        if case.on_grid and "n" in use.names:
+            yield (
+                f"{use.key}: a grid's fields have a value for each cell, and none on the boundary; "
+                "leave out the normal 'n', or measure a quantity with `on`"
+            )
+        for used in sorted(use.expression.reach(case.parameters) & offered.keys()):
+            hidden = {part for part in offered[used].names if not re.fullmatch(NAME, part)}
+            if hidden - known - offered.keys():
+                yield f"{use.key}: the run does not compute '{used}'; set flow.wall_indices = true"
 
 
 def circles(case: ParsedCase) -> Iterator[str]:

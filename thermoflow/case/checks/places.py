@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import permutations, product
 
 from thermoflow.case.checks.names import unknown_regions
-from thermoflow.case.references import measured, names_used, uses
+from thermoflow.case.references import Use, measured, names_used, output_uses, uses
 from thermoflow.case.schema import ParsedCase
 from thermoflow.case.sections.geometry import Mesh
 from thermoflow.case.sections.shape import SHAPE
@@ -174,15 +174,15 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
             yield f"data.{name}.along: the mesh has no {data.along}; choose another axis"
     if case.output.slices and places.dimension < 3:
         yield f"output.slices: a {places.dimension}D mesh is shown whole; remove it"
+    for use in output_uses(case):
+        yield from _missing_axes(use, places)
     for use in uses(case):
         on_interface = places.is_interface(use.on)
         if not (on_interface or all(name in [*places.boundaries, *regions] for name in use.on)):
             continue
         names = use.names & use.allowed
         on_boundary = places.is_boundary(use.on)
-        for axis in sorted(names & set("xyz"[places.dimension :])):
-            axes = " and ".join("xyz"[: places.dimension])
-            yield f"{use.key}: '{axis}' has no value on a {places.dimension}D mesh; use {axes}"
+        yield from _missing_axes(use, places)
         if "n" in names and not (on_boundary or on_interface):
             uses_n = (n for n in use.expression.names if "n" in names_used(case, named(n)))
             what = next(uses_n)
@@ -196,6 +196,12 @@ def unknown_places(case: ParsedCase, places: Places) -> Iterator[str]:
                     f"{use.key}: the control '{name}' has values on {', '.join(on)} only; "
                     f"use it there, or change controls.{name}.on"
                 )
+
+
+def _missing_axes(use: Use, places: Places) -> Iterator[str]:
+    for axis in sorted(use.names & use.allowed & set("xyz"[places.dimension :])):
+        axes = " and ".join("xyz"[: places.dimension])
+        yield f"{use.key}: '{axis}' has no value on a {places.dimension}D mesh; use {axes}"
 
 
 def _solid_problems(case: ParsedCase, places: Places) -> Iterator[str]:

@@ -24,6 +24,7 @@ def find_problems(case: ParsedCase, folder: Path, dropped: Dropped) -> list[str]
     if not any(len(location) == 1 and location[0] != "flow" for location in dropped):
         lost_names = _lost_names(dropped)
         problems += [*names.misuses(case, lost_names), *features.conditions(case, lost_names)]
+        problems += names.derived_fields(case)
     problems += [*features.stray_keys(case, dropped), *features.own_problems(case, dropped)]
     if "mesh" not in broken:
         problems += mesh_problems(case, folder)

@@ -127,7 +127,8 @@ def _without_goals(table: Table) -> Table:
     table = copy.deepcopy(table)
     for section in _GOALS:
         table.pop(section, None)
-    table.get("output", {}).pop("plots", None)
+    for key in ("plots", "derived"):
+        table.get("output", {}).pop(key, None)
     return table
 
 

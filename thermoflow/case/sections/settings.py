@@ -250,6 +250,18 @@ class Output(Section):
     """The file format of the fields. `"pvd"` takes one file for each rank and frame. `"vtkhdf"`
     takes one for each frame, which all ranks write at once, and so suits many ranks.
     """
+    derived: dict[str, Formula] = {}
+    """Further fields for ParaView, each a name and an expression, as in
+    `{ speed = "sqrt(dot(velocity, velocity))" }`. An expression gives a number or a vector, and may
+    use fields, their derivatives, controls, data, position and time. One that uses the normal `n`
+    has values on the boundary only. They may be changed when a run is resumed.
+    """
+    vorticity: StrictBool = True
+    """Add the field `vorticity`, the curl of a flow's velocity in 1/time, to those for ParaView."""
+    wall_shear: StrictBool = True
+    """Add the field `wall_shear` to those for ParaView. It is the size of a flow's shear stress on
+    its walls and on the surfaces of solids, in the unit of pressure, and is zero elsewhere.
+    """
     report: StrictBool = True
     """Whether `report.html` is written. After an optimisation this costs one more forward pass, for
     the comparison with the optimum.

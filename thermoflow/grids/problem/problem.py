@@ -24,6 +24,7 @@ from thermoflow.grids.engine.symbols import Role
 from thermoflow.grids.engine.watch import Watch
 from thermoflow.grids.mesh.grid import Grid
 from thermoflow.grids.problem.controls import GridControls, number_cells
+from thermoflow.grids.problem.derived import GridDerived
 from thermoflow.grids.problem.objective import GridObjective, GridQuantities
 from thermoflow.linalg.ordering import Ordering
 from thermoflow.problem.parts import SpatialData
@@ -53,6 +54,7 @@ class GridProblem(DiscreteProblem):
         self.scheme = self._make_scheme()
         for measurement in (*quantities.all, *cost.all):
             measurement.prepare(self.scheme)
+        self._derived = GridDerived(model)  # After the scheme, whose state must not depend on it.
         self._watch = Watch(self.scheme, self._cure)
         engine = Engine(self.scheme, cost, self._watch)
         self.stepper = GridStepper(engine)
@@ -86,6 +88,10 @@ class GridProblem(DiscreteProblem):
 
     def values_of(self, field: str) -> Array:
         return self._watch.values(field, *self._shown)
+
+    def derived_values(self) -> dict[str, Array]:
+        """The fields of `output.derived` at the step that is being shown. Collective."""
+        return self._derived.values(self._shown[0], self.values_of)
 
     def ranges(self) -> Array:
         return self._watch.latest.max(axis=0) * [-1, 1]

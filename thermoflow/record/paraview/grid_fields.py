@@ -3,7 +3,7 @@
 import numpy as np
 
 from thermoflow.core.arrays import Array
-from thermoflow.grids.mesh.grid import Grid
+from thermoflow.grids.problem.problem import GridProblem
 from thermoflow.problem.problem import DiscreteProblem
 
 
@@ -14,7 +14,7 @@ class GridFields:
     """
 
     def __init__(self, problem: DiscreteProblem) -> None:
-        assert isinstance(problem.domain, Grid)
+        assert isinstance(problem, GridProblem)
         self._problem, self.grid = problem, problem.domain
         grid = self.grid
         self.origin = [*grid.bounds[0].tolist(), 0.0, 0.0][:3]
@@ -23,7 +23,9 @@ class GridFields:
         self.whole_extent = _extent(0 * grid.counts, grid.counts)
 
     def __call__(self) -> dict[str, Array]:
-        return {name: self._box(self._problem.values_of(name)) for name in self._problem.fields}
+        fields = {name: self._problem.values_of(name) for name in self._problem.fields}
+        fields |= self._problem.derived_values()
+        return {name: self._box(values) for name, values in fields.items()}
 
     def _box(self, own: Array) -> Array:
         box = np.full(self.grid.box.size, np.nan)

@@ -6,10 +6,11 @@ from thermoflow.core.spaces import node_degree
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.geometry.domain import Domain
 from thermoflow.record.outputs import Outputs
+from thermoflow.record.paraview.derived import DerivedFields
 
 
 class MeshFields:
-    """Called, it gives the unknowns and the features' outputs at the step that is being shown."""
+    """Called, it gives the unknowns and all further fields at the step that is being shown."""
 
     def __init__(self, problem: ElementProblem, shaped: Domain | None = None) -> None:
         """They lie on the mesh of the `shaped` domain, if there is one."""
@@ -20,9 +21,10 @@ class MeshFields:
         linear = all(node_degree(field.space) == 1 for field in problem.variables.values())
         self.degree = 1 if linear and problem.case.time.scheme == "projection" else 2
         """That of the cells which are written."""
+        self._derived = DerivedFields(problem.discretisation, self.degree)
 
     def __call__(self) -> list[fd.Function]:
-        functions = [*self._unknowns, *self._outputs()]
+        functions = [*self._unknowns, *self._outputs(), *self._derived()]
         if self._shaped:
             return [_copied_to(self._shaped.mesh, function) for function in functions]
         return functions

@@ -9,7 +9,7 @@ import finat.ufl
 import ufl
 from ufl.classes import Expr
 
-from thermoflow.case.references import definitions, regions_used, uses
+from thermoflow.case.references import all_uses, definitions, regions_used
 from thermoflow.case.schema import ParsedCase
 from thermoflow.language.expression import ExpressionError
 from thermoflow.language.names import CELL_SIZE
@@ -18,7 +18,7 @@ from thermoflow.problem.translate import Translator, control_shapes, shape_probl
 
 def misshapen_expressions(case: ParsedCase, dimension: int) -> list[str]:
     """Each is "key: problem; cure". Data that vary in space have no shape until they are read."""
-    unread = {use.key for use in uses(case) if use.names & set(case.maps)}
+    unread = {use.key for use in all_uses(case) if use.names & set(case.maps)}
     if any(key.startswith("controls.") and key.endswith(".initial") for key in unread):
         return []
     cell = ("interval", "triangle", "tetrahedron")[dimension - 1]
