@@ -244,10 +244,24 @@ def track(
 def report(
     folder: Annotated[Path, Argument(help="The folder of a run or a study.", metavar="DIR")],
 ) -> None:
-    """Draw report.html again."""
+    """Draw report.html from a folder's files. Of a run that is still going, or that was killed, it
+    shows the progress so far.
+    """
     from thermoflow.runs.commands import redraw_report
 
     redraw_report(folder)
+
+
+@app.command()
+def status(
+    folder: Annotated[Path, Argument(help="The folder of a run or a study.", metavar="DIR")],
+) -> None:
+    """Say whether a run is queued, running, stopped, killed or finished, how far it has come, and
+    what to do next. It only reads the folder, so it may be called at any time, from any node.
+    """
+    from thermoflow.runs.commands import print_status
+
+    print_status(folder)
 
 
 @app.command(context_settings=_PASSING_ON)

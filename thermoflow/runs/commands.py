@@ -50,9 +50,9 @@ def mesh_case(path: Path, overrides: list[str], target: Path, overwrite: bool) -
 
 
 def redraw_report(folder: Path) -> None:
-    """Write the report of a run or a study again."""
-    from thermoflow.report.report import write_report  # Matplotlib is slow to load.
+    """Write the report of a run or a study as it stands."""
     from thermoflow.runs.studies import refine, sweep
+    from thermoflow.runs.watching.interim import write_any_report  # Matplotlib is slow to load.
     from thermoflow.store import refinement, study
 
     gc.enable()  # Figures are full of cycles, and no stack is loaded that would see to this.
@@ -61,8 +61,15 @@ def redraw_report(folder: Path) -> None:
     elif (folder / refinement.MANIFEST).exists():
         launch.once(lambda: refine.report(folder))
     else:
-        launch.once(lambda: write_report(RunFolder(folder)))
+        launch.once(lambda: write_any_report(RunFolder(folder)))
         print(f"Report: {RunFolder(folder).report.resolve()}")
+
+
+def print_status(folder: Path) -> None:
+    """Say how a run or a study stands."""
+    from thermoflow.runs.watching.status import status_text
+
+    print(launch.once(lambda: status_text(folder)))
 
 
 def _start(make_case: Callable[[], CaseFile]) -> tuple[CaseFile, Console]:

@@ -103,6 +103,7 @@ class CorrectedOptimisation:
             )
         if search.corrections:
             self._summarise()
+            run.show_iteration(self._results)
 
     def _summarise(self) -> None:
         search = self._search

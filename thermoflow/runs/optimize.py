@@ -57,6 +57,7 @@ class Optimisation:
         with run.running(on_stop=self._record_so_far):
             if run.checkpoint:
                 self._summarise()
+                run.show_iteration(self._results)
                 run.console.say(f"Resuming after iteration {run.summary['iterations']}")
             else:
                 self._save()
@@ -99,6 +100,7 @@ class Optimisation:
         self._follow_mesh()
         self._save()
         self._summarise()
+        self._run.show_iteration(self._results)
         self._announce_meshes()
         if self._search.state.history:
             self._announce_iteration()
@@ -204,17 +206,14 @@ class Optimisation:
         )
 
     def _watch(self, kind: str, done: int) -> None:
+        count, left, remaining = len(self._search.state.history), self._iterations_left(), None
+        if len(self._moments) > 1:
+            pace = (self._moments[-1] - self._moments[0]) / (len(self._moments) - 1)
+            remaining = max(0, left * pace - (time.monotonic() - self._moments[-1]))
+        steps = self._search.problem.sweeps.stepper.steps
+        sweep = f"{kind.replace('_', ' ')} {100 * done // steps}%"
+        self._run.console.progress(f"iteration {count}, {sweep}", count / (count + left), remaining)
         self._run.check_stop()
-        if self._run.console.interactive:
-            count, left, remaining = len(self._search.state.history), self._iterations_left(), None
-            if len(self._moments) > 1:
-                pace = (self._moments[-1] - self._moments[0]) / (len(self._moments) - 1)
-                remaining = max(0, left * pace - (time.monotonic() - self._moments[-1]))
-            steps = self._search.problem.sweeps.stepper.steps
-            sweep = f"{kind.replace('_', ' ')} {100 * done // steps}%"
-            self._run.console.progress(
-                f"iteration {count}, {sweep}", count / (count + left), remaining
-            )
 
     def _iterations_left(self) -> float:
         """The iterations to the limit, or fewer if the gradient keeps falling at its mean rate."""

@@ -22,10 +22,12 @@ from thermoflow.record.shaping.origin import EarlierShape
 from thermoflow.record.transfer import read_controls
 from thermoflow.runs.other_runs import OtherRuns
 from thermoflow.runs.process.console import Console
+from thermoflow.runs.process.progress import ProgressFiles
 from thermoflow.runs.process.stopping import Interrupted, StopRequest
 from thermoflow.runs.request import Request
 from thermoflow.runs.summary import Effort, no_findings, summary_entries
 from thermoflow.store.checkpoints import Checkpoint, Checkpoints, StoredOrder
+from thermoflow.store.results import StoredResults
 from thermoflow.store.summary import write_summary
 
 EXIT_STATUS = {"failed": 1, "interrupted": Interrupted.exit_status}
@@ -47,6 +49,7 @@ class Run:
         )
         self._checkpoints = Checkpoints(self.folder.checkpoint, self.comm)
         self._effort = Effort(stop.started)
+        self._progress = ProgressFiles(self.folder, console, self.comm, lambda: self.elapsed)
         self.summary = no_findings()
         if source.case.shape and request.command != "verify":
             self.summary["shape"] = {"remeshes": []}
@@ -107,6 +110,7 @@ class Run:
         is_only_run = self.request.command == "simulate" or problem.case.surrogate
         if not is_only_run and problem.sweeps.plan.schedule != "all":
             self.console.say(f"Schedule: {problem.sweeps.plan.describe()}")
+        self._tell_progress()
         try:
             with self._stop.underway():
                 yield
@@ -119,12 +123,28 @@ class Run:
             raise
         finally:
             self.console.end_progress()
+            self._progress.end()
 
     def check_stop(self) -> None:
         """Between two steps: give the solvers' new warnings, and stop if asked to. Collective."""
         for doubt in new_solver_doubts(self.problem):
             self.console.warn(doubt)
+        self._progress.pulse()
         self._heed_stop()
+
+    def show_iteration(self, results: Callable[[], StoredResults]) -> None:
+        """Let those who watch know of the summary as it stands, and at times of the results."""
+        with self.unbroken():
+            self._progress.offer(results)
+            self._tell_progress()
+
+    def show_step(
+        self, results: Callable[[], StoredResults], findings: Callable[[], dict[str, Any]]
+    ) -> None:
+        """At times, let them know of the results and of some entries of the summary so far."""
+        with self.unbroken():
+            if self._progress.offer(results):
+                self._tell_progress(**findings())
 
     @contextmanager
     def unbroken(self) -> Iterator[None]:
@@ -175,6 +195,13 @@ class Run:
     def _warnings(self) -> list[dict[str, str]]:
         return [asdict(doubt) for doubt in self.console.doubts]
 
+    def _tell_progress(self, **findings: Any) -> None:
+        findings = self.summary | findings | {"status": "running"}
+        command, problem = self.request.command, self.problem
+        self._progress.update(
+            summary_entries(command, problem.case, findings, problem, self._effort, self.comm)
+        )
+
     def _heed_stop(self) -> None:
         """Stop if any rank is asked to, since a signal may have reached only one. Collective."""
         reason = self._stop.reason()
@@ -217,6 +244,9 @@ class Run:
             self.request.command, case, self.summary, problem, self._effort, self.comm
         )
         self._write_summary()
+        if self.comm.rank == 0:  # Any report is one that was drawn while the run went on.
+            with suppress(OSError):
+                self.folder.report.unlink()
 
     def _write_summary(self) -> None:
         entries = self._entries | {"warnings": self._warnings}

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,19 @@ def simulate(run: Run) -> None:
         record_shape(run, problem, control, found)
         return found
 
+    def results_so_far() -> StoredResults:
+        taken = slice(step + 1 - recorder.first_step)
+        return StoredResults(
+            times=recorder.times[taken],
+            quantities={name: values[taken] for name, values in recorder.quantities.items()},
+            controls=share_controls(problem, control),
+        )
+
+    def findings_so_far() -> dict[str, Any]:
+        latest = {n: v[step - recorder.first_step] for n, v in recorder.quantities.items()}
+        terms = recorder.terms
+        return {"objective": sum(terms.values()), "terms": terms, "quantities": latest}
+
     def on_stop() -> None:
         # Results without a checkpoint could not be resumed.
         if has_begun or run.summary["status"] == "failed":
@@ -69,6 +83,8 @@ def simulate(run: Run) -> None:
                 has_begun = True
             if step == 0 and problem.case.repeats:
                 beat_start = state
+            if 0 < step < steps:
+                run.show_step(results_so_far, findings_so_far)
             if step and step % -(-steps // LOG_LINES) == 0:
                 line = f"step {step} of {steps}, t = {problem.case.time.at(step):g}"
                 (run.console.record if run.console.interactive else run.console.say)(line)

@@ -36,6 +36,8 @@ class RunFolder:
         self.checkpoint = path / "checkpoint"
         self.log = path / "run.log"
         self.report = path / "report.html"
+        self.progress = path / "progress.json"
+        self.results_so_far = path / "progress.nc"
         self.submitted = path / "submitted.toml"
         self.job = path / "job.sh"
         self.job_number = path / "job.id"
@@ -57,6 +59,8 @@ class RunFolder:
         if self.case.exists() and not self.case.read_bytes().startswith(CASE_HEADER.encode()):
             raise InputError(f"{self.case} is not the copy that a run keeps; choose another --out")
         held = [path for path in (*self._products, self.fields, self.checkpoint) if path.exists()]
+        if held == [self.report] and self.progress.exists():
+            held = []  # Somebody has only looked at a run, which then left nothing.
         if held and not (resume or overwrite):
             resuming = "" if resume is None else "--resume to continue them or "
             raise InputError(
@@ -88,11 +92,16 @@ class RunFolder:
 
     def clear(self, everything: bool) -> None:
         """Remove what a run writes at its end, or all that it writes. Other files stay."""
+        interim = (self.progress, self.results_so_far)
         if everything:
             for folder in (self.checkpoint, self.fields):
                 if folder.exists():
                     shutil.rmtree(folder)
-            self.log.unlink(missing_ok=True)
+            for path in (self.log, *interim):
+                path.unlink(missing_ok=True)
+        for path in interim:
+            for file in self.path.glob(f".{path.name}*.partial"):
+                file.unlink(missing_ok=True)
         for path in (*self.shape_files(), *self._products):
             for file in (path, *self.path.glob(f".{path.name}*.partial")):
                 file.unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,17 @@ _LIBRARIES = {"firedrake": "firedrake", "petsc": "petsc4py", "numpy": "numpy", "
 
 
 def write_summary(path: Path, entries: dict[str, Any]) -> None:
+    write_json(path, {"format_version": FORMAT_VERSION, **entries, "versions": _versions()})
+
+
+def write_json(path: Path, entries: dict[str, Any]) -> None:
+    write_whole(path, json.dumps(finite(entries), indent=2) + "\n")
+
+
+@cache
+def _versions() -> dict[str, str]:
     versions = {"thermoflow": __version__, "python": platform.python_version()}
-    versions |= {name: metadata.version(package) for name, package in _LIBRARIES.items()}
-    summary = {"format_version": FORMAT_VERSION, **finite(entries), "versions": versions}
-    write_whole(path, json.dumps(summary, indent=2) + "\n")
+    return versions | {name: metadata.version(package) for name, package in _LIBRARIES.items()}
 
 
 def read_summary(folder: RunFolder) -> dict[str, Any]:

@@ -58,6 +58,14 @@ class ClusterNode(NamedTuple):
     cpus: int
 
 
+class QueuedTask(NamedTuple):
+    """A job, or one task of an array, as squeue lists it."""
+
+    index: str
+    state: str
+    folder: str
+
+
 def require_slurm() -> None:
     if not shutil.which("sbatch"):
         raise InputError("sbatch is not on the path; submit from a cluster, or add --dry-run")
@@ -93,6 +101,19 @@ def queued_job(folder: RunFolder) -> JobId | None:
             f"{answer.stderr.strip()}; try again, or remove {folder.job_number} if it has ended"
         )
     return job if str(folder.path.resolve()) in answer.stdout.splitlines() else None
+
+
+def tasks_of(job: JobId) -> list[QueuedTask] | None:
+    """What SLURM still has of a job. None if SLURM is not here, or gives no answer."""
+    query = ["squeue", *job.flags, "--noheader", "--array", "--jobs", job.number]
+    try:
+        answer = _call([*query, "--format", "%K|%T|%Z"], seconds=PATIENCE_SECONDS)
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    if answer.returncode:
+        return [] if _UNKNOWN_JOB in answer.stderr else None
+    rows = (line.split("|", 2) for line in answer.stdout.splitlines())
+    return [QueuedTask(*row) for row in rows if len(row) == 3]
 
 
 def sbatch(folder: RunFolder, options: Options) -> JobId:

@@ -30,6 +30,10 @@ class Console:
         self._drawn = 0.0
         self.interactive = self._speaks and on_terminal()
         self.doubts: list[Doubt] = []
+        self.activity = ""
+        """What the run was last doing, whether or not a bar has shown it."""
+        self.remaining: float | None = None
+        """The seconds that this was then expected to take."""
 
     def log_to(self, path: Path) -> None:
         self._log = path
@@ -59,6 +63,7 @@ class Console:
             self._unlogged.clear()
 
     def progress(self, activity: str, share: float, remaining: float | None) -> None:
+        self.activity, self.remaining = activity, remaining
         if not self.interactive or time.monotonic() - self._drawn < REFRESH_SECONDS:
             return
         self._drawn = time.monotonic()
