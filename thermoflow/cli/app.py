@@ -23,32 +23,68 @@ app = typer.Typer(
 
 Case = Annotated[Path, Argument(help="The case file.", metavar="CASE", show_default=False)]
 Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The run's folder; runs/<case name> if left out.")
+    Path | None,
+    Option(
+        metavar="DIR", help="The folder for the run's results. By default it is runs/<case name>."
+    ),
 ]
 Overrides = Annotated[
     list[str] | None,
     Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Set a key, as in mesh.cells=16, or remove one, as in cycle.beats-. Repeatable.",
+        help="Set a key of the case for this run, as in mesh.cells=16, or remove one, as in "
+        "cycle.beats-. It may be given several times.",
     ),
 ]
 Resume = Annotated[
-    bool, Option("--resume", help="Continue from the folder's checkpoint, or start if it has none.")
+    bool,
+    Option(
+        "--resume",
+        help="Continue from the checkpoint in the run's folder, or start anew if it has none.",
+    ),
 ]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier call wrote there.")]
+Overwrite = Annotated[
+    bool,
+    Option("--overwrite", help="Replace the files that an earlier call wrote to the same place."),
+]
 Control = Annotated[
-    Path | None, Option(metavar="DIR", help="Start from this run's controls, on any mesh.")
+    Path | None,
+    Option(
+        metavar="DIR",
+        help="Take the first controls from the run in this folder, which may have had another"
+        " mesh or step.",
+    ),
 ]
 TimeLimit = Annotated[
     str | None,
-    Option(metavar="TIME", help="Stop with a checkpoint after this long: 90s, 30m, 4h, 04:00:00."),
+    Option(
+        metavar="TIME",
+        help="Stop with a checkpoint after this time on the clock, such as 90s, 30m, 4h or "
+        "04:00:00.",
+    ),
 ]
-Nodes = Annotated[int | None, Option(min=1, metavar="N", help="Nodes to spread over.")]
-Partition = Annotated[str | None, Option(metavar="NAME", help="SLURM's partition.")]
-Account = Annotated[str | None, Option(metavar="NAME", help="SLURM's account.")]
+Nodes = Annotated[
+    int | None,
+    Option(
+        min=1,
+        metavar="N",
+        help="The number of the cluster's nodes over which the ranks are spread.",
+    ),
+]
+Partition = Annotated[
+    str | None, Option(metavar="NAME", help="The SLURM partition in which the job runs.")
+]
+Account = Annotated[
+    str | None, Option(metavar="NAME", help="The SLURM account that is charged for the job.")
+]
 Launcher = Annotated[
-    str | None, Option(metavar="COMMAND", help="What starts the ranks, such as mpiexec.")
+    str | None,
+    Option(
+        metavar="COMMAND",
+        help="The command that starts the ranks, such as mpiexec. By default it is chosen to "
+        "suit the MPI library.",
+    ),
 ]
 Sbatch = Annotated[
     list[str] | None,
@@ -58,7 +94,7 @@ Sbatch = Annotated[
         show_default=False,
     ),
 ]
-DryRun = Annotated[bool, Option("--dry-run", help="Print the job script, and stop.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Print the job script without submitting it.")]
 _PASSING_ON = {"ignore_unknown_options": True}
 
 
@@ -75,7 +111,12 @@ def _root(version: Annotated[bool, Option("--version", help="Print the version."
 
 @app.command()
 def init(
-    name: Annotated[str | None, Argument(help="A bundled case.", metavar="[NAME]")] = None,
+    name: Annotated[
+        str | None,
+        Argument(
+            help="The bundled case to copy. Without a name, all are listed.", metavar="[NAME]"
+        ),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """List the bundled cases, or copy one here, with any that it takes its data from."""
@@ -103,7 +144,11 @@ def check(
 def mesh(
     case: Case,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Where to save it; <case name>.h5 if left out.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="The file in which the mesh is saved. By default it is <case name>.h5.",
+        ),
     ] = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
@@ -147,7 +192,10 @@ def verify(
     case: Case,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="The run's folder; runs/<case name>-verify if left out."),
+        Option(
+            metavar="DIR",
+            help="The folder for the test's results. By default it is runs/<case name>-verify.",
+        ),
     ] = None,
     overrides: Overrides = None,
     resume: Resume = False,
@@ -157,7 +205,9 @@ def verify(
     direction: Annotated[
         list[str] | None,
         Option(
-            metavar="NAME=EXPRESSION", help="Perturb this control so; seeded waves if left out."
+            metavar="NAME=EXPRESSION",
+            help="Test along this change of the named control, as in heat=x*y. By default all "
+            "controls are changed at once, by a sum of waves.",
         ),
     ] = None,
 ) -> None:
@@ -169,20 +219,37 @@ def verify(
 def refine(
     case: Case,
     control: Annotated[
-        Path | None, Option(metavar="DIR", help="Run every level with this run's controls.")
+        Path | None,
+        Option(metavar="DIR", help="Run every level with the controls of the run in this folder."),
     ] = None,
     ratio: Annotated[
-        float, Option(metavar="R", help="Each level's cells are so many times smaller.")
+        float,
+        Option(
+            metavar="R", help="The factor by which the cells shrink from one level to the next."
+        ),
     ] = 2.0,
     levels: Annotated[
-        int, Option(min=3, max=9, metavar="N", help="How many to run. The finest three are judged.")
+        int,
+        Option(
+            min=3,
+            max=9,
+            metavar="N",
+            help="The number of meshes that are run. The finest three are judged.",
+        ),
     ] = 3,
     tolerance: Annotated[
-        float, Option(metavar="SHARE", help="A figure has settled if its error is within this.")
+        float,
+        Option(
+            metavar="SHARE",
+            help="The estimated relative error within which a figure counts as settled.",
+        ),
     ] = 0.01,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="The study's folder; runs/<case name>-refine if left out."),
+        Option(
+            metavar="DIR",
+            help="The folder for the study's results. By default it is runs/<case name>-refine.",
+        ),
     ] = None,
     overrides: Overrides = None,
     resume: Resume = False,
@@ -201,24 +268,51 @@ def refine(
 @app.command()
 def track(
     frames: Annotated[
-        list[Path], Argument(help="Image files, or a folder of them.", metavar="FRAME...")
+        list[Path],
+        Argument(help="The image files of the film, or a folder of them.", metavar="FRAME..."),
     ],
-    out: Annotated[Path, Option(metavar="DIR", help="The run's folder.")] = Path("runs/track"),
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the run's results.")] = Path(
+        "runs/track"
+    ),
     mask: Annotated[
         Path | None,
-        Option(metavar="FILE", help="White where frames are to be ignored; one, or one a frame."),
+        Option(
+            metavar="FILE",
+            help="An image that is white where the frames are to be ignored: one for all frames, "
+            "or one for each.",
+        ),
     ] = None,
-    pixel_size: Annotated[float, Option(metavar="LENGTH", help="The side of a pixel.")] = 1.0,
-    interval: Annotated[float, Option(metavar="TIME", help="From one frame to the next.")] = 1.0,
+    pixel_size: Annotated[
+        float, Option(metavar="LENGTH", help="The length of a pixel's side, in your own unit.")
+    ] = 1.0,
+    interval: Annotated[
+        float, Option(metavar="TIME", help="The time from one frame to the next, in your own unit.")
+    ] = 1.0,
     between: Annotated[
-        int, Option(min=0, max=100, metavar="N", help="Frames to make within each pair.")
+        int,
+        Option(
+            min=0,
+            max=100,
+            metavar="N",
+            help="The number of frames to make between each two given ones.",
+        ),
     ] = 1,
     forecast: Annotated[
-        int, Option(min=0, max=1000, metavar="N", help="Frames to make after the last.")
+        int,
+        Option(
+            min=0,
+            max=1000,
+            metavar="N",
+            help="The number of frames to predict after the last given one.",
+        ),
     ] = 1,
     channel: Annotated[
         str | None,
-        Option(metavar="NAME", help="red, green or blue, or a TIFF stack's channel from 1."),
+        Option(
+            metavar="NAME",
+            help="The colour to read: red, green or blue, or the number of a TIFF stack's "
+            "channel, from 1.",
+        ),
     ] = None,
     paired: Annotated[
         bool | None,
@@ -268,9 +362,16 @@ def status(
 def submit(
     context: typer.Context,
     case: Case,
-    ranks: Annotated[int, Option(min=1, metavar="N", help="MPI ranks.")],
+    ranks: Annotated[
+        int, Option(min=1, metavar="N", help="The number of MPI ranks that the job runs on.")
+    ],
     time: Annotated[
-        str, Option(metavar="T", help="The limit of one attempt: 4h, 04:00:00, or minutes.")
+        str,
+        Option(
+            metavar="T",
+            help="The time limit of one attempt of the job, such as 4h or 04:00:00. A plain "
+            "number is in minutes.",
+        ),
     ],
     nodes: Nodes = None,
     partition: Partition = None,
@@ -301,28 +402,61 @@ def sweep(
     case: Case,
     vary: Annotated[
         list[str],
-        Option(metavar="KEY=[VALUE,...]", help="A key's values. Repeatable: all combinations run."),
+        Option(
+            metavar="KEY=[VALUE,...]",
+            help="A key and the values to try for it, as in 'parameters.width=[1, 2]'. If it is "
+            "given several times, all combinations are run.",
+        ),
     ],
     rank: Annotated[
         str,
-        Option(metavar="NAME", help="Rank by this term, total or quantity; -NAME: largest first."),
+        Option(
+            metavar="NAME",
+            help="The term, total or quantity by which the designs are ranked, smallest first. "
+            "--rank=-NAME puts the largest first.",
+        ),
     ] = "objective",
     against: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Plot that against this. Repeatable."),
+        Option(
+            metavar="NAME",
+            help="A term, total or quantity against which the report plots the one in --rank. It "
+            "may be given several times.",
+        ),
     ] = None,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="The sweep's folder; runs/<case name>-sweep if left out."),
+        Option(
+            metavar="DIR",
+            help="The folder for the study's results. By default it is runs/<case name>-sweep.",
+        ),
     ] = None,
     overrides: Overrides = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
     control: Control = None,
     time_limit: TimeLimit = None,
-    array: Annotated[bool, Option("--slurm", help="Submit the designs as a job array.")] = False,
-    ranks: Annotated[int | None, Option(min=1, metavar="N", help="MPI ranks of a task.")] = None,
-    time: Annotated[str | None, Option(metavar="T", help="The limit of one attempt.")] = None,
+    array: Annotated[
+        bool,
+        Option(
+            "--slurm",
+            help="Submit the designs to SLURM as a job array, in place of running them here.",
+        ),
+    ] = False,
+    ranks: Annotated[
+        int | None,
+        Option(
+            min=1,
+            metavar="N",
+            help="With --slurm, the number of MPI ranks for each design. By default it is 1.",
+        ),
+    ] = None,
+    time: Annotated[
+        str | None,
+        Option(
+            metavar="T", help="With --slurm, the time limit of one attempt at a design, such as 4h."
+        ),
+    ] = None,
     nodes: Nodes = None,
     partition: Partition = None,
     account: Account = None,

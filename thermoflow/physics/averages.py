@@ -32,12 +32,18 @@ _MEAN_STRESS, _MEAN_SIZE = "mean wall stress", "mean wall shear"
 
 
 class AverageKeys(Section):
-    """A field that holds the mean in time of an expression, at each node of the mesh."""
+    """An average is a field that holds the mean in time of an expression, at each node of the mesh.
+    It is written with the other fields, and quantities can use it as NAME.
+    """
 
     value: Annotated[Formula, Uses(STATE, Shape.ANY)]
-    """A number or a vector, such as `"velocity"`."""
+    """The expression whose mean in time is taken. It may be a number or a vector, such as
+    `"velocity"`.
+    """
     on: Names | None = None
-    """Boundaries or regions; by default the domain. Elsewhere the mean is zero."""
+    """The boundaries or regions on which the mean is taken, by default the whole domain. Elsewhere
+    the average is zero.
+    """
     start: NonNegative | None = None
     """The time from which the mean is taken. By default 0, or with `[cycle]` one period before the
     end. Until then, the field holds the mean since 0.
@@ -82,12 +88,14 @@ class WallIndexKeys(Section):
     """The keys of `[flow]` for the means of the shear on its walls."""
 
     wall_indices: StrictBool = False
-    """Adds `tawss`, `osi`, `rrt` and `ecap` to the fields and the report. A case that uses one of
-    these names gets all four in any case.
+    """Whether four means in time of the shear stress on the walls are added to the fields and the
+    report: its size `tawss`, the oscillatory shear index `osi`, the relative residence time `rrt`,
+    and `ecap`, which is osi / tawss. A case that uses one of these names always gets all four.
     """
     shear_rounding: Positive | None = None
-    """The stress below which those indices round off the size of the wall's shear, so that they
-    have derivatives. By default 1e-3 in a case with `[blood]`, and otherwise 1e-9.
+    """The stress below which the wall indices, such as `tawss`, round off the size of the wall's
+    shear, so that they have derivatives. By default it is 1e-3 in a case with `[blood]`, and
+    otherwise 1e-9.
     """
 
 
