@@ -42,8 +42,11 @@ site:
 	NO_MKDOCS_2_WARNING=1 $(STACK) --tests mkdocs build
 	@echo "Open $(CURDIR)/site/index.html"
 
+# `validate` and `bench` go on where they stopped. PART=NAME chooses parts, and FRESH=1 starts anew.
+PARTS = $(PART) $(if $(filter-out 0,$(FRESH)),--fresh)
+
 validate:
-	$(STACK) pytest -m 'validation and not heart' --numprocesses 2 --dist loadgroup -rP --timeout 0
+	$(STACK) --tests python scripts/parts.py validate $(PARTS)
 
 WIDE_TESTS := $(addprefix tests/,geometry/test_geometry.py elements/solvers elements/test_derivatives.py \
 	elements/schemes/test_projection.py grids/lattice/test_lattice_derivatives.py linalg store \
@@ -60,21 +63,7 @@ validate-heart:
 	$(STACK) pytest -m heart --capture no --timeout 0
 
 bench:
+	@$(STACK) --tests python scripts/parts.py bench $(PARTS) --check
 	@bash -c 'source scripts/stack.sh && apt_install "$${BENCH_PACKAGES[@]}"'
 	$(STACK) python -m pip install --quiet --constraint scripts/pins.txt --requirement benchmarks/peers.txt
-	$(STACK) python benchmarks/lattice.py
-	$(STACK) python benchmarks/shocks.py
-	$(STACK) python benchmarks/pinwheel.py
-	$(STACK) python benchmarks/startup.py
-	$(STACK) python benchmarks/probes.py
-	$(STACK) python benchmarks/sweeps.py
-	$(STACK) python benchmarks/tracking.py
-	$(STACK) python benchmarks/measurements.py
-	$(STACK) python benchmarks/pump.py
-	$(STACK) python benchmarks/scaling.py
-	$(STACK) python benchmarks/features.py
-	$(STACK) python benchmarks/cube.py
-	$(STACK) python benchmarks/taylor_green.py
-	$(STACK) python benchmarks/steady.py
-	$(STACK) python benchmarks/reading.py
-	$(STACK) python benchmarks/pipe.py
+	$(STACK) --tests python scripts/parts.py bench $(PARTS)

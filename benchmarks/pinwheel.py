@@ -86,8 +86,10 @@ def main() -> int:
     ]
     missed = [compare(*row) for row in rows].count(False) > 0
     for name in ("objective", "derivative", "curvature"):
-        print(f"{name:<11} ours {ours[name]:.7e}, tape {tape[name]:.7e}")
-        missed |= abs(ours[name] / tape[name] - 1) > 1e-4
+        differs = abs(ours[name] / tape[name] - 1) > 1e-4
+        mark = "  MISSED" if differs else ""
+        print(f"{name:<11} ours {ours[name]:.7e}, tape {tape[name]:.7e}{mark}")
+        missed |= differs
     return int(missed)
 
 
