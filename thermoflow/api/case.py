@@ -10,7 +10,7 @@ from thermoflow.api.flags import as_arguments, naming_arguments
 from thermoflow.api.results import Results, read_results
 from thermoflow.api.stack import using_stack
 from thermoflow.case.data.variants import changed, check_variants
-from thermoflow.case.loader import Table, from_table, read_toml
+from thermoflow.case.loader import Table, composed, from_table, read_toml
 from thermoflow.core.errors import InputError, naming, suggest
 from thermoflow.runs.process.stopping import StopRequest
 from thermoflow.runs.request import Request
@@ -105,7 +105,7 @@ def load_case(path: StrPath, changes: Mapping[str, Any] | None = None) -> Case:
 
 
 def _with(table: Table, changes: Mapping[str, Any]) -> Table:
-    changes = plain(by_name(changes, '{"mesh.cells": 16}'))
+    changes = composed(plain(by_name(changes, '{"mesh.cells": 16}')))
     _check_removals(table, changed({}, changes), "")
     return changed(table, changes)
 

@@ -4,6 +4,7 @@ import copy
 import re
 import tomllib
 import typing
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from pydantic_core import ErrorDetails
 
 from thermoflow.case.checks import problems as checks
 from thermoflow.case.data.frames import Frames, Stacks, read_frames
+from thermoflow.case.data.measured import PATH_KEYS
 from thermoflow.case.data.shape_series import ShapeSeries, find_shapes
 from thermoflow.case.implied import with_implied, with_written_keys
 from thermoflow.case.schema import FORMAT_VERSION, ParsedCase
@@ -29,6 +31,7 @@ from thermoflow.readers.text import read_text, resolve
 
 Table = dict[str, Any]
 Location = tuple[str | int, ...]
+_FILE_KEYS = {"file", "tags", "directory", "case", "images", "mask", "shapes", *PATH_KEYS}
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,7 @@ def from_table(
     table: Table, path: Path, cross_check: bool = True, stacks: Stacks | None = None
 ) -> CaseFile:
     """Validate a case given as nested dictionaries, as if it had been read from `path`."""
+    table = composed(table)
     version = table.get("version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise CaseError(
@@ -121,7 +125,7 @@ def apply_override(table: Table, override: str) -> None:
     """Set a key by "key.path=value", or remove one by "key.path-"."""
     key, equals, text = override.partition("=")
     removes = not equals and key.rstrip().endswith("-")
-    names = _key_path(key.rstrip()[:-1] if removes else key)
+    names = composed(_key_path(key.rstrip()[:-1] if removes else key))
     if not names or not (equals or removes):
         raise InputError(
             f"--set {override}: write key.path=value, as in --set mesh.cells=16, or to remove a "
@@ -140,6 +144,19 @@ def apply_override(table: Table, override: str) -> None:
         del table[names[-1]]
     else:
         table[names[-1]] = _value(text)
+
+
+def composed(value: Any, place: str = "") -> Any:
+    """A part of a case, with each letter and its accent as one character, as in a file's text.
+
+    `place` is its dotted key. Paths stay as they are, since a file system may tell the two apart.
+    """
+    if isinstance(value, dict):
+        return {composed(key): composed(entry, f"{place}.{key}") for key, entry in value.items()}
+    if isinstance(value, list):
+        return [composed(entry, place) for entry in value]
+    is_path = place.rpartition(".")[2] in _FILE_KEYS and not place.endswith("mesh.mask")
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) and not is_path else value
 
 
 def _key_path(key: str) -> list[str]:
