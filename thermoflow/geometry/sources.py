@@ -1,7 +1,5 @@
 """A case's mesh as arrays, from whichever source it names."""
 
-import psutil
-
 from thermoflow.case.loader import CaseFile
 from thermoflow.case.schema import ParsedCase
 from thermoflow.core.errors import CaseError
@@ -17,7 +15,7 @@ from thermoflow.geometry.importing.names import (
 from thermoflow.geometry.importing.periodic import with_joined_sides
 from thermoflow.geometry.meshing.layers import with_layers
 from thermoflow.geometry.meshing.shapes import build_shape
-from thermoflow.geometry.meshing.sizes import BYTES_A_CELL, SizeField, size_field
+from thermoflow.geometry.meshing.sizes import SizeField, memory_fault, size_field
 from thermoflow.geometry.naming import UNNAMED
 from thermoflow.geometry.soundness import free_corners, refuse_bad_cells
 from thermoflow.geometry.true_shape import Displacement
@@ -30,10 +28,9 @@ def build_arrays(source: CaseFile) -> MeshArrays:
     made = _with_boundaries(source, None)
     if settings.sizes:
         sizes = size_field(settings, case.parameters, made.arrays)
-        if (cells := sizes.cell_count(made.arrays)) * BYTES_A_CELL > psutil.virtual_memory().total:
+        if fault := memory_fault(sizes.cell_count(made.arrays)):
             raise CaseError(
-                f"mesh.sizes: they ask for about {cells:.1e} cells, too many for this machine's "
-                "memory; raise their `spacing`, or check its unit"
+                f"mesh.sizes: they ask for {fault}; raise their `spacing`, or check its unit"
             )
         made = _with_boundaries(source, sizes)
     arrays = made.arrays

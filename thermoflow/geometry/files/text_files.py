@@ -1,5 +1,6 @@
 """Geometry files however they were saved: compressed, or as text in any encoding."""
 
+import codecs
 import gzip
 import os
 import tempfile
@@ -17,6 +18,9 @@ from thermoflow.geometry.arrays import Indices, Points
 from thermoflow.geometry.files.faults import FileFault, damaged
 from thermoflow.readers.text import as_text
 
+BLOCK_BYTES = 2**20
+# What `as_text` changes. The last stands for any byte that is not UTF-8.
+_FLAWS = "\r\x1a\N{NO-BREAK SPACE}\N{BYTE ORDER MARK}\N{REPLACEMENT CHARACTER}"
 _GZIP = b"\x1f\x8b"
 _WIDE_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")
 
@@ -83,6 +87,9 @@ def _numbers(text: str | bytes, kind: type) -> np.ndarray:
 @contextmanager
 def in_utf8(path: Path) -> Iterator[Path]:
     """The file itself, or an unpacked and clean copy for a library."""
+    if not _may_need_copy(path):
+        yield path
+        return
     data = file_bytes(path)
     text = _cleaned(data, path)
     if text is None and path.suffix.lower() != ".gz":
@@ -99,6 +106,26 @@ def copy_beside(path: Path, data: bytes) -> Iterator[Path]:
     with tempfile.NamedTemporaryFile(prefix=".", suffix=suffix_of(path), dir=folder) as copy:
         Path(copy.name).write_bytes(data)
         yield Path(copy.name)
+
+
+def _may_need_copy(path: Path) -> bool:
+    """False for a file that is plainly clean, binary or XML. It is looked at block by block."""
+    with path.open("rb") as file:
+        block = file.read(BLOCK_BYTES)
+        if block.startswith((_GZIP, *_WIDE_MARKS)) or path.suffix.lower() == ".gz":
+            return True
+        if 0 in block[:2]:  # UTF-16 without a mark never has three zeros in a row.
+            return bytes(3) not in block
+        if block.removeprefix(codecs.BOM_UTF8).startswith(b"<"):
+            return False
+        decoder, is_flawed = codecs.getincrementaldecoder("utf-8")("replace"), False
+        while block:
+            if 0 in block:
+                return False
+            text = decoder.decode(block)
+            is_flawed = is_flawed or any(flaw in text for flaw in _FLAWS)
+            block = file.read(BLOCK_BYTES)
+        return is_flawed or bool(decoder.decode(b"", final=True))
 
 
 def _cleaned(data: bytes, path: Path) -> str | None:

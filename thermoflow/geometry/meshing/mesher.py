@@ -8,9 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import gmsh
-import psutil
 
-from thermoflow.geometry.meshing.sizes import BYTES_A_CELL, SizeField
+from thermoflow.geometry.meshing.sizes import SizeField, memory_fault
 
 # Away from a graded boundary, cells grow by this share of their distance from it.
 GROWTH = 0.5
@@ -79,7 +78,7 @@ def default_spacing(volume: float, area: float) -> float:
     return 4 * volume / area / 6
 
 
-def refuse_too_many(
+def require_memory(
     dimension: int, volume: float, area: float, spacing: float, grading: float
 ) -> None:
     """A slip in the units would otherwise mesh for hours, and then run out of memory."""
@@ -87,10 +86,9 @@ def refuse_too_many(
     cells = {2: 2.3, 3: 4.6}[dimension] * (
         volume / spacing**dimension + area / wall ** (dimension - 1) * (1 - 1 / grading)
     )
-    if cells * BYTES_A_CELL > psutil.virtual_memory().total:
+    if fault := memory_fault(cells):
         raise ValueError(
-            f"it would have about {cells:.1e} cells, too many for this machine's memory; "
-            "raise mesh.spacing, or check the units and mesh.scale"
+            f"it would have {fault}; raise mesh.spacing, or check the units and mesh.scale"
         )
 
 
@@ -149,7 +147,7 @@ def fill_solid(
         for d in (dimension, dimension - 1)
     )
     spacing = (spacing or default_spacing(volume, area)) / refinement
-    refuse_too_many(dimension, volume, area, spacing, grading)
+    require_memory(dimension, volume, area, spacing, grading)
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", round(CELLS_AROUND_A_CIRCLE * refinement))
     gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
     gmsh.option.setNumber("Mesh.MeshSizeMin", spacing / grading / 20)

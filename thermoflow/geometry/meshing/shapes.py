@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from itertools import pairwise, permutations
 
 import numpy as np
-import psutil
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
@@ -13,6 +12,7 @@ from thermoflow.case.sections.geometry import Mesh
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import CaseError
 from thermoflow.geometry.arrays import Indices, Mask, MeshArrays, halves
+from thermoflow.geometry.meshing.sizes import memory_fault
 from thermoflow.geometry.naming import Naming
 from thermoflow.geometry.soundness import refuse_too_many
 from thermoflow.language.expression import Expression
@@ -33,7 +33,8 @@ def build_shape(settings: Mesh, parameters: Mapping[str, Expression]) -> MeshArr
     ]
     if any(len(lines[axis]) < 4 for axis in settings.periodic_axes):
         raise CaseError("mesh.periodic: finite elements need 3 cells along such an axis; add some")
-    _refuse_beyond_memory(math.prod(len(x) - 1 for x in lines), BYTES_TO_JUDGE)
+    if fault := memory_fault(math.prod(len(x) - 1 for x in lines), BYTES_TO_JUDGE):
+        raise CaseError(f"mesh: its bounding box would have {fault}; use larger cells")
     centres = np.stack(np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in lines), indexing="ij"), axis=-1)
     whole = in_blocks(blocks, centres)
     if ndimage.label(whole)[1] > 1:
@@ -42,7 +43,8 @@ def build_shape(settings: Mesh, parameters: Mapping[str, Expression]) -> MeshArr
     inside = whole & ~Naming(parameters, extent).masked(settings.mask, centres)
     if not inside.any():
         raise CaseError(NOTHING_LEFT)
-    _refuse_beyond_memory(int(inside.sum()), BYTES_TO_MESH[dimension])
+    if fault := memory_fault(int(inside.sum()), BYTES_TO_MESH[dimension]):
+        raise CaseError(f"mesh: it would have {fault}; use larger cells")
 
     shape = [len(x) for x in lines]
     strides = np.array([np.prod(shape[axis + 1 :], dtype=int) for axis in range(dimension)])
@@ -80,15 +82,6 @@ def blocks_of(settings: Mesh) -> tuple[Array, Array]:
     spacing = spacing / settings.refinement
     refuse_too_many(np.ptp(blocks, axis=(0, 1)) / spacing)
     return blocks, spacing
-
-
-def _refuse_beyond_memory(count: int, bytes_each: int) -> None:
-    """One rank makes the mesh, so more nodes are no cure."""
-    if count * bytes_each > psutil.virtual_memory().total:
-        raise CaseError(
-            f"mesh: {count:.2g} squares or cubes are too many for this machine's memory; "
-            "use larger cells"
-        )
 
 
 def in_blocks(blocks: Array, points: Array) -> Mask:

@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import psutil
 from scipy import ndimage
 
 from thermoflow.case.sections.geometry import Mesh
@@ -22,6 +23,13 @@ GROWTH = 0.35
 MOST_POINTS = 4_000_000
 # What Gmsh takes to make one.
 BYTES_A_CELL = 1500
+
+
+def memory_fault(cells: float, bytes_each: int = BYTES_A_CELL) -> str | None:
+    """Why so many cells cannot be made, if they cannot. One rank makes them, whatever the job."""
+    if cells * bytes_each <= psutil.virtual_memory().total:
+        return None
+    return f"about {cells:.1e} cells, too many for this machine's memory"
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def mesh_inside(
     usual = mesher.default_spacing(volume, area)
     # A wall's cells are never longer than a tube's radius.
     unit = min(spacing or usual, 3 * usual * grading) / refinement
-    mesher.refuse_too_many(3, volume, area, unit, grading)
+    mesher.require_memory(3, volume, area, unit, grading)
     centre = surface.points.mean(axis=0)
     # The libraries' tolerances suit a shape at the origin whose cells have a size of 1.
     scaled = (surface.points - centre) / unit
