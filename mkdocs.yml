@@ -45,6 +45,14 @@ nav:
       - installation.md
       - Your first case: tutorial.md
   - How-tos:
+      - Worked examples:
+          - how-to/drag-and-lift.md
+          - how-to/developed-flow.md
+          - how-to/scheme-step-closure.md
+          - how-to/mesh-convergence.md
+          - how-to/scan-to-wall-shear.md
+          - how-to/constraints.md
+          - how-to/first-cluster-job.md
       - Set up a case:
           - geometry.md
           - symmetry.md
@@ -60,6 +68,7 @@ nav:
           - commands.md
           - clusters.md
           - python.md
+          - troubleshooting.md
   - Explanation:
       - Flow and transport:
           - boussinesq.md

@@ -1,5 +1,6 @@
 """The manual's references are up to date, its links lead somewhere, and its examples run."""
 
+import ast
 import re
 import shlex
 import sys
@@ -35,6 +36,8 @@ SHORTENED = {
     "--control runs/coarse": (*BRIEF, "time.step=1/8"),
     "frames/": BRIEF,
 }
+NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
+QUOTED_WITHIN = 0.01
 # An excerpt of a case is merged into its page's host, or else into the pinwheel.
 SQUARE = """
 mesh = { shape = "rectangle", cells = 4 }
@@ -80,6 +83,13 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+def borrowed_case(page):
+    """The blocks of the case that a page takes from another, if it says that it does."""
+    source = re.search(r"This page uses `\w+\.toml` from \[.*?\]\((.*?)\)", page.read_text())
+    found = blocks(page.parent / source[1]) if source else []
+    return [(language, text) for language, text in found if language == "toml"]
+
+
 def test_the_references_are_those_of_the_code():
     found = {each.name: each.read_text() for each in FOLDER.iterdir()}
     assert found == references(), "run `make docs`"
@@ -97,10 +107,13 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("page", [each for each in PAGES if blocks(each)], ids=lambda p: p.stem)
 def test_examples_run(page, tmp_path):
-    """In one folder and in order. A page's Python is one program, which runs last."""
+    """In one folder and in order. A page's Python is one program, which runs last.
+
+    A block of `text` quotes lines that the last block of commands prints.
+    """
     supply_files(tmp_path)
-    program = ""
-    for language, text in blocks(page):
+    program = printed = ""
+    for language, text in [*borrowed_case(page), *blocks(page)]:
         if language == "python":
             program += text
         elif language == "toml" and (named := re.match(r"# (?:add to )?(\w+\.toml)\n", text)):
@@ -110,13 +123,55 @@ def test_examples_run(page, tmp_path):
             host = next((v for k, v in HOSTS.items() if text.startswith(k)), PINWHEEL.read_text())
             table = changed(tomllib.loads(host), tomllib.loads(text))
             check_variants(from_table(table, tmp_path / "excerpt.toml"))
+        elif language == "text":
+            assert not_printed(text, printed) == [], printed
         else:
             assert language == "sh"
-            for line in text.replace("\\\n", "").splitlines():
-                run_line(line, tmp_path)
+            lines = text.replace("\\\n", "").splitlines()
+            printed = "".join(run_line(line, tmp_path) for line in lines)
     if program:
         (tmp_path / "example.py").write_text(program)
         finish(start([sys.executable, "example.py"], cwd=tmp_path))
+
+
+def not_printed(quoted, printed):
+    """The quoted lines that no printed one begins with. Numbers may be rounded."""
+
+    def parts(line):
+        """Its text without numbers and spaces, and its numbers."""
+        numbers = [float(number.replace(",", "")) for number in NUMBER.findall(line)]
+        return "".join(NUMBER.sub("#", line).split()), numbers
+
+    def is_printed(line):
+        text, numbers = parts(line)
+        close = pytest.approx(numbers, rel=QUOTED_WITHIN)
+        others = map(parts, printed.splitlines())
+        return any(
+            said.startswith(text) and found[: len(numbers)] == close for said, found in others
+        )
+
+    return [line for line in quoted.splitlines() if not is_printed(line)]
+
+
+def test_a_quotation_with_another_number_or_word_is_noticed():
+    quoted = "drag = 5.56\nlift = 0.011\ncells 1,730\nthrust = 5.56"
+    printed = "drag = 5.564926\nlift = 1.02e-02\ncells   1,733 in 2D\n"
+    assert not_printed(quoted, printed) == ["lift = 0.011", "thrust = 5.56"]
+
+
+def test_the_messages_under_troubleshooting_are_those_of_the_source():
+    """They are the first lines of its entries, where "..." stands for what varies."""
+    package = (ast.parse(path.read_text()) for path in (ROOT / "thermoflow").rglob("*.py"))
+    texts = [
+        node.value for tree in package for node in ast.walk(tree) if type(node) is ast.Constant
+    ]
+    scripts = [ROOT / "scripts" / "stack.sh", *(ROOT / "thermoflow").rglob("*.sh")]
+    texts += [path.read_text() for path in scripts]
+    source = "\n".join(text for text in texts if isinstance(text, str))
+    messages = re.findall(r"^> `(.*)`", (ROOT / "docs" / "troubleshooting.md").read_text(), re.M)
+    parts = [part.strip() for message in messages for part in message.split("...")]
+    assert len(messages) > 20
+    assert [part for part in parts if part not in source] == []
 
 
 def supply_files(folder):
@@ -128,6 +183,7 @@ def supply_files(folder):
     (folder / "scans").mkdir()
     for name in ("artery.stl", "scans/0.stl", "scans/1.stl"):
         (folder / name).write_text("solid\n")
+    (folder / "vessel.stl").write_text(open_tube(radius=2, length=12))
     # Measurements are only looked for here. Their readers have tests of their own.
     scans = [f"{name}.nii.gz" for name in ("aorta", "muscle", "phase_1", "phase_2", "phase_3")]
     for name in ("plane.csv", "run3.h5", "run3/B1.txt", "dicom/1.dcm", *scans):
@@ -135,9 +191,27 @@ def supply_files(folder):
         (folder / name).write_text("x,y,u,v\n0,0,1,0\n")
 
 
+def open_tube(radius, length, sides=48, rings=12):
+    """The text of an STL file of a tube along x."""
+
+    def vertex(ring, side):
+        angle = 2 * np.pi * (side % sides) / sides
+        return f"vertex {length * ring / rings} {radius * np.cos(angle)} {radius * np.sin(angle)}\n"
+
+    facets = [
+        "".join(vertex(ring + along, side + around) for along, around in corners)
+        for ring in range(rings)
+        for side in range(sides)
+        for corners in ([(0, 0), (0, 1), (1, 1)], [(0, 0), (1, 1), (1, 0)])
+    ]
+    loops = (f"facet normal 0 0 0\nouter loop\n{facet}endloop\nendfacet\n" for facet in facets)
+    return f"solid\n{''.join(loops)}endsolid\n"
+
+
 def run_line(line, folder):
+    """What the line prints."""
     if line.startswith(RUN_ELSEWHERE):
-        return
+        return ""
     words = shlex.split(line.removeprefix("scripts/with-stack "), comments=True)
     for path in bundled_cases().values():
         if path.name in words and not (folder / path.name).exists():
@@ -146,9 +220,9 @@ def run_line(line, folder):
     words += ["--dry-run"] * ("submit" in words)
     match words:
         case ["thermoflow", *arguments]:
-            thermoflow(*arguments, cwd=folder)
+            return thermoflow(*arguments, cwd=folder)
         case ["mpiexec", "-n", ranks, "thermoflow", *arguments]:
-            thermoflow(*arguments, ranks=int(ranks), cwd=folder)
+            return thermoflow(*arguments, ranks=int(ranks), cwd=folder)
         case _:
             assert words[0] == "make"
-            finish(start([*words, "-C", ROOT, f"DEMO_FOLDER={folder / 'demo'}"], cwd=folder))
+            return finish(start([*words, "-C", ROOT, f"DEMO_FOLDER={folder / 'demo'}"], cwd=folder))
