@@ -11,6 +11,7 @@ from ufl.classes import Expr
 
 from thermoflow.case.references import all_uses, definitions, regions_used
 from thermoflow.case.schema import ParsedCase
+from thermoflow.case.sections.shape import SHAPE
 from thermoflow.language.expression import ExpressionError
 from thermoflow.language.names import CELL_SIZE
 from thermoflow.problem.translate import Translator, control_shapes, shape_problems
@@ -43,7 +44,7 @@ def misshapen_expressions(case: ParsedCase, dimension: int) -> list[str]:
     for name, unknown in case.unknowns.items():
         symbols[name] = symbol((dimension,) if unknown.vector else ())
     for name, shape in control_shapes(case, translator()).items():
-        symbols[name] = symbol(shape)
+        symbols[name] = symbol((dimension,) if case.shape and name == SHAPE else shape)
     for name, unknown in case.auxiliaries.items():
         if unknown.like and unknown.like.reach(definitions(case)) & set(case.maps):
             return []
