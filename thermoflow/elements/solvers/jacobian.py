@@ -98,7 +98,7 @@ class Jacobian(ABC):
         """Give the pressure zero mean in each pocket where it floats."""
         if pockets := self._stage.floating:
             pressures = values[self._pressure]
-            own = [pocket.volumes() @ pressures[pocket.nodes] for pocket in pockets]
+            own = [float(pocket.volumes() @ pressures[pocket.nodes]) for pocket in pockets]
             for pocket, mean in zip(pockets, self._over_ranks(own), strict=True):
                 pressures[pocket.nodes] -= mean
 
