@@ -21,8 +21,8 @@ extra_css: [site.css]
 
 plugins:
   - search:
-      # Keys such as `time.step` and `flow_rate` are found by either word.
-      separator: '[\s\-._,:=\[\]()"/`]+'
+      # A key such as `time.step` is found by either word, and `flow_rate` as a whole.
+      separator: '[\s\-.,:=\[\]()"/`]+'
   - offline
 hooks:
   - scripts/site_hooks/equations.py
@@ -66,6 +66,7 @@ nav:
           - images.md
       - Run:
           - commands.md
+          - watching.md
           - clusters.md
           - python.md
           - troubleshooting.md

@@ -12,6 +12,9 @@ log = get_plugin_logger("equations")
 # How the extension `arithmatex` marks what stood between dollars.
 MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 CODE = re.compile(r"<code\b.*?</code>", re.S)
+# Single and double bars but those of \left and \right, and the Greek capitals.
+BAR = re.compile(r'<mo(?: fence="false")?(?: stretchy="false")?>(&#x0007C;|&#x02016;)</mo>')
+CAPITAL = re.compile(r"<mi>(&#x003(?:9[1-9A-F]|A[0-9]);)</mi>")
 ENVIRONMENTS = {"aligned", "array", "cases", "matrix", "pmatrix", "bmatrix"}
 
 
@@ -26,7 +29,9 @@ def mathml(latex: str, display: str) -> str:
     markup: str = convert(latex.replace("{aligned}", "{align*}"), display=display)
     if command := re.search(r"\\[a-zA-Z]+", markup):
         raise ValueError(f"{command[0]} is unknown")
-    return markup
+    # LaTeX sets bars tight and these capitals upright, and browsers do neither unasked.
+    markup = BAR.sub(r'<mo stretchy="false" lspace="0" rspace="0">\1</mo>', markup)
+    return CAPITAL.sub(r'<mi mathvariant="normal">\1</mi>', markup)
 
 
 def on_page_content(content: str, page: Page, **_: object) -> str:

@@ -106,7 +106,8 @@ def _run_rows(problem: DiscreteProblem) -> Rows:
     or_more = " or more" if case.cycle and case.cycle.beats == "auto" else ""
     beats = f", in each of {problem.beats}{or_more} beats" if case.repeats else ""
     yield "steps", f"{case.time.steps:,} ({case.time.scheme}){beats}"
-    yield "controls", f"{problem.controls.size:,} values in {', '.join(case.controls) or 'none'}"
+    values = f"{problem.controls.size:,} values in {', '.join(case.controls)}"
+    yield "controls", values if case.controls else "none"
     for name in case.constraints:
         yield (
             "constraint",
