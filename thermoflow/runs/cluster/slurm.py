@@ -61,7 +61,8 @@ class ClusterNode(NamedTuple):
 class QueuedTask(NamedTuple):
     """A job, or one task of an array, as squeue lists it."""
 
-    index: str
+    position: str
+    """Its index in the array."""
     state: str
     folder: str
 

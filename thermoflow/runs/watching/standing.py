@@ -114,7 +114,7 @@ class Lookout:
         if (tasks := self._tasks(job)) is None:
             return job, None
         own = (task for task in tasks if task.folder == str(home.path))
-        return job, next((task.state for task in own if index in (None, task.index)), "")
+        return job, next((task.state for task in own if index in (None, task.position)), "")
 
 
 def _entries(folder: RunFolder) -> dict[str, Any]:
