@@ -105,7 +105,7 @@ def test_a_twin_experiment_resumes_by_newtons_method_and_draws_its_report(tmp_pa
     assert (found["status"], found["schedule"]) == ("converged", "revolve")
     squares = (baseline.baseline_x - 0.5) ** 2 + (baseline.baseline_y - 0.5) ** 2
     assert np.abs(baseline - 0.5 - 0.2 * np.exp(-squares / 0.02)).max() < 1e-3
-    assert (tmp_path / "report.html").read_text().count("<img") == 8
+    assert (tmp_path / "report.html").read_text().count("<img") == 10
 
     # The record of another experiment can be this run's, at the control that it found.
     again = [

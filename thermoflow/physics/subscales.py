@@ -71,7 +71,7 @@ def averaged_names(case: CaseTables) -> list[str]:
 
 
 def mean_term(step: Step, value: Expr, test: Expr) -> Form:
-    """tau f . v at the nodes. It vanishes for all v if f is a vector less its mean."""
+    """tau f . v at the nodes. It vanishes for all v if f is a vector less its median."""
     return _time_scale(step) * ufl.inner(value, test) * step.lumped
 
 

@@ -24,9 +24,10 @@ from thermoflow.record.checks.signs import Signs
 from thermoflow.record.reel import Reel
 from thermoflow.record.sampler import GridSampler, Sampler, widest_cut
 from thermoflow.record.shaping.view import ShapedView
+from thermoflow.record.target_fields import target_fields
 from thermoflow.record.wall_camera import WallCamera
 from thermoflow.store.checkpoints import Checkpoint
-from thermoflow.store.pictures import Pictures, Plot, Slice, Wall
+from thermoflow.store.pictures import Lines, Pictures, Plot, Slice, Wall
 
 # Shares of the run. Flows change fastest early on.
 FRAMES = (0.1, 0.3, 0.6, 1.0)
@@ -61,14 +62,13 @@ class Recorder:
         normals = (2, 1, 0) if domain.dimension == 3 else (2,)
         sampler: Any = GridSampler if isinstance(domain, Grid) else Sampler
         self._samplers = {k: sampler(domain, k, *self._planes[k : k + 1]) for k in normals}
-        hidden = ["pressure"] * problem.case.has_pressure
-        self._shown = {name: size for name, size in problem.fields.items() if name not in hidden}
+        self._shown = dict(problem.fields)
         self._field: Callable[[str], Any] = problem.values_of
         self._camera = self._change = self._resolution = self._long_steps = None
-        self._regions: dict[int, Array] = {}
+        self._lines = {normal: Lines() for normal in normals}
         if isinstance(problem, ElementProblem):
-            if outlined := _outlined(problem.case):
-                self._regions = {k: grid.regions(outlined) for k, grid in self._samplers.items()}
+            outlined = _outlined(problem.case)
+            self._lines = {k: grid.lines(outlined) for k, grid in self._samplers.items()}
             self._field = problem.variables.__getitem__
             has_walls = domain.dimension == 3 and problem.case.flow and domain.places.boundaries
             if has_walls:
@@ -129,7 +129,7 @@ class Recorder:
         self._record_cycle(step)
         self._reel.record(step, self._field, self.arrays)
         if self._camera and step == self._time.steps:
-            self.arrays["wall_maps"] = self._camera.maps()
+            self.arrays["wall_maps"], self.arrays["surface_maps"] = self._camera.maps()
         if step in self._frames:
             frame = self._frames.index(step)
             for name in self._shown:
@@ -138,6 +138,10 @@ class Recorder:
                     self.arrays[_key(normal, name)][frame] = sampler(field)
             if self._camera:
                 self.arrays["wall_shear"][frame] = self._camera()
+            if self._camera and step == self._frames[-1]:
+                self.arrays["surface_shear"] = self._camera.on_surface()
+        if step == self._frames[-1] == self._time.steps:
+            self._record_targets()
 
     def recall_beat(self) -> None:
         """After a resume, see how the last beat began. Its step 0 must be shown."""
@@ -196,20 +200,22 @@ class Recorder:
                 grid.x,
                 grid.y,
                 {name: self.arrays[_key(normal, name)] for name in self._shown},
-                {name: grid(values)[..., 0] for name, values in targets.items()},
-                self._regions.get(normal),
+                {name: grid(values)[..., 0] for name, values in targets.items()}
+                | self._recorded_targets(normal),
+                self._lines[normal],
             )
             for normal, grid in self._samplers.items()
         ]
         wall = None
         if self._camera:
             maps = dict(zip(self._camera.mapped, self.arrays.get("wall_maps", ()), strict=False))
-            wall = Wall(self._camera.light, self.arrays["wall_shear"], maps)
+            surface = self._camera.surface(*map(self.arrays.get, ("surface_shear", "surface_maps")))
+            wall = Wall(self._camera.light, self.arrays["wall_shear"], maps, surface)
         times = np.array([self._time.at(step) for step in self._frames])
         return Pictures(label, times, slices, wall, self.quantities, self._plots())
 
     def film(self) -> Pictures | None:
-        return self._reel.pictures(self.arrays, self._planes, self._regions)
+        return self._reel.pictures(self.arrays, self._planes, self._lines)
 
     def _plots(self) -> dict[str, Plot]:
         case, series = self._problem.case, self.quantities | {"t": self.times}
@@ -222,6 +228,19 @@ class Recorder:
             )
             for title, plot in case.output.plots.items()
         }
+
+    def _record_targets(self) -> None:
+        """Those on a mesh. Each compiles a kernel, so only a run with a report has them."""
+        if isinstance(self._problem, ElementProblem) and self._problem.case.output.report:
+            for name, target in target_fields(self._problem).items():
+                for normal, sampler in self._samplers.items():
+                    values = sampler(target)
+                    is_number = values.shape[-1] == 1
+                    self.arrays[_target_key(normal, name)] = values[..., 0] if is_number else values
+
+    def _recorded_targets(self, normal: int) -> dict[str, Array]:
+        keys = {name: _target_key(normal, name) for name in self._shown}
+        return {name: self.arrays[key] for name, key in keys.items() if key in self.arrays}
 
     def _record_cycle(self, step: int) -> None:
         for constraint in self._problem.constraints:
@@ -287,6 +306,10 @@ def _outlined(case: ParsedCase) -> list[str]:
     """The regions that are solid, or that its expressions name."""
     solids = (name for feature in case.features for name in feature.solids)
     return sorted({*solids, *regions_used(case)})
+
+
+def _target_key(normal: int, name: str) -> str:
+    return f"target_{normal}_{name}"
 
 
 def _key(normal: int, name: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.variables import Variable
@@ -10,6 +11,8 @@ from thermoflow.elements.sampling import PointSampler
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.mesh.grid import Grid
 from thermoflow.grids.mesh.interpolation import Interpolation
+from thermoflow.record.outlines.section import MeshSection
+from thermoflow.store.pictures import Lines
 
 POINTS = 20_000
 POINTS_IN_1D = 2000
@@ -59,18 +62,37 @@ class Sampler(PointSampler):
     def __init__(self, domain: Domain, normal: int = 2, position: float = 0.0) -> None:
         self.x, self.y, points = _plane(domain, normal, position)
         super().__init__(domain, points.reshape(len(self.y), len(self.x), -1))
-        self._domain = domain
+        self._domain, self._plane = domain, (normal, position)
+        self._in_solid = np.zeros((len(self.y), len(self.x)), dtype=bool)
+        if domain.solids:
+            indicator = domain.indicator(domain.solids)
+            solid = Variable(indicator.function_space(), "solid")
+            solid.set(indicator.dat.data_ro)
+            self._in_solid = self(solid)[..., 0] > 0.5
 
-    def regions(self, names: Sequence[str]) -> Array:
-        """Over (y, x), a number that points share if they are in the same ones of some regions."""
-        places, regions = self._domain.places, self._domain.regions
-        kinds: dict[tuple[bool, ...], set[int]] = {}
-        for patch in sorted(places.patches(names)):
-            kinds.setdefault(tuple(patch in places.regions[n] for n in names), set()).add(patch)
-        indicators = [regions.indicator(frozenset(patches)) for patches in kinds.values()]
-        numbers = Variable(indicators[0].function_space(), "regions")
-        numbers.set(sum(k * inside.dat.data_ro for k, inside in enumerate(indicators, 1)))
-        return self(numbers)[..., 0].round()
+    def __call__(self, variable: Variable) -> Array:
+        """A solid has no pressure."""
+        values = super().__call__(variable)
+        if variable.name == "pressure":
+            values[self._in_solid] = np.nan
+        return values
+
+    def lines(self, regions: Sequence[str]) -> Lines:
+        """The mesh's edges, its outline, and the outlines of some regions. Collective."""
+        section = MeshSection(self._domain, *self._plane)
+        lines = Lines(domain=section.outline())
+        if self._domain.solids:
+            lines.fluid = section.outline(~self._cells_in(self._domain.solids))
+        if regions:
+            lines.regions = np.concatenate([section.outline(self._cells_in([n])) for n in regions])
+        if len(ends := lines.domain[:, 0]):
+            middle = [self.x.mean(), self.y.mean()]
+            lines.mesh = section.edges(ends[np.linalg.norm(ends - middle, axis=1).argmin()])
+        return lines
+
+    def _cells_in(self, regions: Sequence[str]) -> NDArray[np.bool_]:
+        indicator = self._domain.indicator(regions)
+        return indicator.dat.data_ro_with_halos[indicator.cell_node_map().values[:, 0]] > 0.5
 
 
 class GridSampler:

@@ -10,14 +10,18 @@ from numpy.typing import NDArray
 
 from thermoflow.case.checks.places import Interface
 from thermoflow.core.arrays import Array
+from thermoflow.core.spaces import scalar_element
 from thermoflow.elements.forms.loops import Vector
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.geometry.arrays import area_vectors
 from thermoflow.geometry.domain import Domain
 from thermoflow.physics.base.boundary import on_boundaries
 from thermoflow.physics.base.step import boundaries_of
+from thermoflow.physics.base.unknowns import DISPLACEMENT
 from thermoflow.physics.fluid import stress_and_shear
+from thermoflow.record.outlines.coarse_surface import CoarseSurface
 from thermoflow.record.outputs import Outputs
+from thermoflow.store.pictures import WallSurface
 from thermoflow.store.wall_views import EYES, view_axes
 
 PIXELS = 320
@@ -48,7 +52,12 @@ class WallCamera:
         # Walls are listed a second time, and only that copy gets a value.
         self._facets = np.concatenate([*shown, *painted])
         self._first_wall = sum(map(len, shown))
-        corners = (shaped or domain).points[self._facets]
+        self._points = (shaped or domain).points
+        self._coarse = None
+        if self._comm.allreduce(len(self._facets) - self._first_wall):
+            self._coarse = CoarseSurface(self._comm, self._points, self._facets[self._first_wall :])
+        self._displacement = discretisation.unknowns[DISPLACEMENT.name] if case.moves else None
+        corners = self._points[self._facets]
         self._hits = [self._rasterise(corners @ view_axes(eye).T) for eye in EYES]
         normals = area_vectors(corners)
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -76,10 +85,40 @@ class WallCamera:
             self._shear.dat.data_wo[:] = total / np.where(area > 0, area, 1)
         return self._painted(self._shear)
 
-    def maps(self) -> Array:
-        """The images of the fields that are `mapped`, one after another."""
-        painted = [self._painted(self._shear.interpolate(field)) for field in self._maps()]
-        return np.array(painted, dtype=np.float32)
+    def on_surface(self) -> Array:
+        """For each vertex of the coarse surface: its position now, and the shear last taken."""
+        points = self._points
+        if self._displacement:
+            points = points + self._at_vertices(self._displacement.function)
+        return self._merged(np.column_stack([points, self._shear.dat.data_ro_with_halos]))
+
+    def maps(self) -> tuple[Array, Array]:
+        """The fields that are `mapped`, one after another: as images, and on the coarse surface."""
+        images, merged = [], []
+        for field in self._maps():
+            images.append(self._painted(self._shear.interpolate(field)))
+            merged.append(self._merged(self._shear.dat.data_ro_with_halos[:, None])[:, 0])
+        return np.array(images, dtype=np.float32), np.array(merged)
+
+    def surface(self, shear: Array | None, maps: Array | None) -> WallSurface | None:
+        """From what `on_surface` and `maps` gave, which an earlier release's checkpoint lacks."""
+        if not self._coarse or shear is None:
+            return None
+        fields = {"wall_shear": shear[:, 3]}
+        if maps is not None:
+            fields |= zip(self.mapped, maps, strict=False)
+        return WallSurface(shear[:, :3], self._coarse.triangles, fields)
+
+    def _merged(self, values: Array) -> Array:
+        return self._coarse.means(values) if self._coarse else values[:0]
+
+    def _at_vertices(self, vector: fd.Function) -> Array:
+        element = scalar_element(vector.function_space())
+        (basis,) = element.tabulate(0, element.get_reference_element().get_vertices()).values()
+        nodes = vector.cell_node_map().values[:, basis.argmax(axis=0)]
+        found = np.zeros_like(self._points)
+        found[self._shear.cell_node_map().values] = vector.dat.data_ro_with_halos[nodes]
+        return found
 
     def _painted(self, field: fd.Function) -> Array:
         values = field.dat.data_ro_with_halos[self._facets]

@@ -10,6 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
+from thermoflow.report.units import NO_UNITS, Units
 from thermoflow.store.folder import write_whole
 
 
@@ -22,20 +23,21 @@ class Image:
     kind: str = "png"
 
     @classmethod
-    def of_film(cls, caption: str, webp: bytes) -> "Image":
-        return cls(caption, base64.b64encode(webp).decode(), "webp")
-
-    @classmethod
-    def of(cls, caption: str, figure: Figure) -> "Image":
+    def of(
+        cls, caption: str, figure: Figure, units: Units = NO_UNITS, kind: str = "png"
+    ) -> "Image":
+        """The `kind` "webp" suits smooth colours, of which a PNG is several times as large."""
+        units.add_to(figure)
         for axes in figure.axes:  # Labels such as 0.0025 would run into each other.
             labels = axes.xaxis.get_major_formatter()
             if isinstance(labels, ScalarFormatter):
                 labels.set_powerlimits((-2, 6))
         buffer = io.BytesIO()
-        figure.savefig(
-            buffer, format="png", dpi=130, bbox_inches="tight", metadata={"Software": None}
-        )
-        return cls(caption, base64.b64encode(buffer.getvalue()).decode())
+        options: dict[str, Any] = {"metadata": {"Software": None}}
+        if kind == "webp":
+            options = {"pil_kwargs": {"quality": 90, "method": 2}}
+        figure.savefig(buffer, format=kind, dpi=130, bbox_inches="tight", **options)
+        return cls(caption, base64.b64encode(buffer.getvalue()).decode(), kind)
 
 
 def write_page(path: Path, template: str, **entries: Any) -> None:

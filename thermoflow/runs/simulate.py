@@ -199,6 +199,7 @@ def write_results(
     if recorder and pictures:
         for extra in recorder.extras.extras:
             _conclude_extra(run, extra, recorder.extras.rows[extra.name], results)
+    results.units = case.output.units
     results.write(run.folder.results, run.comm)
     if pictures:
         on_root(run.comm, lambda: write_pictures(run.folder.pictures, pictures))

@@ -6,10 +6,34 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+from numpy.typing import NDArray
 
 from thermoflow.core.arrays import Array
 from thermoflow.store.results import reading, writing
 from thermoflow.store.variables import put
+
+
+def _no_segments() -> Array:
+    return np.zeros((0, 2, 2))
+
+
+@dataclass
+class Lines:
+    """What a slice shows of a mesh, as segments over (segment, end, axis). A grid has none.
+
+    An outline has its inside to the left. Once a slice has been moved with its mesh, each array is
+    over (frame, segment, end, axis).
+    """
+
+    domain: Array = field(default_factory=_no_segments)
+    fluid: Array = field(default_factory=_no_segments)
+    """The outline of the fluid, if there are solids too."""
+    regions: Array = field(default_factory=_no_segments)
+    mesh: Array = field(default_factory=_no_segments)
+    """The edges of the cells. Of a fine mesh, they are those in a small window."""
+
+    def at(self, frame: int) -> "Lines":
+        return Lines(**{n: v[frame] if v.ndim == 4 else v for n, v in vars(self).items()})
 
 
 @dataclass
@@ -25,16 +49,25 @@ class Slice:
     y: Array
     fields: dict[str, Array]
     targets: dict[str, Array] = field(default_factory=dict)
-    """What the objective draws some fields toward at the end of the run, over (y, x)."""
-    regions: Array | None = None
-    """Numbers over (y, x) that differ across each outline of a region, if any is to be drawn.
+    """What the objective draws some fields toward at the end of the run.
 
-    Once a slice has been moved with its mesh, they are over (frame, y, x).
+    A number is over (y, x), and a vector over (y, x, component).
     """
+    lines: Lines = field(default_factory=Lines)
 
     @property
     def axes(self) -> list[int]:
         return [axis for axis in range(3) if axis != self.normal]
+
+
+@dataclass
+class WallSurface:
+    """The walls of a 3D flow as triangles, where they are in the last frame."""
+
+    points: Array
+    triangles: NDArray[np.integer]
+    fields: dict[str, Array]
+    """Values at the points."""
 
 
 @dataclass
@@ -45,6 +78,7 @@ class Wall:
     shear: Array
     maps: dict[str, Array] = field(default_factory=dict)
     """Other fields on it at the end of the run, over (view, row, column)."""
+    surface: WallSurface | None = None
 
 
 @dataclass
@@ -87,6 +121,8 @@ def write_pictures(path: Path, runs: list[Pictures]) -> None:
                 put(group, "wall_shear", ("frame", *image), run.wall.shear.astype(np.float32))
                 for name, values in run.wall.maps.items():
                     put(group, f"map_{name}", image, values.astype(np.float32))
+                if run.wall.surface:
+                    _write_surface(group.createGroup("surface"), run.wall.surface)
             for number, (title, plot) in enumerate(run.plots.items()):
                 name, rows = f"plot_{number}", np.array([plot.x, *plot.curves.values()])
                 put(group, name, (f"{name}_row", "time"), rows)
@@ -101,7 +137,8 @@ def read_pictures(path: Path) -> list[Pictures]:
         for group in dataset.groups.values():
             planes = (own for own in (group, *group.groups.values()) if "x" in own.variables)
             images, maps = _named(group, "wall_"), _named(group, "map_")
-            wall = Wall(images["light"], images["shear"], maps) if images else None
+            surface = _read_surface(group["surface"]) if "surface" in group.groups else None
+            wall = Wall(images["light"], images["shear"], maps, surface) if images else None
             quantities, plots = _named(group, "quantity_"), _read_plots(group)
             slices = [*map(_read_slice, planes)]
             runs.append(Pictures(group.label, group["frame"][:], slices, wall, quantities, plots))
@@ -116,6 +153,17 @@ def _read_plots(group: netCDF4.Group) -> dict[str, Plot]:
     return plots
 
 
+def _write_surface(group: netCDF4.Group, surface: WallSurface) -> None:
+    put(group, "points", ("point", "axis"), surface.points)
+    put(group, "triangles", ("triangle", "corner"), surface.triangles.astype(np.int32))
+    for name, values in surface.fields.items():
+        put(group, f"field_{name}", ("point",), values.astype(np.float32))
+
+
+def _read_surface(group: netCDF4.Group) -> WallSurface:
+    return WallSurface(group["points"][:], group["triangles"][:], _named(group, "field_"))
+
+
 def _write_slice(group: netCDF4.Group, plane: Slice) -> None:
     if plane.position is not None:
         group.setncattr("xyz"[plane.normal], plane.position)
@@ -125,17 +173,30 @@ def _write_slice(group: netCDF4.Group, plane: Slice) -> None:
         dimensions = ("frame", "y", "x", f"component_{values.shape[3]}")
         put(group, f"field_{name}", dimensions, values.astype(np.float32))
     for name, values in plane.targets.items():
-        put(group, f"target_{name}", ("y", "x"), values.astype(np.float32))
-    if plane.regions is not None:
-        put(group, "regions", ("y", "x"), plane.regions.astype(np.float32))
+        dimensions = ("y", "x", f"component_{values.shape[-1]}")[: values.ndim]
+        put(group, f"target_{name}", dimensions, values.astype(np.float32))
+    for name, segments in vars(plane.lines).items():
+        if len(segments):
+            put(group, f"lines_{name}", (f"{name}_segment", "end", "plane_axis"), segments)
 
 
 def _read_slice(group: netCDF4.Group) -> Slice:
     placed = [(k, group.getncattr(name)) for k, name in enumerate("xyz") if name in group.ncattrs()]
     normal, position = placed[0] if placed else (2, None)
     fields, targets = _named(group, "field_"), _named(group, "target_")
-    regions = group["regions"][:] if "regions" in group.variables else None
-    return Slice(normal, position, group["x"][:], group["y"][:], fields, targets, regions)
+    x, y, lines = group["x"][:], group["y"][:], Lines(**_named(group, "lines_"))
+    if "regions" in group.variables:  # Earlier releases kept a region's number for each point.
+        lines.regions = _borders(x, y, group["regions"][:])
+    return Slice(normal, position, x, y, fields, targets, lines)
+
+
+def _borders(x: Array, y: Array, numbers: Array) -> Array:
+    """A segment between each two neighbouring points whose numbers differ."""
+    half, segments = np.array([x[1] - x[0], y[1] - y[0]]) / 2, []
+    for axis, ends in ((0, [[-1, 1], [1, 1]]), (1, [[1, -1], [1, 1]])):
+        rows, columns = np.nonzero(np.abs(np.diff(numbers, axis=axis)) > 0)
+        segments.append(np.column_stack([x[columns], y[rows]])[:, None] + half * ends)
+    return np.concatenate(segments)
 
 
 def _named(group: netCDF4.Group, prefix: str) -> dict[str, Array]:

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,10 +41,12 @@ class StoredResults:
     """How many entries of the history each solve of a continuation has."""
     extras: dict[str, dict[str, ExtraArray]] = field(default_factory=dict)
     """Any further arrays, by their `role` and then by their name."""
+    units: dict[str, str] = field(default_factory=dict)
+    """Those of `output.units`, which are written as attributes."""
 
     def write(self, path: Path, comm: "MPI.Comm | None" = None) -> None:
         """With a `comm` it is collective, and each rank gives its share of the large arrays."""
-        variables = list(self._variables())
+        variables = [self._with_unit(variable) for variable in self._variables()]
         if comm:
             from thermoflow.store.streaming import write_together  # It loads MPI.
 
@@ -53,6 +55,13 @@ class StoredResults:
         with writing(path) as dataset:
             for variable in variables:
                 variable.create(dataset, variable.values.shape)[...] = variable.values
+
+    def _with_unit(self, variable: StoredArray) -> StoredArray:
+        parts = {"time": "time", "x": "length", "y": "length", "z": "length"}
+        keys = {f"{name}_{part}": key for name in self.controls for part, key in parts.items()}
+        if unit := self.units.get(keys.get(variable.name, variable.name)):
+            return replace(variable, attributes={**variable.attributes, "units": unit})
+        return variable
 
     def _variables(self) -> Iterator[StoredArray]:
         if len(self.objective):

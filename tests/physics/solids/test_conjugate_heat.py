@@ -103,10 +103,15 @@ def test_the_pictures_outline_the_solid(tmp_path):
     found = run("simulate", CHANNEL, tmp_path, QUIET[1], "mesh.refinement=2")
     assert found["warnings"] == []
     runs = read_pictures(tmp_path / "pictures.nc")
-    axes = field("temperature", runs, steady=True).axes[0]
-    lines = [own for own in axes.collections if hasattr(own, "allsegs")]
-    points = np.concatenate([segment for own in lines for segment in own.allsegs[0]])
-    assert np.abs(points[:, 1]).max() < 0.01 and np.ptp(points[:, 0]) > 0.98
+    segments = runs[0].slices[0].lines.regions
+    on_surface = segments[np.abs(segments[..., 1]).max(axis=1) < 1e-3]
+    assert np.ptp(on_surface[..., 0], axis=1).sum() == pytest.approx(1, abs=1e-3)
+    assert segments[..., 1].max() < 1e-3
+    drawn = field("temperature", runs, steady=True).axes[0].collections
+    assert any(len(own.get_paths()[0]) == 3 * len(segments) for own in drawn)
+    plane = runs[0].slices[0]
+    has_pressure = np.isfinite(plane.fields["pressure"][0, :, 5, 0])
+    assert (has_pressure == (plane.y > 0))[np.abs(plane.y) > 1e-6].all()
 
 
 @pytest.mark.mpi

@@ -80,6 +80,14 @@ def totals(case: ParsedCase) -> Iterator[str]:
             yield f"totals.{name}: {error}"
 
 
+def units(case: ParsedCase) -> Iterator[str]:
+    names = [*case.shown, *case.controls, *case.series, *case.totals, *case.constraints]
+    names += ["length", "time", "velocity", "vorticity", "pressure", "wall_shear"]
+    for name in case.output.units:
+        if name not in names:
+            yield f"output.units.{name}: the case has nothing of that name; {suggest(name, names)}"
+
+
 def plots(case: ParsedCase) -> Iterator[str]:
     series = {name: np.ones(3) for name in ("t", *case.series)}
     for title, plot in case.output.plots.items():

@@ -49,7 +49,7 @@ def find_problems(case: ParsedCase, folder: Path, dropped: Dropped) -> list[str]
     if not broken & {"quantities", "objective", "constraints"}:
         problems += goals.quantities(case)
     if not problems and not dropped:
-        problems += [*goals.totals(case), *goals.plots(case)]
+        problems += [*goals.totals(case), *goals.plots(case), *goals.units(case)]
     if not dropped:
         problems += [*timing.beats(case), *goals.constraints(case)]
         problems += [*inverse.tracking(case), *inverse.continuation(case), *inverse.surrogate(case)]

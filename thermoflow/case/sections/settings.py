@@ -278,9 +278,15 @@ class Output(Section):
     """The planes in which the report cuts a 3D mesh, each as an axis and a position along it, as in
     `{ z = 0.2 }`. By default the widest cuts are taken.
     """
-    film: Annotated[CountOrZero, Field(le=100)] = 0
-    """The number of frames of a film in the report, or 0 for none. In 3D the film shows the planes
-    in `slices`.
+    film: Annotated[CountOrZero, Field(le=100)] | None = None
+    """The number of frames in the report's film, which a slider moves through; 0 leaves it out. By
+    default there are 24 if the run writes a report. In 3D the film shows the planes in `slices`.
+    """
+    units: dict[str, str] = {}
+    """The units that the report's labels and `results.nc` state, as in
+    `{ length = "m", time = "s", temperature = "K" }`. A key is `length`, `time`, `vorticity`,
+    `wall_shear`, or the name of a field, control, quantity, total or constraint. Nothing is
+    converted.
     """
     plots: dict[str, PlotSettings] = {}
     checkpoint_seconds: NonNegative = 300.0

@@ -20,7 +20,7 @@ IMAGES = {
     "velocity_x": ("pair", "velocity along x in the middle of the pair"),
     "velocity_y": ("pair", "velocity along y, which is upward, in the middle of the pair"),
     "vorticity": ("pair", "vorticity in the middle of the pair, positive anticlockwise"),
-    "pressure": ("pair", "pressure in the middle of the pair, less its mean"),
+    "pressure": ("pair", "pressure in the middle of the pair, less its median"),
     "misfit": ("pair", "second frame carried back less the first, with the lighting evened out"),
     "confidence": ("pair", "how well the frames bear out the displacement, from 0 to 1"),
     "brightness": ("frame", "the frames as they were read"),

@@ -1,60 +1,94 @@
 """The report's film: each field in each plane, frame by frame."""
 
+import base64
 import io
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from PIL import Image
 
-from thermoflow.report.figures.field_plots import outline, panel_shape
-from thermoflow.report.figures.plots import WIDTH, colours, panels
-from thermoflow.store.pictures import Pictures
+from thermoflow.core.arrays import Array
+from thermoflow.report.figures.plots import WIDTH, colour_bar
+from thermoflow.report.figures.slice_panels import (
+    field_label,
+    field_scale,
+    paint_field,
+    panel_shape,
+    set_plane,
+)
+from thermoflow.report.figures.slice_values import largest, magnitude
+from thermoflow.report.units import Units
+from thermoflow.store.pictures import Pictures, Slice
 
-SECONDS = 4.0
+MOST_BYTES = 6_000_000
+# A panel that is lower than this share of its width gets a row of the page to itself.
+WIDE = 0.4
 
 
-def film(run: Pictures) -> bytes:
-    """An animated WebP, which repeats."""
-    first, *rest = _frames(run)
-    buffer, duration = io.BytesIO(), round(1000 * SECONDS / len(run.times))
-    first.save(buffer, "WEBP", save_all=True, append_images=rest, duration=duration, quality=85)
-    return buffer.getvalue()
+@dataclass(frozen=True)
+class FilmPanel:
+    """One field in one plane. Its `frames` are the addresses of images, which hold them too."""
+
+    label: str
+    wide: bool
+    frames: list[str]
 
 
-def _frames(run: Pictures) -> Iterator[Image.Image]:
+@dataclass(frozen=True)
+class ReportFilm:
+    """Panels that a slider moves through together, and the time of each frame as text."""
+
+    times: list[str]
+    panels: list[FilmPanel]
+
+
+def film(run: Pictures, units: Units) -> ReportFilm | None:
+    """If it would take more than `MOST_BYTES` of the page, frames are left out evenly."""
     names = list(run.slices[0].fields)
-    tallest = max(panel_shape(plane)[0] for plane in run.slices)
-    row_height = min(tallest * (WIDTH - 2) / len(run.slices), 3.4) + 0.6
-    figure, grid = panels(len(names), len(run.slices), len(names) * row_height + 0.4)
-    shown = []
-    for name, row in zip(names, grid, strict=True):
-        everywhere = np.concatenate([plane.fields[name].ravel() for plane in run.slices])
-        scale = colours(everywhere, "viridis" if name == "velocity" else "inferno")
-        for plane, axes in zip(run.slices, row, strict=True):
-            values, extent = plane.fields[name][..., 0], (*plane.x[[0, -1]], *plane.y[[0, -1]])
-            style = {"norm": scale.norm, "cmap": scale.cmap, "interpolation": "bilinear"}
-            shown.append((axes.imshow(values[0], extent=extent, origin="lower", **style), values))
-            across, upward = ("xyz"[axis] for axis in plane.axes)
-            axes.set(aspect=panel_shape(plane)[1], xlabel=across, ylabel=upward)
-            axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
-            if plane.position is not None:
-                axes.set_title(f"{'xyz'[plane.normal]} = {plane.position:.4g}", fontsize=10)
-        figure.colorbar(scale, ax=row, label="speed" if name == "velocity" else name)
-    canvas, clock = FigureCanvasAgg(figure), figure.suptitle("t")
+    shown = [
+        (name, plane) for name in names for plane in run.slices if largest(plane.fields[name]) > 0
+    ]
+    if not shown:
+        return None
+    frames = [list(_frames(run, name, plane, units)) for name, plane in shown]
+    sizes = np.sum([[len(frame) for frame in own] for own in frames], axis=0)
+    kept = np.arange(len(sizes))
+    while len(kept) > 1 and sizes[kept].sum() > MOST_BYTES:
+        kept = np.linspace(len(sizes) - 1, 0, len(kept) - 1).round().astype(int)[::-1]
+    panels = [
+        FilmPanel(field_label(name), panel_shape(plane)[0] < WIDE, [own[k] for k in kept])
+        for (name, plane), own in zip(shown, frames, strict=True)
+    ]
+    return ReportFilm([units.equation("t", time) for time in run.times[kept]], panels)
+
+
+def _frames(run: Pictures, name: str, plane: Slice, units: Units) -> Iterator[str]:
+    everywhere = np.concatenate([magnitude(own.fields[name]).ravel() for own in run.slices])
+    scale, aspect = field_scale(name, everywhere), panel_shape(plane)[0]
+    width = WIDTH if aspect < WIDE else WIDTH / 2
+    height = min(aspect * (width - 1.7), 3.8) + 0.9
+    figure = Figure(figsize=(width, height), dpi=110, layout="compressed")
+    axes = figure.subplots()
+    set_plane(axes, plane)
+    if plane.position is not None:
+        title = units.equation("xyz"[plane.normal], plane.position)
+        axes.set_title(title, fontsize=10, parse_math=False)
+    colour_bar(figure, np.array([axes]), scale, everywhere, field_label(name))
+    canvas = FigureCanvasAgg(units.add_to(figure))
     canvas.draw()
-    figure.set_layout_engine("none")  # Or the panels would move with the width of the time.
-    for frame, time in enumerate(run.times):
-        for image, values in shown:
-            image.set_data(values[frame])
-        clock.set_text(f"t = {time:.3g}")
-        lines = [
-            line
-            for row in grid
-            for plane, axes in zip(run.slices, row, strict=True)
-            for line in outline(axes, plane, frame)
-        ]
-        canvas.draw()
-        for line in lines:
-            line.remove()
-        yield Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
+    background = canvas.copy_from_bbox(figure.bbox)
+    for frame, values in enumerate(magnitude(plane.fields[name])):
+        canvas.restore_region(background)
+        for artist in paint_field(axes, plane, frame, name, values, scale):
+            axes.draw_artist(artist)
+            artist.remove()
+        yield _address(np.asarray(canvas.buffer_rgba()))
+
+
+def _address(pixels: Array) -> str:
+    buffer = io.BytesIO()
+    Image.fromarray(pixels).convert("RGB").save(buffer, "WEBP", quality=85, method=2)
+    return f"data:image/webp;base64,{base64.b64encode(buffer.getvalue()).decode()}"

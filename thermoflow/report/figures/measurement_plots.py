@@ -135,7 +135,8 @@ def _one_plane(table: _Fitted) -> tuple[_Rows, list[int], str]:
 def _spacing(points: Array) -> float:
     """The usual distance between neighbours."""
     points = np.unique(points, axis=0)
-    distances, _ = KDTree(points).query(points[:: 1 + len(points) // MOST_DOTS], k=2)
+    tree = KDTree(points, balanced_tree=False)
+    distances, _ = tree.query(points[:: 1 + len(points) // MOST_DOTS], k=2)
     return float(np.median(distances[:, 1])) if len(points) > 1 else 1.0
 
 

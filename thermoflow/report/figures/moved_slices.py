@@ -7,7 +7,8 @@ from scipy import ndimage
 
 from thermoflow.case.data.frames import filled
 from thermoflow.core.arrays import Array
-from thermoflow.store.pictures import Pictures, Slice
+from thermoflow.report.figures.slice_values import extended
+from thermoflow.store.pictures import Lines, Pictures, Slice
 
 ITERATIONS = 25
 
@@ -30,7 +31,7 @@ def _moved(slices: tuple[Slice, ...]) -> list[Slice]:
     if np.isnan(reached).all():
         return [replace(plane, fields=_without_motion(plane)) for plane in slices]
     low, high = np.floor(np.nanmin(reached, axis=1)), np.ceil(np.nanmax(reached, axis=1))
-    rows, columns = map(np.arange, low, high + 1)
+    rows, columns = map(np.arange, low - 1, high + 2)  # A wall may lie beyond the last points.
     pixels = np.array(np.meshgrid(rows, columns, indexing="ij"), dtype=float)
     x, y = first.x[0] + steps[0] * columns, first.y[0] + steps[1] * rows
     found = []
@@ -40,13 +41,36 @@ def _moved(slices: tuple[Slice, ...]) -> list[Slice]:
             name: np.array([_sampled(*pair) for pair in zip(values, origins, strict=True)])
             for name, values in _without_motion(plane).items()
         }
-        regions = plane.regions
-        if regions is not None:
-            regions = np.array(
-                [_sampled(regions[..., None], at, order=0)[..., 0] for at in origins]
+        targets = {
+            name: _sampled(np.atleast_3d(values), origins[-1]).reshape(
+                len(y), len(x), *values.shape[2:]
             )
-        found.append(replace(plane, x=x, y=y, fields=fields, regions=regions))
+            for name, values in plane.targets.items()
+        }
+        found.append(
+            replace(plane, x=x, y=y, fields=fields, targets=targets, lines=_moved_lines(plane))
+        )
     return found
+
+
+def _moved_lines(plane: Slice) -> Lines:
+    """A slice's lines in each frame."""
+    first = np.array([plane.x[0], plane.y[0]])
+    steps = np.array([plane.x[1], plane.y[1]]) - first
+    moves = [
+        [np.nan_to_num(extended(frame[..., axis])) for axis in plane.axes]
+        for frame in plane.fields["displacement"]
+    ]
+    found = {}
+    for name, segments in vars(plane.lines).items():
+        if len(segments):
+            pixels = ((segments - first) / steps).T[::-1]
+            there = [
+                [ndimage.map_coordinates(v, pixels, order=1, mode="nearest").T for v in move]
+                for move in moves
+            ]
+            found[name] = segments + np.moveaxis(there, 1, -1)
+    return Lines(**found)
 
 
 def _without_motion(plane: Slice) -> dict[str, Array]:
@@ -62,8 +86,11 @@ def _origins(pixels: Array, move: Array) -> Array:
     return origins
 
 
-def _sampled(values: Array, origins: Array, order: int = 1) -> Array:
-    parts = np.moveaxis(values.astype(float), -1, 0)
-    return np.stack(
-        [ndimage.map_coordinates(v, origins, order=order, cval=np.nan) for v in parts], -1
-    )
+def _sampled(values: Array, origins: Array) -> Array:
+    """Values over (row, column, component) at some places; NaN far from all that have one."""
+    known = ndimage.map_coordinates(1.0 * np.isfinite(values[..., 0]), origins, order=1)
+    parts = [
+        ndimage.map_coordinates(extended(part), origins, order=1)
+        for part in np.moveaxis(values.astype(float), -1, 0)
+    ]
+    return np.where(known[..., None] > 0.5, np.stack(parts, -1), np.nan)
