@@ -66,6 +66,7 @@ nav:
           - images.md
       - Run:
           - commands.md
+          - report.md
           - watching.md
           - clusters.md
           - python.md
