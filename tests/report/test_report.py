@@ -171,6 +171,7 @@ def test_a_3d_report_has_slices_the_wall_shear_and_a_comparison(show, tmp_path):
     captions = page.locator("figcaption").all_inner_texts()
     for part in ("z = 0.25", "y = 0.5", "x = 0.5", "walls", "got against wanted", "warmth"):
         assert any(part in each for each in captions), part
+    assert not any("Pressure" in each for each in captions)  # This flow has none but round-off.
     (run,) = read_pictures(tmp_path / "pictures.nc")
     across_z, across_y, _ = (each.fields["velocity"][0, ..., 0] for each in run.slices)
     assert np.abs(across_z - 0.5).max() < 1e-6

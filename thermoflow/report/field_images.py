@@ -14,7 +14,7 @@ _SUBJECTS = {
     "velocity": "Speed",
     "vorticity": "Vorticity",
     "pressure": "Pressure",
-    RELATIVE_PRESSURE: "Pressure less its median in each panel",
+    RELATIVE_PRESSURE: "Pressure less each panel's median",
 }
 
 

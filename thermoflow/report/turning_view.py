@@ -1,7 +1,6 @@
 """What the report's view of a 3D run holds: the walls and the slices, as triangles for plotly."""
 
 import base64
-import html
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,8 +57,8 @@ def turning_view(run: Pictures, units: Units) -> TurningView | None:
         "choices": choices,
         "slices": _mesh(points, triangles),
         "walls": _mesh(surface.points, surface.triangles) if surface else None,
-        # plotly reads tags in its titles.
-        "axes": [html.escape(units.label(axis), quote=False) for axis in "xyz"],
+        # plotly reads tags in these titles, and knows no way to escape them.
+        "axes": [units.label(axis).replace("<", "\N{FULLWIDTH LESS-THAN SIGN}") for axis in "xyz"],
         "eye": dict(zip("xyz", EYES[0].tolist(), strict=True)),
     }
     return TurningView(units.equation("t", run.times[-1]), get_plotlyjs(), scene)
@@ -67,10 +66,9 @@ def turning_view(run: Pictures, units: Units) -> TurningView | None:
 
 def _choice(label: str, on: str, values: Array, scale: ScalarMappable) -> _Entry:
     low, high = map(float, scale.get_clim())
-    shares = (np.linspace(0, 1, 17) ** (1 / getattr(scale.norm, "gamma", 1))).tolist()
-    steps = [
-        [share, to_hex(scale.cmap(scale.norm(low + share * (high - low))))] for share in shares
-    ]
+    shares = np.linspace(0, 1, 17) ** (1 / getattr(scale.norm, "gamma", 1))
+    tints = map(to_hex, scale.to_rgba(low + shares * (high - low)))
+    steps = list(zip(shares.tolist(), tints, strict=True))
     colours = {"cmin": low, "cmax": high, "colorscale": steps}
     intensity = _packed(np.nan_to_num(values), "f4")
     return {"label": label, "on": on, "colours": colours | {"intensity": intensity}}

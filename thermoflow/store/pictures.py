@@ -173,8 +173,8 @@ def _write_slice(group: netCDF4.Group, plane: Slice) -> None:
         dimensions = ("frame", "y", "x", f"component_{values.shape[3]}")
         put(group, f"field_{name}", dimensions, values.astype(np.float32))
     for name, values in plane.targets.items():
-        dimensions = ("y", "x", f"component_{values.shape[-1]}")[: values.ndim]
-        put(group, f"target_{name}", dimensions, values.astype(np.float32))
+        over = ("y", "x", f"component_{values.shape[-1]}")[: values.ndim]
+        put(group, f"target_{name}", over, values.astype(np.float32))
     for name, segments in vars(plane.lines).items():
         if len(segments):
             put(group, f"lines_{name}", (f"{name}_segment", "end", "plane_axis"), segments)

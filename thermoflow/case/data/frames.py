@@ -16,7 +16,7 @@ from thermoflow.core.errors import CaseError, InputError
 from thermoflow.readers.image_files import ARRAY_SUFFIXES, PICTURE_SUFFIXES, Picture
 from thermoflow.readers.text import resolve
 
-_OUR_FILES = ("results.nc", "pictures.nc")
+_OUR_FILES = ("results.nc", "pictures.nc", "film.nc")
 Stacks = dict[tuple[object, ...], Stack]
 """Stacks whose files have been read, by the settings that decide their values."""
 

@@ -69,7 +69,7 @@ def _moved_lines(plane: Slice) -> Lines:
                 [ndimage.map_coordinates(v, pixels, order=1, mode="nearest").T for v in move]
                 for move in moves
             ]
-            found[name] = segments + np.moveaxis(there, 1, -1)
+            found[name] = segments + np.moveaxis(np.array(there), 1, -1)
     return Lines(**found)
 
 

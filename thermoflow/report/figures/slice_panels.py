@@ -40,7 +40,7 @@ def field_label(name: str) -> str:
 def field_scale(name: str, values: Array) -> ScalarMappable:
     if name == "vorticity":  # That of the walls' layers would wash out the rest.
         sizes = np.abs(values[np.abs(values) > 0])
-        reach = float(np.percentile(sizes, 99.3)) if sizes.size else 1.0
+        reach = float(np.percentile(sizes, 98)) if sizes.size else 1.0
         return ScalarMappable(Normalize(-reach, reach), "RdBu_r")
     if name == RELATIVE_PRESSURE:
         reach = bulk(values) or largest(values) or 1.0
@@ -69,13 +69,12 @@ def paint_field(
     )
     image = AxesImage(
         axes,
-        cmap=scale.cmap,
-        norm=scale.norm,
         origin="lower",
         extent=(left, right, bottom, top),
         interpolation="bilinear",
         interpolation_stage="rgba",
     )
+    image.set(cmap=scale.cmap, norm=scale.norm)
     image.set_data(extended(values) if len(border) else values)
     image.set_clip_box(axes.bbox)
     axes.add_image(image)

@@ -13,6 +13,8 @@ OF_THE_FLUID = ("vorticity", "pressure", RELATIVE_PRESSURE)
 """The fields that a solid does not have."""
 # Pictures are kept in single precision, so a smaller share of a field's size is round-off.
 ROUND_OFF = 1e-6
+# So is a pressure below this share of the speed's square, at any usual density.
+NO_PRESSURE = 1e-10
 
 
 def with_flow_fields(runs: list[Pictures]) -> list[Pictures]:
@@ -59,6 +61,8 @@ def _derived(plane: Slice, relative: bool) -> Slice:
     if fields["velocity"].shape[-1] > 1 and "vorticity" not in others:
         in_solid = pressure is not None and len(plane.lines.fluid) and np.isnan(pressure)
         fields["vorticity"] = _vorticity(plane, np.where(in_solid, np.nan, fields["velocity"]))
+    if pressure is not None and largest(pressure) < NO_PRESSURE * largest(fields["velocity"]) ** 2:
+        pressure = 0 * pressure
     if pressure is not None and relative:
         fields[RELATIVE_PRESSURE] = pressure - _medians(pressure)
     elif pressure is not None:
