@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from thermoflow.core.arrays import Array
 from thermoflow.core.exchange import Route
+from thermoflow.geometry.arrays import point_tree
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def deal(comm: MPI.Comm, whole: RowShare | None) -> RowShare:
 
 def _in_order(whole: RowShare) -> RowShare:
     """With the sites in the order of a k-d tree, and the rows by site."""
-    order = KDTree(whole.sites).indices if len(whole.sites) > 1 else np.zeros(1, dtype=np.intp)
+    order = point_tree(whole.sites).indices if len(whole.sites) > 1 else np.zeros(1, dtype=np.intp)
     site_numbers = np.argsort(order)[whole.site_numbers]
     rows = np.argsort(site_numbers, kind="stable")
     return RowShare(
