@@ -75,26 +75,39 @@ def test_the_s_bend(tmp_path):
     assert found[-1]["iterations"] <= 1.25 * found[0]["iterations"]
 
 
+def assert_shape_gains(both, stroke, volume_tolerance):
+    for found in (both, stroke):
+        print(found["unknowns"], found["beats"], found["totals"], found["quantities"])
+    volumes = [found["quantities"]["volume"] for found in (both, stroke)]
+    assert volumes[0] == pytest.approx(volumes[1], rel=volume_tolerance)
+    assert both["totals"]["stroke"] == pytest.approx(stroke["totals"]["stroke"], rel=1e-3)
+    assert both["totals"]["haemolysis_percent"] < stroke["totals"]["haemolysis_percent"]
+
+
 @pytest.mark.parametrize(
-    ("case", "finer"),
+    ("name", "file", "finer_meshes"),
     [
-        ("pump_chamber_2d", ("mesh.spacing=0.002", "parameters.steps=60")),
-        ("pump_chamber", ("mesh.spacing=0.0065",)),
+        ("pump_chamber_2d", "shape.msh", [("mesh.refinement=2", "parameters.steps=60")]),
+        (
+            "pump_chamber",
+            "shape.stl",
+            [("mesh.spacing=0.0065",), ("mesh.spacing=0.005", "cycle.beats=8")],
+        ),
     ],
     ids=["2D", "3D"],
 )
-def test_a_pumps_shape_gains_over_its_best_stroke(case, finer, tmp_path):
-    path, designs = SHAPES / f"{case}.toml", {"both": (), "stroke": ("shape-",)}
-    for name, sets in designs.items():
-        run("optimize", path, tmp_path / name, *QUIET, *sets)
-    for label, mesh in (("own", ()), ("finer", finer)):
-        both, stroke = (
-            run("simulate", path, tmp_path / f"{label}_{name}", *QUIET, *mesh, *sets, control=best)
-            for name, sets in designs.items()
-            for best in [tmp_path / name]
-        )
-        for found in (both, stroke):
-            print(label, found["unknowns"], found["totals"], found["quantities"])
-        assert both["quantities"]["volume"] == pytest.approx(stroke["quantities"]["volume"], 1e-9)
-        assert both["totals"]["stroke"] == pytest.approx(stroke["totals"]["stroke"], rel=1e-3)
-        assert both["totals"]["haemolysis_percent"] < stroke["totals"]["haemolysis_percent"]
+def test_a_pumps_shape_gains_over_its_best_stroke(name, file, finer_meshes, tmp_path):
+    """Both chambers are meshed anew from their files. From an STL, that changes their volumes."""
+    case = SHAPES / f"{name}.toml"
+    both = run("optimize", case, tmp_path / "both", *QUIET)
+    stroke = run("optimize", case, tmp_path / "stroke", *QUIET, "shape-")
+    assert both["constraints_met"] and stroke["constraints_met"]
+    assert_shape_gains(both, stroke, volume_tolerance=1e-9)
+    run("simulate", case, tmp_path / "first", *QUIET, "cycle.beats=1")
+    for level, sets in enumerate(finer_meshes):
+        finer = []
+        for optimum, chamber in (("both", "both"), ("stroke", "first")):
+            own = (*QUIET, "shape-", f"mesh={{file='{tmp_path / chamber / file}'}}", *sets)
+            folder = tmp_path / f"{optimum}_{level}"
+            finer.append(run("simulate", case, folder, *own, control=tmp_path / optimum))
+        assert_shape_gains(*finer, volume_tolerance=0.01)
