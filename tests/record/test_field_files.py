@@ -50,6 +50,9 @@ def probed(frame, places):
     cloud.SetPoints(points)
     probe.SetInputData(cloud)
     probe.SetSourceData(frame)
+    # By default it would extrapolate from a cell that only lies near the point.
+    probe.ComputeToleranceOff()
+    probe.SetTolerance(1e-12)
     probe.Update()
     found = arrays(probe.GetOutput().GetPointData())
     assert found.pop("vtkValidPointMask").all()
