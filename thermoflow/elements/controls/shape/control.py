@@ -35,9 +35,9 @@ class ShapeControl(ElementControl):
     def __init__(self, discretisation: Discretisation) -> None:
         case, domain = discretisation.case, discretisation.domain
         assert case.shape
-        self._keys, self.vertices = case.shape, FreeVertices(discretisation, case.shape.on)
-        self._counts = (case.shape.lattice or []) * domain.dimension
-        del self._counts[domain.dimension :]
+        self.vertices = FreeVertices(discretisation, case.shape.on)
+        counts = case.shape.lattice or []
+        self._counts = counts * domain.dimension if len(counts) == 1 else counts
         super().__init__(discretisation, SHAPE)
         self.typical_size = case.shape.scale or TYPICAL_SHARE * self.vertices.extent
         self.settings = self.settings.model_copy(update={"scale": self.typical_size})
