@@ -257,6 +257,10 @@ class Domain:
         corners, sizes = self._pieces(on)
         return self.comm.allreduce(sizes @ corners.mean(axis=1)) / self.comm.allreduce(sizes.sum())
 
+    def bounds_of(self, on: On) -> Array:
+        """The lower and upper corner of the box around some places."""
+        return self._bounds_of(self.points[self.simplices(on).ravel()])
+
     def width(self, on: Sequence[str]) -> float:
         """A length as large as some boundaries are across."""
         return self.size(on) ** (1 if self.dimension == 2 and self.radius is None else 0.5)

@@ -9,7 +9,7 @@ import numpy as np
 from thermoflow.case.checks.places import REST
 from thermoflow.core.arrays import Array
 from thermoflow.geometry.arrays import Indices
-from thermoflow.geometry.domain import Domain, On
+from thermoflow.geometry.domain import Domain
 from thermoflow.internals.backend import backend
 
 # The corners of Firedrake's quadrilateral, in order around it, and those of each of its sides.
@@ -41,10 +41,6 @@ class ShapedDomain(Domain):
         other = copy(self)
         other.bounds = bounds
         return other
-
-    def bounds_of(self, on: On) -> Array:
-        """The lower and upper corner of the box around some places."""
-        return self._bounds_of(self.points[self.simplices(on).ravel()])
 
     @property
     def cells(self) -> Indices:

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from thermoflow.case.checks.places import named_places
@@ -60,10 +59,7 @@ class FreeVertices:
                 "shape.on: all its vertices lie on other boundaries too, so none can move; refine "
                 "the mesh there"
             )
-        corners = self.domain.points[self.domain.simplices(on)].reshape(-1, self.domain.dimension)
-        ends = np.array([(sign * corners).max(axis=0, initial=-np.inf) for sign in (-1, 1)])
-        self.domain.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        self.bounds: Array = ends * [[-1], [1]]
+        self.bounds = self.domain.bounds_of(on)
         """The lower and upper corner of the box around the free walls."""
         self.extent = float(np.ptp(self.bounds, axis=0).max())
 
