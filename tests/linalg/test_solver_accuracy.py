@@ -2,10 +2,15 @@
 
 import re
 
+import numpy as np
 import pytest
+from firedrake.petsc import PETSc
+from scipy import sparse
 from support import last_quantities, solved
 
 from thermoflow.core.errors import SolveError
+from thermoflow.linalg.krylov import ROOM, IterationCount, Krylov, LinearSystem
+from thermoflow.linalg.preset import Preset
 from thermoflow.problem.solver_doubts import new_solver_doubts
 
 # A uniform scalar, so that its steady state is the root of its source.
@@ -87,3 +92,22 @@ def test_a_flow_that_nothing_holds_has_no_steady_state(options):
     """
     with pytest.raises(SolveError, match=r"singular|DIVERGED_PC"):
         solved(adrift, f"solver.options={options}")
+
+
+@pytest.mark.mpi
+def test_factors_get_the_room_that_their_pivoting_needs():
+    """A diagonal of round-off delays every pivot, for which MUMPS's analysis has left no room."""
+    side = 60
+    line = sparse.diags([1.0, 1.0], [-1, 1], (side, side))
+    whole = sparse.csr_array(sparse.kronsum(line, 1.7 * line) + 1e-12 * sparse.eye(side**2))
+    matrix = PETSc.Mat().createAIJ(whole.shape)
+    own = slice(*matrix.getOwnershipRange())
+    matrix.setPreallocationCSR((whole[own].indptr, whole[own].indices, whole[own].data))
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    options |= {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}
+    system = LinearSystem(matrix, matrix, lambda _: None, lambda _: "")
+    solver = Krylov(system, Preset(options | {ROOM: 1}, setup_cost=1), IterationCount())
+    exact = np.sin(np.arange(side**2))
+    solver.solve((whole @ exact)[own], found := 0 * exact[own], 1e-8, transpose=False)
+    assert found == pytest.approx(exact[own], abs=1e-6)
+    assert solver._preset.options[ROOM] > 1

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -24,6 +24,10 @@ from thermoflow.linalg.vectors import wrap
 DISTRUST = 20
 # Beyond this relative residual, a solve that nobody asked to be so loose has failed.
 USELESS = 1e-3
+# MUMPS's option for the percentage of further room that pivoting may take, and our limit on it.
+ROOM, MOST_ROOM = "mat_mumps_icntl_14", 10_000
+# The values of its INFOG(1) for too little of that room.
+_CRAMPED = (-8, -9, -14, -15, -17, -20)
 _Reason = PETSc.KSP.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.isupper()}
 
@@ -150,12 +154,32 @@ class Krylov:
             if user.values:
                 raise refusal(user, error) from None
             raise
+        if roomier := self._with_more_room():
+            self._use(roomier)
+            return self._attempt(guess, tolerance, transpose)
         ksp.getPC().setReusePreconditioner(True)
         iterations = ksp.getIterationNumber()
         self._account(iterations)
         if failure := failure_of(ksp):
             return f"{failure} after {iterations} iteration(s)"
         return None if self._proven else self._check(tolerance, transpose)
+
+    def _with_more_room(self) -> Preset | None:
+        """A preset for another try, if MUMPS has failed for want of room to pivot.
+
+        It needs far more where the blocks of a matrix differ in scale, as on tiny cells in metres.
+        """
+        preset = self._preset
+        room = float(str(preset.options.get(ROOM, MOST_ROOM)))
+        if room >= MOST_ROOM or ROOM in preset.user.values or not self._is_factored:
+            return None
+        factors = self._ksp.getPC()
+        has_failed = self._ksp.getConvergedReason() == _Reason.DIVERGED_PCSETUP_FAILED
+        if not (has_failed and factors.getFactorSolverType() == "mumps"):
+            return None
+        if factors.getFactorMatrix().getMumpsInfog(1) not in _CRAMPED:
+            return None
+        return replace(preset, options={**preset.options, ROOM: int(4 * room)})
 
     def _account(self, iterations: int) -> None:
         self._count.add(self._preset.user.stage, iterations)
