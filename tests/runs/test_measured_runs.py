@@ -165,3 +165,13 @@ def test_all_ranks_leave_together_when_a_file_is_bad(from_file, tmp_path):
     (tmp_path / "dye.csv").write_text("x [furlong],y [furlong],value\n0,0,1\n")
     output = thermoflow("simulate", from_file, "--out", tmp_path / "out", ranks=2, status=2)
     assert output.count("error: ") == 1 and "furlong" in output
+
+
+def test_a_logger_s_columns_are_found_by_name_and_all_faulty_tables_are_named(tmp_path):
+    (tmp_path / "log.csv").write_text("Time [s],other,Held [ppm]\n0.5,9,0.25\n1,9,0.75\n")
+    gauge = "{ file = 'log.csv', field = 'held', noise = 0.1 }"
+    (case := tmp_path / "case.toml").write_text(f"{RAMP}measurements.gauge = {gauge}\n")
+    assert "peak size 0.75" in thermoflow("check", case)
+    faulty = [f"measurements.{name}={gauge[:-1]}, columns.value='gone'}}" for name in "ab"]
+    output = thermoflow("check", case, sets=faulty, status=2)
+    assert "measurements.a.file" in output and "measurements.b.file" in output

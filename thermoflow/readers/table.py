@@ -22,6 +22,7 @@ _FAULTY = re.compile(
 )
 # A quoted cell, which may run over several lines. Within a comment, a quote opens nothing.
 _QUOTED = re.compile(r'(?m)^[ \t]*[#%].*|(?:^|(?<=[,;\t ]))("(?:[^"]|"")*+")(?=[,;\t ]|$)')
+_CLOCK = re.compile(r"\d:\d\d")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*| in .*)$")
 
 
@@ -77,9 +78,10 @@ class Table:
             if not values or (decimal and decimal not in values):
                 problem = f"'{cells[line][:40]}' is not a number" if cells[line] else "it is empty"
                 problem += f" with '{decimal}' as the decimal mark" if values else ""
-                raise InputError(
-                    f"{self._place(line, index)}: {problem}; correct it, or remove the line"
-                )
+                cure = "correct it, or remove the line"
+                if _CLOCK.search(cells[line]):
+                    cure = "give the time that has elapsed, as a number"
+                raise InputError(f"{self._place(line, index)}: {problem}; {cure}")
         marks = {decimal} if decimal else {m for v in found.values() if len(v) == 1 for m in v}
         # In "1,050" the comma may be a decimal mark, or part thousands.
         unclear = next((line for line, v in found.items() if len(set(v.values())) > 1), None)

@@ -196,3 +196,41 @@ def test_a_faulty_table_is_refused_with_its_name_and_the_cure(tmp_path, text, wo
 def test_a_missing_file_and_an_empty_folder_are_refused(tmp_path):
     assert "check the path" in refusal(read, tmp_path / "absent.csv")
     assert "holds no measurements" in refusal(read, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "unit", ["mg/m3", "µg/m³", "g/kg", "mmol/L", "ppm", "ppb", "%", "vol%", "mM", "µM", "°F"]
+)
+def test_concentrations_and_temperatures_are_left_as_they_are(tmp_path, unit):
+    found = read_written(tmp_path, f"t,c [{unit}]\n0,2\n1,3\n", vector=False)
+    assert found.values.ravel().tolist() == [2, 3]
+
+
+LOGS = {
+    "a space": "Timestamp,c\n2027-01-31 23:59:58,1.5\n2027-02-01 00:00:00.5,2.5\n",
+    "decimal commas": "Date;c\n2027-01-31T23:59:58;1,5\n2027-02-01T00:00:00.500;2,5\n",
+    "time zones": 't,c,state\n"2027-01-31T23:59:58Z",1.5,a\n"2027-02-01T01:00:00.5+01:00",2.5,b\n',
+    "tabs": "time\tc\n2027-01-31 23:59:58\t1.5\n2027-02-01 00:00:00.5\t2.5\n",
+}
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_a_logger_s_stamps_count_from_the_first(tmp_path, name):
+    found = read_written(tmp_path, LOGS[name], vector=False)
+    assert found.times.tolist() == [0, 2.5] and found.values.ravel().tolist() == [1.5, 2.5]
+    assert "counted from 2027-01-31" in found.notes[0]
+    shifted = read_written(tmp_path, LOGS[name], vector=False, start_time=4)
+    assert shifted.times.tolist() == [4, 6.5] and shifted.notes == []
+
+
+def test_the_stamps_of_several_files_share_one_clock(tmp_path):
+    for name, minute in (("a.csv", 10), ("b.csv", 12)):
+        rows = "".join(f"2027-01-31 08:{minute + k}:00,{k}\n" for k in range(2))
+        (tmp_path / name).write_text(f"time,c\n{rows}")
+    found = read([tmp_path / "a.csv", tmp_path / "b.csv"], vector=False, start_time=0)
+    assert found.times.tolist() == [0, 60, 120, 180]
+
+
+def test_times_of_day_are_refused_with_their_cure(tmp_path):
+    text = "t,value,other\n09:00:00,1,2\n09:00:04,2,3\n"
+    assert "elapsed" in refusal(read_written, tmp_path, text, vector=False)

@@ -31,11 +31,12 @@ def measurement_files(settings: MeasurementFile, folder: Path) -> list[Path]:
 
 
 def read_measured(
-    settings: MeasurementFile, folder: Path, vector: bool, key: str
+    settings: MeasurementFile, folder: Path, vector: bool, key: str, measured: str = ""
 ) -> MeasuredValues:
     """The table's values, in the case's axes. Raises a CaseError that starts with its `key`."""
     with blaming(key):
-        return read_values(_data_files(settings, folder), _options(settings, folder, vector))
+        options = _options(settings, folder, vector, measured)
+        return read_values(_data_files(settings, folder), options)
 
 
 def _masks(settings: MeasurementFile, folder: Path) -> dict[str, Path]:
@@ -62,8 +63,9 @@ def _data_files(settings: MeasurementFile, folder: Path) -> list[Path]:
     return files
 
 
-def _options(settings: MeasurementFile, folder: Path, vector: bool) -> ReadOptions:
+def _options(settings: MeasurementFile, folder: Path, vector: bool, measured: str) -> ReadOptions:
     shared = {field.name for field in fields(ReadOptions)} & set(MeasurementFile.model_fields)
     values = {name: getattr(settings, name) for name in shared} | _masks(settings, folder)
     source = resolve(folder, settings.file[0]) if settings.file else folder
-    return ReadOptions(source, vector, names=settings.columns | settings.variables, **values)
+    names = settings.columns | settings.variables
+    return ReadOptions(source, vector, measured, names=names, **values)

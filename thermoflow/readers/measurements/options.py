@@ -13,6 +13,8 @@ class ReadOptions:
     """The first entry of `file`, as the case gives it."""
     vector: bool = True
     """Whether the measured field is a vector."""
+    measured: str = ""
+    """The name of the measured field or quantity in the case."""
     format: str | None = None
     names: Mapping[str, str | int] = field(default_factory=dict)
     """The keys `columns` and `variables` together."""

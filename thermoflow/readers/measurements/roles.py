@@ -129,7 +129,9 @@ def _is_temperature(columns: Columns, roles: dict[str, int], options: ReadOption
 def measured_roles(
     roles: dict[str, int], names: Sequence[str], options: ReadOptions, path: Path, word: str
 ) -> list[str]:
-    """The roles that hold the values. A scalar's is added to `roles` if only one name is left."""
+    """The roles that hold the values. A scalar's is added to `roles` if only one name is left,
+    or if one is the name that the case gives it.
+    """
     listed = ", ".join(filter(None, names[:20])) or "unnamed ones"
     if options.vector:
         if found := [role for role in COMPONENTS if role in roles]:
@@ -142,7 +144,9 @@ def measured_roles(
         others = [i for i, name in enumerate(names) if name and i not in roles.values()]
         others = [i for i in others if not is_flag(names[i])]
         others = others or [roles[role] for role in COMPONENTS if role in roles]
+        others = [i for i in others if plain(names[i]) == plain(options.measured)] or others
         if len(others) != 1:
+            listed = ", ".join(names[i] for i in others[:20]) or listed
             raise InputError(
                 f"{path}: it is not clear which {word} holds the values, among {listed}; set "
                 f'`{word}s = {{ value = "..." }}`'

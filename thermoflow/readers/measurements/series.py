@@ -9,6 +9,7 @@ from thermoflow.core.arrays import Array
 from thermoflow.core.errors import InputError
 from thermoflow.readers.measurements.file_values import FileValues, distinct_rows
 from thermoflow.readers.measurements.options import ReadOptions
+from thermoflow.readers.stamps import lag
 
 
 def joined(parts: Sequence[FileValues], options: ReadOptions) -> FileValues:
@@ -57,7 +58,8 @@ def _layout(part: FileValues) -> str:
 
 def _frame_times(parts: Sequence[FileValues], count: int, options: ReadOptions) -> Array | None:
     """The time of each frame in the order read. The case's word overrules the files'."""
-    own = [part.times for part in parts if part.times is not None]
+    lags = [lag(part.units.get("t", ""), parts[0].units.get("t", "")) for part in parts]
+    own = [p.times + late for p, late in zip(parts, lags, strict=True) if p.times is not None]
     counts_frames = (options.time_unit or parts[0].units.get("t", "")).lower().startswith("frame")
     scale = 1.0 if counts_frames else options.time_scale  # `frame_interval` is in the case's units.
     times = np.concatenate(own) * scale if len(own) == len(parts) else None

@@ -9,6 +9,7 @@ import numpy as np
 from thermoflow.core.errors import InputError
 from thermoflow.readers.measurements.file_values import FileValues
 from thermoflow.readers.measurements.options import ReadOptions
+from thermoflow.readers.stamps import SINCE
 
 AS_GIVEN = "case"
 """The unit of numbers that are in the case's units already."""
@@ -22,6 +23,11 @@ _VOLUMES = {"m3": 1.0, "l": 1e-3, "ml": 1e-6, "cm3": 1e-6, "cc": 1e-6, "ul": 1e-
 _VOLUMES |= {"m2": 1.0, "cm2": 1e-4, "mm2": 1e-6}  # In two dimensions.
 # A scalar's equation holds on any scale of temperature or concentration, so these are left alone.
 _UNCONVERTED = ("k", "c", "degc", "kg/m3", "mol/m3", "kg/s", "n", "w", "j")
+_AMOUNT = "[kmunp]?(g|mol)"
+_ALSO_UNCONVERTED = re.compile(
+    rf"{_AMOUNT}/({_AMOUNT}|[dmu]?l|[dcm]?m3)|pp[mbt]v?|(vol|wt)?\.?%(vol|rh)?|psu|degf"
+)
+_MOLAR = re.compile(r"([munp])M")  # In lower case, these would be lengths.
 _SPELLINGS = {
     r"micron": "um",
     r"inch(es)?": "in",
@@ -44,7 +50,7 @@ _NO_UNIT = ("", "-", "1", "none", "a.u.", "dimensionless")
 
 def spelled(unit: str) -> str:
     """A unit's short form: "Millimeters per second" and "mm s^-1" are both "mm/s"."""
-    text = unicodedata.normalize("NFKC", unit).strip(" []()").lower().split(" since ")[0]
+    text = unicodedata.normalize("NFKC", unit).strip(" []()").lower().split(SINCE)[0]
     text = text.replace("\N{GREEK SMALL LETTER MU}", "u").replace("\N{MINUS SIGN}", "-")
     text = re.sub(r"\^|\*\*|[{}]", "", text.replace("\N{DEGREE SIGN}", "deg"))
     text = re.sub(r"^(\w+?)[\s.*·]*(s|sec|second|min|h|frame)-1$", r"\1/\2", text)
@@ -134,6 +140,9 @@ class _Converter:
         """A column without a unit has that of the others of its kind."""
         units = self.found.units
         named = stated or next((units[name] for name in (role, *siblings) if name in units), "")
+        molar = _MOLAR.fullmatch(re.sub("[\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]", "u", named))
+        if molar and not self.options.vector and role.startswith(("value", "deviation")):
+            return f"{molar[1]}mol/l"
         return "" if (unit := spelled(named)) in (*_NO_UNIT, AS_GIVEN) else unit
 
     def _metres(self, unit: str, axis: int) -> float | None:
@@ -163,7 +172,8 @@ class _Converter:
             return _VOLUMES[amount] / TIMES.get(time, 1.0), target
         if amount in LENGTHS and (not time or time in TIMES):
             return LENGTHS[amount] / TIMES.get(time, 1.0), "m/s" if time else "m"
-        return (1.0 if unit in _UNCONVERTED else None), unit
+        is_known = unit in _UNCONVERTED or _ALSO_UNCONVERTED.fullmatch(unit)
+        return (1.0 if is_known else None), unit
 
     def _needed(self, number: float | None, reason: str, key: str) -> float:
         if not number:

@@ -30,11 +30,17 @@ def compare(
     source: CaseFile, quantities: Quantities, cost: Objective, truth: TrueValues | None
 ) -> list["TableComparison"]:
     """Make the comparison for each table of measurements, and add its term to the objective."""
-    comparisons = []
+    comparisons, mistakes = [], list[str]()
     for name in source.case.measurements:
         recorded = truth.records.get(f"measurements.{name}") if truth else None
-        comparisons.append(TableComparison(source, name, quantities, recorded))
-        cost.add_spanning(name, comparisons[-1].term)
+        try:
+            comparisons.append(TableComparison(source, name, quantities, recorded))
+        except CaseError as error:
+            mistakes += error.args
+        else:
+            cost.add_spanning(name, comparisons[-1].term)
+    if mistakes:
+        raise CaseError(*mistakes)
     return comparisons
 
 

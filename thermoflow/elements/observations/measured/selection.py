@@ -48,7 +48,7 @@ def select(source: CaseFile, name: str, dimension: int, vector: bool) -> tuple[C
     if table.synthetic:
         data = planned_values(case, name, dimension, vector)
     else:
-        data = read_measured(table, source.path.parent, vector, f"{key}.file")
+        data = read_measured(table, source.path.parent, vector, f"{key}.file", table.field)
     selection = _Selection(case, name, data, dimension)
     return selection.campaign(), selection.share()
 
