@@ -11,6 +11,8 @@ from scipy.linalg import block_diag
 from support import make_problem, series, whole
 
 from thermoflow.uncertainty import posterior
+from thermoflow.uncertainty.error_bars import error_bars
+from thermoflow.uncertainty.laplace import Laplace
 from thermoflow.uncertainty.patterns import PartialFactor
 
 POINTS = [[x, y] for x, y in product([0.05, 0.3, 0.8], [0.15, 0.3, 0.45, 0.6, 0.85])]
@@ -218,3 +220,17 @@ def test_bands_in_time_are_those_of_conditioning_a_gaussian(sets, tolerance):
     assert found.bands.quantities["held"][1] == pytest.approx(band[-1])
     assert found.bands.totals["mean"][1] == pytest.approx(np.sqrt(mean @ covariance @ mean))
     assert found.bands.state.max() == pytest.approx(band[-1], rel=tolerance)
+
+
+def test_a_combination_counts_values_by_their_size_and_not_by_the_first_guess():
+    """The level is t first + t (t + 0.1) second / 2, so the two are fitted by least squares."""
+    sets = ("scalars.level.source=first + t * second", "measurements.gauge.noise=1e-3")
+    controls = "controls={first={time='constant', initial=7}, second={time='constant', initial=3}}"
+    problem = make_problem(TANK, *sets, controls, second_order=True)
+    (weak,) = error_bars(Laplace(problem, np.array([2.0, 3.0]))).entries["uncertainty"][
+        "weak_combinations"
+    ]
+    slopes = np.array([[t, t * (t + 0.1) / 2] for t in (0.3, 0.7)]) * [2, 3] / 1e-3
+    variances, directions = np.linalg.eigh(np.linalg.inv(slopes.T @ slopes))
+    assert weak["deviation"] == pytest.approx(variances[-1] ** 0.5, rel=1e-5)
+    assert np.abs([*weak["weights"].values()]) == pytest.approx(np.abs(directions[:, -1]))

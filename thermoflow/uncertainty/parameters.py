@@ -34,7 +34,10 @@ class FittedValue:
     deviation: float
     prior_deviation: float | None
     unit: float
-    """Its prior deviation, or without a prior its own size. Combinations are in these."""
+    """Its prior deviation, or without a prior its own size. Combinations are in these.
+
+    A value that cannot be told from zero has no size of its own, and takes its typical one.
+    """
 
     def entry(self) -> dict[str, Any]:
         entry = interval(self.value, self.deviation)
@@ -131,9 +134,8 @@ def _fitted_values(
         own = [controls.split(vector)[control].ravel().tolist() for vector in vectors]
         rows = zip(_labels(control), *problem.comm.bcast(own), strict=True)
         for label, number, value, deviation, stated, size in rows:
-            yield FittedValue(
-                label, control, int(number), value, deviation, stated or None, stated or size
-            )
+            unit = stated or (abs(value) if abs(value) > WIDTH_95 * deviation else size)
+            yield FittedValue(label, control, int(number), value, deviation, stated or None, unit)
 
 
 def _labels(control: Control) -> Iterator[str]:
