@@ -19,7 +19,7 @@ from thermoflow.core.parallel import on_all
 from thermoflow.elements.controls.controls import ElementControls
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.goals.beats import BeatChange
-from thermoflow.elements.goals.courant import ImpliedCourant, advice
+from thermoflow.elements.goals.courant import ImpliedCourant, advice, viscous_reach
 from thermoflow.elements.goals.elimination import Elimination
 from thermoflow.elements.goals.inflow import net_inflow
 from thermoflow.elements.goals.objective import Objective
@@ -300,7 +300,7 @@ class ElementProblem(DiscreteProblem):
             courant = ImpliedCourant(self.conditions, self.controls.load).largest()
             unknown = "unknown, as the data give no speed"
             yield "Courant", f"{courant.number:.3g} {courant.place}" if courant else unknown
-            yield "scheme", advice(case, courant)
+            yield "scheme", advice(case, courant, viscous_reach(case, self.domain))
 
     @property
     def notes(self) -> list[Doubt]:

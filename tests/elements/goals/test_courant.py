@@ -67,3 +67,9 @@ def test_check_prints_both(tmp_path):
     (case := tmp_path / "duct.toml").write_text(DUCT)
     output = thermoflow("check", case, sets=["time.step=0.5"])
     assert "Courant     6 on boundaries.inlet" in output and "suits a time.step of 0.083" in output
+
+
+def test_projection_is_doubted_where_viscosity_spreads_far_in_a_step():
+    """The duct is 2 by 1, so its hydraulic diameter is 4/3."""
+    assert f"spreads over {0.1**0.5 * 3 / 4:.2g} hydraulic diameters" in lines()["scheme"]
+    assert "viscosity" not in lines("flow.density=100")["scheme"]

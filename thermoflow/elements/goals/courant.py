@@ -3,6 +3,7 @@
 It is the speed times the step, over the cell's size. The flow may well be faster between its ports.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -20,12 +21,16 @@ from thermoflow.elements.forms.stage import Prescription
 from thermoflow.elements.goals.inflow import swept_volumes
 from thermoflow.elements.model.conditions import Conditions
 from thermoflow.elements.model.step import ElementStep
-from thermoflow.geometry.domain import On
+from thermoflow.geometry.domain import Domain, On
+from thermoflow.language.numeric import typical
 from thermoflow.physics.base.boundary import BoundaryFeature, on_boundaries, openings
 
 SAMPLED_STEPS = 50
 # Up to this number, projection errs by little more than the coupled scheme.
 MOST_FOR_PROJECTION = 2
+# Its splitting errs in a layer as thick as viscosity spreads in a step. That may be this share of
+# the hydraulic diameter.
+THICKEST_LAYER = 0.1
 
 
 @dataclass(frozen=True, order=True)
@@ -126,21 +131,37 @@ def _moves_as_told(feature: BoundaryFeature) -> bool:
     return feature.moves_mesh and not feature.sets_pressure
 
 
-def advice(case: ParsedCase, courant: Courant | None) -> str:
-    """Which scheme to take, and why."""
+def viscous_reach(case: ParsedCase, domain: Domain) -> float:
+    """How far viscosity spreads in a step, over the hydraulic diameter. It is 0 if that varies."""
+    assert case.flow
+    viscosity = typical(case.flow.viscosity, case.parameters) or 0.0
+    if not (boundaries := list(domain.places.boundaries)):
+        return 0.0
+    diameter = 4 * domain.size(None) / domain.size(boundaries)
+    return math.sqrt(viscosity / case.flow.density * case.time.weight) / diameter
+
+
+def advice(case: ParsedCase, courant: Courant | None, reach: float) -> str:
+    """Which scheme to take, and why. `reach` is the `viscous_reach`."""
     time = case.time.model_copy(update={"scheme": "projection", "rule": "bdf"})
     needs = [
         problem.partition(":")[0] for problem in unmet_needs(case.model_copy(update={"time": time}))
     ]
     if case.tracking or needs:
         return f'"coupled" is recommended, since {needs[0] if needs else "tracking"} needs it'
+    caution = ""
+    if reach > THICKEST_LAYER:
+        caution = (
+            f"; but viscosity spreads over {reach:.2g} hydraulic diameters in a step, which makes "
+            'projection inexact, so keep to "coupled" unless the two agree'
+        )
     if courant is None:
         return (
             '"projection" is recommended if the flow crosses at most '
-            f'{MOST_FOR_PROJECTION} cells a step, and otherwise "coupled"'
+            f'{MOST_FOR_PROJECTION} cells a step, and otherwise "coupled"{caution}'
         )
     if courant.number <= MOST_FOR_PROJECTION:
-        return '"projection" is recommended, as the fastest at such short steps'
+        return f'"projection" is recommended, as the fastest at such short steps{caution}'
     shorter = case.time.weight / courant.number
     return (
         '"coupled" is recommended at such long steps; '
