@@ -13,6 +13,7 @@ from thermoflow.case.identity import identity
 from thermoflow.core.errors import CaseError
 from thermoflow.record.fields import FieldWriter
 from thermoflow.record.paraview.indexes import PvdIndex
+from thermoflow.record.peaks import peak_entries
 
 HDF = "output.format=vtkhdf"
 # Only the start is written, so nothing is solved.
@@ -150,3 +151,29 @@ def test_they_are_no_part_of_the_problem():
 def test_a_mistake_is_named_before_the_run(case, entry, message):
     with pytest.raises(CaseError, match=rf"output\.derived\..?{message}"):
         make_problem(case, f"output.derived.{entry}")
+
+
+def peaks(problem, folder):
+    FieldWriter(problem, folder, 0).write(0, arrays := {})
+    return peak_entries(arrays)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("format_", ["pvd", "vtkhdf"])
+def test_each_has_its_peak_with_the_first_place_that_reaches_it(shared_folder, format_):
+    found = peaks(at_start(CHANNEL, f"output.format={format_}"), shared_folder)
+    assert found["wall_shear"] == {"value": pytest.approx(3), "time": 0, "place": [0, 0]}
+    assert found["vorticity"]["value"] == pytest.approx(1)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("scheme", "corner"), [("coupled", (2, 1)), ("lattice_boltzmann", (1.875, 0.875))]
+)
+def test_a_peak_is_found_at_the_nodes_of_a_mesh_and_the_centres_of_a_grid(
+    shared_folder, scheme, corner
+):
+    sets = (f"time.scheme={scheme}", "output.units.excess=K")
+    found = peaks(at_start(BOWL, *sets), shared_folder)["excess"]
+    assert found["place"] == pytest.approx(corner)
+    assert found["value"] == pytest.approx(np.prod(corner))

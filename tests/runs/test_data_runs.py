@@ -199,3 +199,38 @@ def test_a_resumed_simulation_measures_the_change_over_its_whole_last_beat(
     found = case.simulate(tmp_path, resume=True).summary
     assert found["beat_change"] == pytest.approx(0.5 / 1.5)
     assert [warning["kind"] for warning in found["warnings"]] == ["not_periodic"]
+
+
+def test_a_run_whose_quantities_have_units_gives_data(tmp_path):
+    FED.changed({"output.units": {"level": "L", "feed": "L/s"}}).simulate(tmp_path / "fed")
+    found = from_folder(tmp_path / "fed", at=1).simulate(tmp_path / "next")
+    assert found.quantities["level"][0] == pytest.approx(3)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("renewed", [False, True])
+def test_a_scalar_that_does_not_repeat_in_a_flow_that_does_is_doubted(
+    mpi_tmp_path, steps, monkeypatch, renewed
+):
+    """The fluid rests. The level rises by 3 in each beat, which is half of where it ends."""
+    walls = {"on": ["left", "right", "top", "bottom"], "velocity": 0}
+    case = FED.changed(
+        {"cycle": {"period": 1, "beats": 2}, "flow.viscosity": 1, "boundaries.walls": walls}
+    ).changed({"scalars.c.renewed": renewed})
+    stop_after(monkeypatch, steps, 30)
+    assert case.simulate(mpi_tmp_path / "run").summary["status"] == "interrupted"
+    stop_after(monkeypatch, steps, np.inf)
+    found = case.simulate(mpi_tmp_path / "run", resume=True).summary
+    messages = [warning["message"].partition(";")[0] for warning in found["warnings"]]
+    assert messages == ([] if renewed else ["the last beat still changes c by 0.5"])
+
+
+def test_peaks_outlast_a_stop(tmp_path, steps, monkeypatch):
+    """The level rises to 1.5 at t = 0.5, and then falls."""
+    output = {"output.fields": True, "output.derived": {"tilted": "-c * (1 + x + y)"}}
+    case = VAT.changed({**output, "controls.feed.initial": "where(t < 0.51, 3, -1)"})
+    stop_after(monkeypatch, steps, 15)
+    assert case.simulate(tmp_path).summary["status"] == "interrupted"
+    stop_after(monkeypatch, steps, np.inf)
+    peak = case.simulate(tmp_path, resume=True).summary["peaks"]["tilted"]
+    assert peak == {"value": pytest.approx(4.5), "time": 0.5, "place": pytest.approx([1, 1])}

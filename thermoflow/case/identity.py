@@ -9,13 +9,14 @@ from typing import Any
 
 from thermoflow.case.data.measured import PATH_KEYS, measurement_files
 from thermoflow.case.data.variants import (
+    changed,
     earlier_run,
     stage_cases,
     surrogate_case,
     truth_case,
     twin_case,
 )
-from thermoflow.case.loader import CaseFile
+from thermoflow.case.loader import CaseFile, from_table
 from thermoflow.case.references import (
     names_used,
     quantities_in_equations,
@@ -23,11 +24,13 @@ from thermoflow.case.references import (
     with_derived_quantities,
 )
 from thermoflow.case.schema import ParsedCase
+from thermoflow.case.sections.settings import ContinuationSettings
 from thermoflow.language.expression import parse
 from thermoflow.readers.mesh_folders import core_files
 
 _SETTINGS = {"version", "title", "totals", "optimizer", "checkpointing", "solver", "output"}
 _SETTINGS |= {"uncertainty"}  # So error bars can be added to a finished fit.
+_MOST_SEARCHES = "continuation.max_solves"
 
 
 def identity(source: CaseFile, all_quantities: bool) -> dict[str, Any]:
@@ -132,6 +135,15 @@ def shaping_parameters(case: ParsedCase) -> dict[str, str]:
 
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     return [key for key in first | second if first.get(key) != second.get(key)]
+
+
+def with_saved_limit(source: CaseFile, saved: dict[str, Any]) -> CaseFile:
+    """The case with a saved identity's limit on searches, which a resume is free to change."""
+    limit = saved.get(_MOST_SEARCHES, ContinuationSettings().max_solves)
+    if limit == source.case.continuation.max_solves:
+        return source
+    table = changed(source.table, {_MOST_SEARCHES: limit})
+    return from_table(table, source.path, stacks=source.stacks)
 
 
 def _digest(text: str) -> str:

@@ -14,6 +14,8 @@ from thermoflow.optimize.scales import Trial, any_direction, control_length, try
 
 # The length of a step that looks around the last control, as a share of that control's.
 NEARBY = 0.1
+# Within this share of its length, the last control counts as the first.
+UNMOVED = 1e-3
 # Each constraint's `violation` and `tolerance`, measured in a run at the last control.
 Measures = Mapping[str, Mapping[str, float]]
 
@@ -52,6 +54,7 @@ def judge(search: Continuation, measures: Measures, effort: str) -> Verdict:
     elif _starts_without_gradient(search):
         trial = _look_around(search, any_direction(search.problem.controls))
     doubts = _doubt_of_a_minimum(search, trial) if trial else ()
+    doubts += _doubt_of_a_return(search)
     if not search.settled:
         message = "The search did not settle within continuation.max_solves."
         if search.task.pulls and not _has_used_all_solves(search):
@@ -140,6 +143,30 @@ def _look_around(search: Continuation, direction: Array) -> Trial | None:
     problem, control = search.problem, search.state.control
     length = NEARBY * control_length(problem.controls, control)
     return try_step(problem, control, direction, length)
+
+
+def _doubt_of_a_return(search: Continuation) -> tuple[Doubt, ...]:
+    """A warning if a search with constraints has ended where it began, though it had room to move.
+
+    A steady or symmetric start often has no slope but the one that the constraints hold back.
+    """
+    problem, control = search.problem, search.state.control
+    controls = problem.controls
+    if not (problem.constraints and has_converged(problem.case.optimizer, search.state.history)):
+        return ()
+    is_free = (controls.lower < control) & (control < controls.upper)
+    held = sum(len(constraint.values) for constraint in problem.constraints)
+    if problem.comm.allreduce(int(is_free.sum())) <= held:
+        return ()
+    change = control - controls.initial
+    moved = controls.dot(change * controls.mass, change) ** 0.5
+    if moved > UNMOVED * control_length(controls, control):
+        return ()
+    message = (
+        "the search has ended at its first control, but that may be no minimum, since a steady or "
+        "symmetric start often has no slope along the constraints; try an uneven `initial`"
+    )
+    return (Doubt("stationary_start", message),)
 
 
 def _doubt_of_a_minimum(search: Continuation, trial: Trial) -> tuple[Doubt, ...]:

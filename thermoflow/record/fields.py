@@ -1,10 +1,11 @@
 """Fields for ParaView."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from pathlib import Path
 
 from thermoflow.case.schema import ParsedCase
+from thermoflow.core.arrays import Array
 from thermoflow.core.parallel import on_root, require_shared
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.problem.problem import DiscreteProblem
@@ -12,6 +13,7 @@ from thermoflow.record.paraview.failures import explaining
 from thermoflow.record.paraview.indexes import PvdIndex, SeriesIndex
 from thermoflow.record.paraview.pvd import PvdGrid, PvdMesh
 from thermoflow.record.paraview.vtkhdf import HdfGrid, HdfMesh, remove_frames
+from thermoflow.record.peaks import record_peaks
 from thermoflow.record.shaping.view import ShapedView
 
 MOST_FRAMES = 50
@@ -38,6 +40,7 @@ class FieldWriter:
         With a `view`, the fields lie on the mesh as it is shaped there.
         """
         self._time, self._every = problem.case.time, _steps_between_frames(problem.case)
+        self._comm = problem.comm
         index_in, for_mesh, for_grid = _FORMATS[problem.case.output.format]
         index = index_in(folder)
         on_root(problem.comm, lambda: self._rewind(folder, index.files, first_step))
@@ -47,9 +50,15 @@ class FieldWriter:
         else:
             self._frames = for_grid(problem, index)
 
-    def write(self, step: int) -> None:
-        if step % self._every == 0 or step == self._time.steps:
-            self._frames.write(step)
+    def write(self, step: int, arrays: MutableMapping[str, Array] | None = None) -> None:
+        """Write the step if it is a frame, and note its peaks among a recorder's `arrays`."""
+        if step % self._every and step != self._time.steps:
+            return
+        self._frames.write(step)
+        if arrays is not None:
+            fields, time = self._frames.fields, self._time.at(step)
+            sizes = fields.derived_sizes()
+            record_peaks(self._comm, sizes, lambda: fields.derived_points, time, arrays)
 
     def _rewind(self, folder: Path, files: Path, first_step: int) -> None:
         """The earlier attempt may have had either format."""

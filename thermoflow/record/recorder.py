@@ -12,13 +12,13 @@ from thermoflow.case.schema import ParsedCase
 from thermoflow.case.totals import curve
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
-from thermoflow.elements.goals.beats import BeatChange
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.grids.mesh.grid import Grid
 from thermoflow.problem.extras import ExtraRecords
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.checks.bounds import Bounds
 from thermoflow.record.checks.long_steps import LongSteps
+from thermoflow.record.checks.repetition import Repetition
 from thermoflow.record.checks.resolution import Resolution
 from thermoflow.record.checks.signs import Signs
 from thermoflow.record.reel import Reel
@@ -64,7 +64,7 @@ class Recorder:
         self._samplers = {k: sampler(domain, k, *self._planes[k : k + 1]) for k in normals}
         self._shown = dict(problem.fields)
         self._field: Callable[[str], Any] = problem.values_of
-        self._camera = self._change = self._resolution = self._long_steps = None
+        self._camera = self._repetition = self._resolution = self._long_steps = None
         self._lines = {normal: Lines() for normal in normals}
         if isinstance(problem, ElementProblem):
             outlined = _outlined(problem.case)
@@ -73,14 +73,13 @@ class Recorder:
             has_walls = domain.dimension == 3 and problem.case.flow and domain.places.boundaries
             if has_walls:
                 self._camera = WallCamera(problem.discretisation, view.domain if view else None)
-            self._change = BeatChange(problem.discretisation) if problem.case.repeats else None
+            self._repetition = Repetition(problem.discretisation) if problem.case.repeats else None
             # A reconstruction is as smooth as its penalty makes it, on any mesh.
             self._resolution = None if problem.reconstructs else Resolution(problem)
             self._long_steps = LongSteps(problem)
             problem.slim_down()  # The samplers have found their points.
         self._reel = Reel(problem, self._samplers, self._shown, kept)
         self.extras = extras or ExtraRecords(problem.extras(), problem.comm)
-        self._whole = False
         self.signs = Signs(problem)
         self._bounds = Bounds(problem)
         self.arrays = self._blank() | kept
@@ -145,9 +144,8 @@ class Recorder:
 
     def recall_beat(self) -> None:
         """After a resume, see how the last beat began. Its step 0 must be shown."""
-        assert self._change
-        self._change.record(last=True)
-        self._change.largest, self._whole = self.arrays["beat_sizes"], True
+        assert self._repetition
+        self._repetition.recall(self.arrays)
 
     @property
     def terms(self) -> dict[str, float]:
@@ -173,11 +171,8 @@ class Recorder:
             found += self._long_steps.doubts(self.arrays["long_steps"])
         for feature in self._problem.case.features:
             found += feature.doubts(self.quantities)
-        cycle, change = self._problem.case.cycle, self.arrays["beat_change"].item()
-        if cycle and change > cycle.tolerance:
-            key = "max_beats" if cycle.beats == "auto" else "beats"
-            message = f"the last beat still changes the flow by {change:.2g}; raise cycle.{key}"
-            found.append(Doubt("not_periodic", message))
+        if self._repetition:
+            found += self._repetition.doubts(self.arrays)
         return found
 
     @property
@@ -248,11 +243,8 @@ class Recorder:
                 self.arrays[f"constraint_{constraint.name}"][constraint.steps.index(step)] = (
                     constraint.seen(step)
                 )
-        self._whole |= not step
-        if self._change and self._whole:  # A resumed run has not seen the beat begin.
-            self._change.record(last=step in (0, self._time.steps))
-            self.arrays["beat_change"][0] = self._change.latest if step else np.nan
-            self.arrays["beat_sizes"] = self._change.largest
+        if self._repetition:
+            self._repetition.record(step, self.arrays)
 
     def _choose_frames(self, default: bool) -> Array:
         time, times = self._time, None if default else self._problem.case.output.times

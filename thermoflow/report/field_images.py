@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from thermoflow.report.figures import field_plots
 from thermoflow.report.figures.profile_plots import profile_figures
-from thermoflow.report.figures.slice_panels import panel_shape
+from thermoflow.report.figures.slice_panels import panel_shape, plane_equation
 from thermoflow.report.figures.slice_values import OF_THE_FLUID, RELATIVE_PRESSURE, largest
 from thermoflow.report.page import Image
 from thermoflow.report.units import Units
@@ -53,7 +53,7 @@ def _caption(name: str, plane: Slice, units: Units) -> str:
 def _where(plane: Slice, units: Units) -> str:
     words = ""
     if plane.position is not None:
-        words = f" in the plane {units.equation('xyz'[plane.normal], plane.position)}"
+        words = f" in the plane {plane_equation(plane, units)}"
     return words if panel_shape(plane)[1] == 1 else f"{words}, not to scale"
 
 

@@ -10,6 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
+from thermoflow.report.figures.plots import share_power_of_ten
 from thermoflow.report.units import NO_UNITS, Units
 from thermoflow.store.folder import write_whole
 
@@ -30,8 +31,10 @@ class Image:
         units.add_to(figure)
         for axes in figure.axes:  # Labels such as 0.0025 would run into each other.
             labels = axes.xaxis.get_major_formatter()
-            if isinstance(labels, ScalarFormatter):
+            if isinstance(labels, ScalarFormatter) and axes.get_aspect() == "auto":
                 labels.set_powerlimits((-2, 6))
+            elif axes.name != "3d":
+                share_power_of_ten(axes)
         buffer = io.BytesIO()
         options: dict[str, Any] = {"metadata": {"Software": None}}
         if kind == "webp":

@@ -53,7 +53,9 @@ def turning_view(run: Pictures, units: Units) -> TurningView | None:
         return None
     from plotly.offline import get_plotlyjs  # Only a 3D run needs it.
 
+    extent = np.ptp(np.concatenate([points, surface.points] if surface else [points]), axis=0)
     scene = {
+        "shape": dict(zip("xyz", (extent / np.linalg.norm(extent)).tolist(), strict=True)),
         "choices": choices,
         "slices": _mesh(points, triangles),
         "walls": _mesh(surface.points, surface.triangles) if surface else None,
@@ -69,9 +71,12 @@ def _choice(label: str, on: str, values: Array, scale: ScalarMappable) -> _Entry
     shares = np.linspace(0, 1, 17) ** (1 / getattr(scale.norm, "gamma", 1))
     tints = map(to_hex, scale.to_rgba(low + shares * (high - low)))
     steps = list(zip(shares.tolist(), tints, strict=True))
-    colours = {"cmin": low, "cmax": high, "colorscale": steps}
+    colours: _Entry = {"cmin": low, "cmax": high, "colorscale": steps}
     intensity = _packed(np.nan_to_num(values), "f4")
-    return {"label": label, "on": on, "colours": colours | {"intensity": intensity}}
+    is_cut_off = max(low - np.nanmin(values), np.nanmax(values) - high) > 0.01 * (high - low)
+    note = "Some values lie beyond the ends of the colour bar."
+    colours["intensity"] = intensity
+    return {"label": label, "on": on, "colours": colours, "note": note if is_cut_off else ""}
 
 
 def _mesh(points: Array, triangles: NDArray) -> _Entry:

@@ -1,11 +1,12 @@
 """The units that a case gives in `output.units`, on the report's labels."""
 
-import tomllib
+import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
+
+from thermoflow.report.case_text import as_table
 
 # The key of `output.units` for each label that is not one itself.
 _KEYS = {
@@ -25,15 +26,18 @@ class Units:
 
     @classmethod
     def of_case(cls, text: str) -> "Units":
-        """From the text of a case file. Those of length and time imply two more."""
-        given = {}
-        with suppress(tomllib.TOMLDecodeError):  # The rest of the report needs no case.
-            given = tomllib.loads(text).get("output", {}).get("units", {})
-        implied = {}
+        """From a case file's text. Length and time imply two more, and a probe has its field's."""
+        case = as_table(text)
+        given, implied = case.get("output", {}).get("units", {}), {}
         if time := given.get("time"):
             implied["vorticity"] = f"1/{time}"
             if length := given.get("length"):
                 implied["velocity"] = f"{length}/{time}"
+        known = implied | given
+        for name, quantity in case.get("quantities", {}).items():
+            probed = re.fullmatch(r"(\w+)(\[\d\])?", str(quantity.get("value")).strip())
+            if probed and probed[1] in known:
+                implied[name] = known[probed[1]]
         return cls(implied | given)
 
     def only(self, *names: str) -> "Units":
@@ -42,7 +46,8 @@ class Units:
     def of(self, label: str) -> str:
         """The unit, or nothing. A component such as `force[0]` has that of its vector."""
         name = label.partition("[")[0]
-        return self.given.get(name) or self.given.get(_KEYS.get(name, name), "")
+        candidates = (name, _KEYS.get(name, name), name.removesuffix("_deviation"))
+        return next((self.given[own] for own in candidates if self.given.get(own)), "")
 
     def label(self, label: str) -> str:
         return f"{label} ({unit})" if (unit := self.of(label)) else label

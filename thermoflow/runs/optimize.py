@@ -23,6 +23,7 @@ from thermoflow.runs.optimum import record_optimum
 from thermoflow.runs.run import Run
 from thermoflow.runs.shaping import record_shape
 from thermoflow.runs.simulate import write_results
+from thermoflow.runs.summary import constant_controls
 from thermoflow.store.results import StoredResults
 from thermoflow.uncertainty.laplace import Laplace
 
@@ -49,6 +50,7 @@ class Optimisation:
         self._follow_mesh()
         if run.problem.constraints:
             run.summary["constraints_met"] = None
+            run.summary["constraint_terms"] = list(run.problem.pulled)
         if run.problem.case.uncertainty:  # Better now than after the fit.
             Laplace(run.problem, run.problem.controls.initial).require_memory()
 
@@ -143,6 +145,8 @@ class Optimisation:
             "objective": history[-1].objective,
             "initial_objective": history[0].objective,
             "terms": history[-1].terms,
+            "initial_terms": history[0].terms,
+            "controls": constant_controls(self._search.problem, self._search.state.control),
             "gradient_norm": history[-1].gradient_norm,
             "initial_gradient_norm": history[0].gradient_norm,
             "iterations": len(history) - len(solves),

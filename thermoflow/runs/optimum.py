@@ -1,9 +1,7 @@
 """The recorded runs with which an optimisation ends."""
 
-from collections.abc import Container
-
 from thermoflow.builder.shaping import shaped_domain
-from thermoflow.case.sections.shape import SHAPE
+from thermoflow.case.totals import total
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import SolveError
@@ -14,8 +12,10 @@ from thermoflow.record.shaping.view import views_of
 from thermoflow.runs.run import Run
 from thermoflow.runs.shaping import first_sensitivity, record_shape, sensitivity
 from thermoflow.runs.simulate import recorded_steps, say_values, write_results
+from thermoflow.runs.summary import constant_controls
 from thermoflow.store.pictures import Pictures
 from thermoflow.store.results import StoredResults
+from thermoflow.store.summary import as_text, own_objective
 
 
 def record_optimum(
@@ -34,12 +34,18 @@ def record_optimum(
             has_values = on_any(run.comm, problem.controls.initial.any())
             label = "initial control" if has_values else "without control"
             pictures = [*_first_pictures(run, recorder.anew(), label), *pictures]
+    run.summary["controls"] = constant_controls(problem, control)
     write_results(run, results, recorder, pictures)
     chosen = run.summary.get("chosen", {})
     say_values(run, run.summary["totals"] | chosen)
-    _say_constants(
-        run, problem, control, skipped={*chosen, SHAPE} if problem.case.shape else chosen
-    )
+    for name, value in run.summary["controls"].items():
+        if name not in chosen:
+            run.console.say(f"{name} = {as_text(value, digits=7)}")
+    last, first = own_objective(run.summary)
+    if first is not None and last != run.summary["objective"]:
+        run.console.say(
+            f"Without the constraints' terms, the objective is {last:.7g}, from {first:.7g}."
+        )
 
 
 def _record_shapes(
@@ -76,6 +82,9 @@ def _first_pictures(run: Run, recorder: Recorder, label: str) -> list[Pictures]:
         message = f"the report has no run to compare with, since it fails {error}"
         run.console.warn(Doubt("no_comparison", message))
         return []
+    case, series = recorder.problem.case, recorder.quantities
+    run.summary["initial_quantities"] = {name: float(v[-1]) for name, v in series.items()}
+    run.summary["initial_totals"] = {name: total(case, name, series) for name in case.totals}
     return [recorder.pictures(label)]
 
 
@@ -83,14 +92,3 @@ def _record(run: Run, control: Array, recorder: Recorder, with_fields: bool) -> 
     for _ in recorded_steps(run, control, recorder, with_fields):
         pass
     return recorder
-
-
-def _say_constants(
-    run: Run, problem: DiscreteProblem, vector: Array, skipped: Container[str]
-) -> None:
-    """The values of the controls that vary neither in space nor in time."""
-    for control, values in problem.controls.split(vector).items():
-        if control.uniform and len(values) == 1 and control.name not in skipped:
-            # Only rank 0 has the values, and only it speaks.
-            numbers = ", ".join(f"{value + 0.0:.7g}" for value in values.ravel())
-            run.console.say(f"{control.name} = {f'[{numbers}]' if control.vector else numbers}")

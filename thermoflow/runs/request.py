@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from thermoflow.case.data.variants import check_variants
-from thermoflow.case.identity import differences, identity
+from thermoflow.case.identity import differences, identity, with_saved_limit
 from thermoflow.case.loader import CaseFile, load
 from thermoflow.core.errors import CaseError, InputError
 from thermoflow.store.folder import RunFolder
@@ -77,18 +77,17 @@ class Request:
     def check_checkpoint(self, source: CaseFile, command: str) -> None:
         """Refuse now what the run would refuse to resume when its turn came."""
         if self.resume and (saved := newest_record(self.folder.checkpoint)):
-            self.check_resumable(saved, command, identity(source, command == "simulate"))
+            self.check_resumable(saved, command, source)
 
-    def check_resumable(
-        self, saved: dict[str, Any], command: str, identity: dict[str, Any]
-    ) -> None:
+    def check_resumable(self, saved: dict[str, Any], command: str, source: CaseFile) -> None:
         """Refuse a checkpoint's record unless it is of this command on this problem."""
         if saved["command"] != command:
             raise InputError(
                 f"{self.folder.path} holds a run of `{saved['command']}`, which `{command}` "
                 "cannot resume; choose another --out"
             )
-        if keys := differences(saved["identity"], identity):
+        ours = identity(with_saved_limit(source, saved["identity"]), command == "simulate")
+        if keys := differences(saved["identity"], ours):
             cure = (
                 f"set it as in {self.folder.case}, or start anew with --overwrite or another --out"
             )

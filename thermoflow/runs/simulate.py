@@ -15,6 +15,7 @@ from thermoflow.core.parallel import on_all, on_root
 from thermoflow.problem.parts import Extra
 from thermoflow.record.control_shares import share_controls
 from thermoflow.record.fields import FieldWriter
+from thermoflow.record.peaks import peak_entries
 from thermoflow.record.recorder import Recorder
 from thermoflow.record.shaping.view import views_of
 from thermoflow.runs.earlier_beats import EarlierBeats
@@ -163,7 +164,7 @@ def recorded_steps(
             with run.unbroken():
                 recorder.record(step)
                 if writer:
-                    writer.write(step)
+                    writer.write(step, recorder.arrays)
         for doubt in problem.rough_start() if step == 0 else ():
             run.console.warn(doubt)
         remaining = None
@@ -191,6 +192,8 @@ def write_results(
         results.compared = {
             n: quantity.compare for n, quantity in case.quantities.items() if quantity.compare
         }
+        if peaks := peak_entries(recorder.arrays):
+            run.summary["peaks"] = peaks
         run.summary["constraints"] = recorder.constraints
         run.summary["beat_change"] = recorder.arrays["beat_change"].item()
         run.summary["negative"] = recorder.signs.negative(recorder.arrays["signs"])

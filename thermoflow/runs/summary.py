@@ -8,6 +8,8 @@ from mpi4py import MPI
 
 from thermoflow.adjoint.sweeps import KINDS
 from thermoflow.case.schema import ParsedCase
+from thermoflow.case.sections.shape import SHAPE
+from thermoflow.core.arrays import Array
 from thermoflow.linalg.krylov import IterationCount
 from thermoflow.problem.memory import peak_megabytes
 from thermoflow.problem.problem import DiscreteProblem
@@ -63,6 +65,17 @@ def no_findings() -> dict[str, Any]:
         "constraints": {},
         "beat_change": None,
     }
+
+
+def constant_controls(problem: DiscreteProblem, vector: Array) -> dict[str, float | list[float]]:
+    """The values of the controls that vary neither in space nor in time. Collective."""
+    found = {}
+    for control, values in problem.controls.split(vector).items():
+        is_shape = problem.case.shape and control.name == SHAPE
+        if control.uniform and len(values) == 1 and not is_shape:
+            numbers = problem.comm.bcast((values.ravel() + 0.0).tolist())  # Rank 0 has them.
+            found[control.name] = numbers if control.vector else numbers[0]
+    return found
 
 
 def summary_entries(

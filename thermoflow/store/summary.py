@@ -54,6 +54,26 @@ def outcome_of(folder: RunFolder) -> dict[str, Any]:
         return {"status": "failed" if refusal else "no result", "message": refusal}
 
 
+def own_objective(summary: dict[str, Any]) -> tuple[float | None, float | None]:
+    """The last and the first objective, less the terms by which a search enforces constraints."""
+    last, first = summary["objective"], summary["initial_objective"]
+    names = summary.get("constraint_terms")
+    if not (names and "initial_terms" in summary and last is not None):
+        return last, first
+    last, first = (
+        sum(value or 0.0 for name, value in summary[key].items() if name not in names)
+        for key in ("terms", "initial_terms")
+    )
+    return last, first
+
+
+def as_text(value: float | list[float], digits: int = 6) -> str:
+    """A number or a vector."""
+    if isinstance(value, list):
+        return f"[{', '.join(as_text(entry, digits) for entry in value)}]"
+    return f"{value:.{digits}g}"
+
+
 def finite(value: Any) -> Any:
     """The value as JSON can hold it: with Python's own numbers, and None for NaN and infinity."""
     if hasattr(value, "item"):

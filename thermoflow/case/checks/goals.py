@@ -83,6 +83,7 @@ def totals(case: ParsedCase) -> Iterator[str]:
 def units(case: ParsedCase) -> Iterator[str]:
     names = [*case.shown, *case.controls, *case.series, *case.totals, *case.constraints]
     names += ["length", "time", "velocity", "vorticity", "pressure", "wall_shear"]
+    names = list(dict.fromkeys([*names, *case.output.derived]))
     for name in case.output.units:
         if name not in names:
             yield f"output.units.{name}: the case has nothing of that name; {suggest(name, names)}"

@@ -279,6 +279,11 @@ def clashing_conditions(case: ParsedCase, places: Places) -> Iterator[str]:
                 for patch in places.patches([place]):
                     if (owner := owners.setdefault((field, patch), name)) != name:
                         cure = ", or give them different phases in `during`" if phase else ""
+                        if place not in case.boundaries[owner].on:
+                            cure += (
+                                "; to cut one boundary out of another, name it in mesh.boundaries, "
+                                f'as in {{ inlet = "{place}" }}'
+                            )
                         yield (
                             f"boundaries.{name}.{field}: boundaries.{owner} already sets {field} "
                             f"on '{place}'; keep one of the two{cure}"

@@ -127,7 +127,7 @@ def _without_goals(table: Table) -> Table:
     table = copy.deepcopy(table)
     for section in _GOALS:
         table.pop(section, None)
-    for key in ("plots", "derived"):
+    for key in ("plots", "derived", "units"):
         table.get("output", {}).pop(key, None)
     return table
 

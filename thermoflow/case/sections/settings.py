@@ -285,8 +285,8 @@ class Output(Section):
     units: dict[str, str] = {}
     """The units that the report's labels and `results.nc` state, as in
     `{ length = "m", time = "s", temperature = "K" }`. A key is `length`, `time`, `vorticity`,
-    `wall_shear`, or the name of a field, control, quantity, total or constraint. Nothing is
-    converted.
+    `wall_shear`, or the name of a field, derived field, control, quantity, total or constraint.
+    Nothing is converted.
     """
     plots: dict[str, PlotSettings] = {}
     checkpoint_seconds: NonNegative = 300.0

@@ -111,7 +111,7 @@ class Cycle(Section):
     tolerance: Tolerance = 0.01
     """The relative change over one beat below which the flow counts as repeating. It is measured on
     the velocity and on what walls and outlets remember, each over its largest size. Scalars count
-    only in a case without flow.
+    only in a case without flow; in one with flow, a scalar that changes by more gets a warning.
     """
     max_beats: Annotated[Count, Field(ge=2, le=MOST_BEATS)] = 20
     """The most beats that `beats = "auto"` computes. A run whose last beat still does not repeat

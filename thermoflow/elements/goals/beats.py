@@ -1,6 +1,7 @@
 """How far a beat is from repeating the one before."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,15 +11,12 @@ from thermoflow.elements.model.discretisation import Discretisation
 class BeatChange:
     """The change from one beat's end to the next, over the largest size in between.
 
-    It is the largest of those of the unknowns that the features declare periodic.
+    It is the largest of those of some unknowns: by default, those that features declare periodic.
     """
 
-    def __init__(self, discretisation: Discretisation) -> None:
-        self._variables = [
-            discretisation.unknowns[n]
-            for n, u in discretisation.case.unknowns.items()
-            if u.periodic
-        ]
+    def __init__(self, discretisation: Discretisation, names: Sequence[str] = ()) -> None:
+        periodic = [name for name, own in discretisation.case.unknowns.items() if own.periodic]
+        self._variables = [discretisation.unknowns[name] for name in names or periodic]
         self._comm, self._ends = (
             discretisation.domain.comm,
             [0 * variable.array for variable in self._variables],

@@ -89,9 +89,12 @@ class Resolution:
             row = seen[self._names.index(name)]
             limit = MOST_ROUGHNESS[node_degree(self._discretisation.fields[name].space)]
             if roughness > limit:
+                percent = max(
+                    round(100 * roughness), round(100 * limit) + 1
+                )  # Not the limit itself.
                 message = (
                     f"the mesh does not resolve {name}: its gradient jumps between cells by "
-                    f"{roughness:.0%} of its size, where up to {limit:.0%} is sound, and most "
+                    f"{percent}% of its size, where up to {limit:.0%} is sound, and most "
                     f"{whereabouts(self._problem, row[_TIME], row[_PLACE])}; "
                     f"{self._cure(name)}; `thermoflow refine` shows which figures have settled"
                 )

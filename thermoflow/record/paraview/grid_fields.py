@@ -1,5 +1,7 @@
 """What a frame of a case on a grid holds, in either format: an image with a value for each cell."""
 
+from functools import cached_property
+
 import numpy as np
 
 from thermoflow.core.arrays import Array
@@ -21,11 +23,20 @@ class GridFields:
         self.spacing = [*grid.spacing.tolist(), 1.0, 1.0][:3]
         self.own_extent = _extent(grid.first, grid.first + grid.box.shape)
         self.whole_extent = _extent(0 * grid.counts, grid.counts)
+        self._latest: dict[str, Array] = {}
 
     def __call__(self) -> dict[str, Array]:
         fields = {name: self._problem.values_of(name) for name in self._problem.fields}
-        fields |= self._problem.derived_values()
-        return {name: self._box(values) for name, values in fields.items()}
+        self._latest = self._problem.derived_values()
+        return {name: self._box(values) for name, values in (fields | self._latest).items()}
+
+    def derived_sizes(self) -> dict[str, Array]:
+        """The size of each derived field of the last call, at this rank's `derived_points`."""
+        return {name: np.abs(values) for name, values in self._latest.items()}
+
+    @cached_property
+    def derived_points(self) -> Array:
+        return self.grid.centres(self.grid.cells)
 
     def _box(self, own: Array) -> Array:
         box = np.full(self.grid.box.size, np.nan)

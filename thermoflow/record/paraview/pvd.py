@@ -22,18 +22,18 @@ class PvdMesh:
 
     def __init__(self, problem: ElementProblem, index: FrameIndex, shaped: Domain | None) -> None:
         self._comm, self._time, self._files = problem.comm, problem.case.time, index.files
-        self._fields = MeshFields(problem, shaped)
+        self.fields = MeshFields(problem, shaped)
         frames = from_root(self._comm, index.frames)
         self._count = len(frames)
         # Firedrake would hang if it failed to make the index, or if only some ranks saw one.
         on_root(self._comm, lambda: index.write(frames))
         look_again(index.path)
         together(self._comm, index.path.stat)
-        degree = self._fields.degree
+        degree = self.fields.degree
         self._file = fd.VTKFile(str(index.path), comm=self._comm, mode="a", target_degree=degree)
 
     def write(self, step: int) -> None:
-        functions = self._fields()
+        functions = self.fields()
         rank = f"_{self._comm.rank}" if self._comm.size > 1 else ""
         piece = self._files / f"fields_{self._count}{rank}.vtu"
 
@@ -51,11 +51,11 @@ class PvdGrid:
 
     def __init__(self, problem: DiscreteProblem, index: FrameIndex) -> None:
         self._comm, self._time, self._index = problem.comm, problem.case.time, index
-        self._fields = GridFields(problem)
-        self._extents = self._comm.allgather(self._fields.own_extent)
+        self.fields = GridFields(problem)
+        self._extents = self._comm.allgather(self.fields.own_extent)
 
     def write(self, step: int) -> None:
-        comm, values = self._comm, self._fields()
+        comm, values = self._comm, self.fields()
         frame = self._index.files / f"fields_{step}.pvti"
         pieces = [frame.with_name(f"{frame.stem}_{rank}.vti") for rank in range(comm.size)]
         together(comm, lambda: _write_text(pieces[comm.rank], self._piece(values)))
@@ -68,9 +68,9 @@ class PvdGrid:
         from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
         image, writer = vtkImageData(), vtkXMLImageDataWriter()
-        image.SetExtent(self._fields.own_extent)
-        image.SetOrigin(self._fields.origin)
-        image.SetSpacing(self._fields.spacing)
+        image.SetExtent(self.fields.own_extent)
+        image.SetOrigin(self.fields.origin)
+        image.SetSpacing(self.fields.spacing)
         for name, box in values.items():
             array = numpy_to_vtk(box, deep=True)
             array.SetName(name)
@@ -82,8 +82,8 @@ class PvdGrid:
         return writer.GetOutputString()
 
     def _list(self, pieces: list[Path], names: list[str]) -> str:
-        whole = _words(self._fields.whole_extent)
-        place = f'Origin="{_words(self._fields.origin)}" Spacing="{_words(self._fields.spacing)}"'
+        whole = _words(self.fields.whole_extent)
+        place = f'Origin="{_words(self.fields.origin)}" Spacing="{_words(self.fields.spacing)}"'
         lines = [
             f'<VTKFile type="PImageData">\n<PImageData WholeExtent="{whole}" {place}>\n<PCellData>',
             *(f'<PDataArray type="Float64" Name={quoteattr(name)}/>' for name in names),

@@ -26,17 +26,17 @@ class HdfMesh:
 
     def __init__(self, problem: ElementProblem, index: FrameIndex, shaped: Domain | None) -> None:
         self._comm, self._time, self._index = problem.comm, problem.case.time, index
-        self._fields = MeshFields(problem, shaped)
+        self.fields = MeshFields(problem, shaped)
         self._cells: VtkCells | None = None
         self._links: dict[str, h5py.ExternalLink] = {}
 
     def write(self, step: int) -> None:
-        functions = self._fields()
+        functions = self.fields()
         if self._cells is None:
             # VTK reads one partition as another type of data than several. A series must keep its
             # type, even if its run was resumed on another number of ranks.
             partitions = 2 if self._comm.size == 1 else 1
-            self._cells = VtkCells(functions, self._fields.degree, partitions)
+            self._cells = VtkCells(functions, self.fields.degree, partitions)
             mesh, geometry = self._index.files / f"mesh_{step}.h5", self._cells.geometry()
             write_shared(self._comm, mesh, geometry)
             self._links = {name: h5py.ExternalLink(mesh.name, name) for name in geometry}
@@ -54,11 +54,11 @@ class HdfGrid:
 
     def __init__(self, problem: DiscreteProblem, index: FrameIndex) -> None:
         self._comm, self._time, self._index = problem.comm, problem.case.time, index
-        self._fields = GridFields(problem)
-        self._stretches = Stretches.even(self._comm, int(self._fields.grid.counts.prod()))
+        self.fields = GridFields(problem)
+        self._stretches = Stretches.even(self._comm, int(self.fields.grid.counts.prod()))
 
     def write(self, step: int) -> None:
-        grid, boxes = self._fields.grid, self._fields()
+        grid, boxes = self.fields.grid, self.fields()
         lines = np.ix_(*map(np.arange, grid.first, grid.first + grid.box.shape))
         numbers = np.ravel_multi_index(lines, tuple(grid.counts), order="F").ravel(order="F")
         rows = self._stretches.place(np.column_stack([*boxes.values()]), numbers)
@@ -69,9 +69,9 @@ class HdfGrid:
 
     def _describe(self, file: h5py.File) -> None:
         attributes = _root(file, "ImageData").attrs
-        attributes["WholeExtent"] = self._fields.whole_extent
-        attributes["Origin"] = self._fields.origin
-        attributes["Spacing"] = self._fields.spacing
+        attributes["WholeExtent"] = self.fields.whole_extent
+        attributes["Origin"] = self.fields.origin
+        attributes["Spacing"] = self.fields.spacing
         attributes["Direction"] = np.eye(3).ravel()
 
 

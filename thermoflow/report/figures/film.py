@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from thermoflow.core.arrays import Array
-from thermoflow.report.figures.plots import WIDTH, colour_bar
+from thermoflow.report.figures.plots import WIDTH, colour_bar, share_power_of_ten
 from thermoflow.report.figures.slice_panels import (
     field_label,
     field_scale,
     paint_field,
     panel_shape,
+    plane_equation,
     set_plane,
 )
 from thermoflow.report.figures.slice_values import largest, magnitude
@@ -73,9 +74,9 @@ def _frames(run: Pictures, name: str, plane: Slice, units: Units) -> Iterator[st
     figure = Figure(figsize=(width, height), dpi=110, layout="compressed")
     axes = figure.subplots()
     set_plane(axes, plane)
+    share_power_of_ten(axes)
     if plane.position is not None:
-        title = units.equation("xyz"[plane.normal], plane.position)
-        axes.set_title(title, fontsize=10, parse_math=False)
+        axes.set_title(plane_equation(plane, units), fontsize=10, parse_math=False)
     colour_bar(figure, np.array([axes]), scale, everywhere, field_label(name))
     canvas = FigureCanvasAgg(units.add_to(figure))
     canvas.draw()

@@ -35,7 +35,7 @@ class _Fitted:
     labels: list[str]
 
     @classmethod
-    def read(cls, name: str, arrays: Mapping[str, ExtraArray]) -> "_Fitted":
+    def read(cls, name: str, arrays: Mapping[str, ExtraArray], label: str) -> "_Fitted":
         stem = f"measured_{name}"
         rows = slice(None, None, 1 + len(arrays[stem].values) // MOST_ROWS)
         found = {key.removeprefix(stem): array.values for key, array in arrays.items()}
@@ -44,18 +44,20 @@ class _Fitted:
         )
         position = found["_position"][rows] if "_position" in found else measured[:, :0]
         time = found["_time"][rows] if "_time" in found else np.zeros(len(measured))
-        labels = [*map(_label, found["_direction"][:])] if "_direction" in found else [name]
+        labels = [*map(_label, found["_direction"][:])] if "_direction" in found else [label]
         return cls(measured, fit, noise, misfit, position, time, labels)
 
 
 def measurement_figures(
-    name: str, arrays: Mapping[str, ExtraArray]
+    name: str, arrays: Mapping[str, ExtraArray], measured: str = ""
 ) -> Iterator[tuple[str, Figure]]:
-    table = _Fitted.read(name, arrays)
+    """Captions and figures for one table. `measured` is what it measures, if that is a scalar."""
+    table = _Fitted.read(name, arrays, measured or name)
     sites, site_numbers = np.unique(table.position, axis=0, return_inverse=True)
     if len(sites) <= MOST_CURVES and np.ptp(table.time) > 0:
         caption = (
-            f"{name}: the measured values, with bars of one standard deviation, and the model."
+            f"{name}: the measured values, with bars of one standard deviation, and the model. "
+            "Noise alone leaves 95 % of the misfits within the grey band."
         )
         yield caption, _curves(table, sites, site_numbers.ravel())
         return
@@ -78,7 +80,11 @@ def _label(direction: Array) -> str:
 
 def _curves(table: _Fitted, sites: Array, site_numbers: _Rows) -> Figure:
     components = len(table.labels)
-    figure, shown = plots.panel_for_each(len(sites) * components, row_height=3.0)
+    figure, (*shown, last) = plots.panel_for_each(len(sites) * components + 1, row_height=2.6)
+    dots = slice(None, None, 1 + table.misfit.size // MOST_DOTS)
+    last.plot(table.time[dots], table.misfit[dots], ".", markersize=3, color=ORANGE)
+    last.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
+    plots.finish(last, "time", "misfit / noise")
     for index, axes in enumerate(shown):
         site, component = divmod(index, components)
         _beside_model(axes, table, np.flatnonzero(site_numbers == site), table.time, component)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from thermoflow.core.arrays import Array
 from thermoflow.store.pictures import Pictures
@@ -37,6 +37,16 @@ def hide_round_off(axes: Axes) -> None:
     low, high = axes.get_ylim()
     if high - low < 1e-9 * abs(high):
         axes.set_ylim(*sorted([0.99 * high, 1.01 * high]))
+
+
+def share_power_of_ten(axes: Axes) -> None:
+    """Label both axes of a picture of space in one unit, such as thousandths if it is small."""
+    size = np.abs([axes.get_xlim(), axes.get_ylim()]).max()
+    power = 0 if 0.1 <= size < 1e5 else 3 * int(np.log10(size) // 3)
+    for axis in (axes.xaxis, axes.yaxis):
+        labels = axis.get_major_formatter()
+        if isinstance(labels, ScalarFormatter):
+            labels.set_powerlimits((power, power) if power else (-6, 6))
 
 
 def colours(values: Array, sequential: str = "viridis") -> ScalarMappable:

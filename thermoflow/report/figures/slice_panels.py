@@ -20,6 +20,7 @@ from thermoflow.report.figures.slice_values import (
     extended,
     largest,
 )
+from thermoflow.report.units import Units
 from thermoflow.store.pictures import Lines, Slice
 
 SLIMMEST = 6
@@ -31,6 +32,13 @@ def panel_shape(plane: Slice) -> tuple[float, float]:
     true = float(np.ptp(plane.y) / np.ptp(plane.x))
     shown = min(max(true, 1 / SLIMMEST), SLIMMEST)
     return shown, shown / true
+
+
+def plane_equation(plane: Slice, units: Units) -> str:
+    """Such as "z = 0.5 m". A position that no picture could tell from zero is 0."""
+    assert plane.position is not None
+    is_zero = abs(plane.position) < 1e-3 * min(np.ptp(plane.x), np.ptp(plane.y))
+    return units.equation("xyz"[plane.normal], 0 if is_zero else plane.position)
 
 
 def field_label(name: str) -> str:

@@ -12,8 +12,10 @@ from thermoflow.runs.watching.standing import Lookout, Standing
 from thermoflow.store import refinement, study
 from thermoflow.store.folder import RunFolder
 from thermoflow.store.manifest import newest_record, saved_folders
+from thermoflow.store.summary import as_text, own_objective
 
 Row = tuple[str, str]
+MOST_CONTROLS = 8
 
 _RESUME = "give the same command again with --resume"
 _NEXT = {
@@ -73,8 +75,8 @@ def _of_study(path: Path, folders: list[RunFolder]) -> str:
     for folder, found in zip(folders, standings, strict=True):
         parts = [found.state + _place(found) * (found.state == "running")]
         parts += [text for label, text in _progress(found) if label == "progress"]
-        if (objective := found.entries.get("objective")) is not None and found.entries["terms"]:
-            parts.append(f"objective {objective:.6g}")
+        if found.entries.get("objective") is not None and found.entries["terms"]:
+            parts.append(f"objective {own_objective(found.entries)[0]:.6g}")
         parts += [text for label, text in _figures(found) if label == "time"]
         if count := len(found.entries.get("warnings", ())):
             parts.append(f"{count} warning(s)")
@@ -114,11 +116,17 @@ def _progress(found: Standing) -> Iterator[Row]:
 
 def _figures(found: Standing) -> Iterator[Row]:
     entries = found.entries
-    objective, first = entries.get("objective"), entries.get("initial_objective")
-    if objective is not None and entries["terms"]:
+    if entries.get("objective") is not None and entries["terms"]:
+        objective, first = own_objective(entries)
         start = f", from {first:.6g}" if entries["iterations"] and first is not None else ""
         is_partial = found.attempt and entries["command"] == "simulate"
         yield "objective", f"{objective:.6g}{' so far' if is_partial else start}"
+    if constants := list(entries.get("controls", {}).items())[:MOST_CONTROLS]:
+        rest = ", ..." if len(entries["controls"]) > MOST_CONTROLS else ""
+        yield (
+            "controls",
+            ", ".join(f"{name} = {as_text(value)}" for name, value in constants) + rest,
+        )
     norm, first = entries.get("gradient_norm"), entries.get("initial_gradient_norm")
     if norm is not None and first:
         yield "gradient", f"{norm:.3g}, which is {norm / first:.2g} of the first"
@@ -147,7 +155,7 @@ def _warnings(found: Standing) -> Iterator[Row]:
 def _next(folder: RunFolder, state: str) -> Row:
     advice = _NEXT[state]
     if state == "finished" and not folder.report.exists():
-        advice = "draw the report with `thermoflow report {folder}`"
+        advice = "unless the run is still drawing its report, draw it: `thermoflow report {folder}`"
     return "next", advice.format(folder=shlex.quote(str(folder.path)), report=folder.report)
 
 
