@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from thermoflow.report.figures import field_plots, film
+from thermoflow.report.figures import field_plots, film, plots
 from thermoflow.report.figures.moved_slices import moved
 from thermoflow.report.figures.slice_values import RELATIVE_PRESSURE, with_flow_fields
 from thermoflow.report.units import NO_UNITS, Units
@@ -92,3 +92,26 @@ def test_regions_that_an_earlier_release_kept_as_numbers_are_outlined(tmp_path):
         put(dataset["run_0"], "regions", ("y", "x"), 1.0 * (X > 0.25))
     segments = read_pictures(path)[0].slices[0].lines.regions
     assert segments[..., 0] == pytest.approx(0.25) and len(segments) == len(AXIS)
+
+
+@pytest.mark.parametrize(("sizes", "opening"), [([1, 4, 2], 2), ([1, 4, 0.1], 1)])
+def test_a_film_opens_at_its_end_unless_the_field_has_died_down(sizes, opening):
+    assert film.film(ring(dye=[[size * X] for size in sizes]), NO_UNITS).opening == opening
+
+
+def test_units_follow_for_wall_shear_probes_and_deviations():
+    units = Units.of_case("""
+        output.units = { length = "m", time = "s", pressure = "Pa" }
+        quantities = { rise.value = "velocity[1]", square.value = "pressure^2" }
+    """)
+    names = ("wall shear stress", "rise", "pressure_deviation", "square")
+    assert [units.of(name) for name in names] == ["Pa", "m/s", "Pa", ""]
+
+
+@pytest.mark.parametrize(("size", "power"), [(2e-4, "1e\N{MINUS SIGN}6"), (0.5, "")])
+def test_both_axes_of_a_picture_of_space_have_one_power_of_ten(size, power):
+    figure, ((axes,),) = plots.panels(1, 1, 3)
+    axes.set(xlim=(0, size), ylim=(0, size / 20))
+    plots.share_power_of_ten(axes)
+    FigureCanvasAgg(figure).draw()
+    assert [axis.get_offset_text().get_text() for axis in (axes.xaxis, axes.yaxis)] == [power] * 2

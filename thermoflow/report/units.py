@@ -26,13 +26,15 @@ class Units:
 
     @classmethod
     def of_case(cls, text: str) -> "Units":
-        """From a case file's text. Length and time imply two more, and a probe has its field's."""
+        """From a case file's text. Some units imply others, and a probe has its field's."""
         case = as_table(text)
         given, implied = case.get("output", {}).get("units", {}), {}
         if time := given.get("time"):
             implied["vorticity"] = f"1/{time}"
             if length := given.get("length"):
                 implied["velocity"] = f"{length}/{time}"
+        if pressure := given.get("pressure"):
+            implied["wall_shear"] = pressure
         known = implied | given
         for name, quantity in case.get("quantities", {}).items():
             probed = re.fullmatch(r"(\w+)(\[\d\])?", str(quantity.get("value")).strip())

@@ -27,6 +27,8 @@ from thermoflow.store.pictures import Pictures, Slice
 MOST_BYTES = 6_000_000
 # A panel that is lower than this share of its width gets a row of the page to itself.
 WIDE = 0.4
+# A frame has faded if its field is below this share of that in the liveliest one.
+FADED = 0.3
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class ReportFilm:
 
     times: list[str]
     panels: list[FilmPanel]
+    opening: int
+    """The frame that the page shows at first."""
 
 
 def film(run: Pictures, units: Units) -> ReportFilm | None:
@@ -63,7 +67,15 @@ def film(run: Pictures, units: Units) -> ReportFilm | None:
         FilmPanel(field_label(name), panel_shape(plane)[0] < WIDE, [own[k] for k in kept])
         for (name, plane), own in zip(shown, frames, strict=True)
     ]
-    return ReportFilm([units.equation("t", time) for time in run.times[kept]], panels)
+    name, plane = shown[0]
+    opening = _opening(magnitude(plane.fields[name])[kept])
+    return ReportFilm([units.equation("t", time) for time in run.times[kept]], panels, opening)
+
+
+def _opening(values: Array) -> int:
+    """The last frame; or the liveliest, if little is left by then, as at the end of a pulse."""
+    sizes = np.nansum(np.abs(values), axis=(1, 2))
+    return len(sizes) - 1 if sizes[-1] >= FADED * sizes.max() else int(sizes.argmax())
 
 
 def _frames(run: Pictures, name: str, plane: Slice, units: Units) -> Iterator[str]:
