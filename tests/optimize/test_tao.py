@@ -102,3 +102,15 @@ def test_newton_never_accepts_a_trial_whose_solve_failed():
     )
     assert any(iteration.shortened for iteration in search.history)
     assert search.state.control == pytest.approx([1 - np.exp(-3)], abs=1e-3)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("sign", ["+", "-"])
+def test_a_trial_that_overshoots_into_ripples_does_not_end_the_search(sign):
+    """Near a minimum that is far above zero, the first trial is long. Out there, the objective
+    has slopes like those of a chaotic flow, of which one sign or the other points outward.
+    """
+    bowl = f"1000 + (feed - 1)^2 {sign} where(feed > 5, sin(1e60 * feed), 0)"
+    sets = ("controls.feed={time='constant', initial=0.99}", f"objective.bowl.value='{bowl}'")
+    problem = make_problem(CASES / "vat.toml", *sets, "optimizer.tolerance=1e-3")
+    assert optimise(problem).control == pytest.approx(1, abs=1e-4)

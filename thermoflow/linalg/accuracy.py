@@ -1,6 +1,7 @@
 """How well solves have met their tolerance, whatever their solver says."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -31,15 +32,27 @@ class SolverDoubts:
     def __init__(self) -> None:
         self._new: list[Doubt] = []
         self._sizes: dict[tuple[str, str], float] = {}
+        self._ignored: str | None = None
 
     def add(self, doubt: Doubt, source: str, size: float = 1.0) -> None:
         """Note a doubt, unless its source has had one of its kind that was nearly as bad.
 
         `source` tells one solver's doubts from another's, and `size` how bad this one is.
         """
+        if doubt.kind == self._ignored:
+            return
         if size > WORSE * self._sizes.get((doubt.kind, source), 0.0):
             self._sizes[doubt.kind, source] = size
             self._new.append(doubt)
+
+    @contextmanager
+    def ignoring(self, kind: str) -> Iterator[None]:
+        """Drop one kind of doubt within a block, whose results are of no consequence."""
+        self._ignored = kind
+        try:
+            yield
+        finally:
+            self._ignored = None
 
     def take_new(self) -> list[Doubt]:
         new, self._new = self._new, []

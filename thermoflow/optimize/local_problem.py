@@ -10,6 +10,9 @@ from thermoflow.core.parallel import on_any
 from thermoflow.optimize.state import OptimizerState, Point
 from thermoflow.problem.problem import DiscreteProblem
 
+# A trial's slope is wild if it is this many times that of a parabola which rises as far.
+WILD = 1e3
+
 
 class LocalProblem:
     """The objective around the present control, with a record of the trials made from there.
@@ -81,7 +84,7 @@ class LocalProblem:
         try:
             value = self.problem.objective(control)
             if with_slope:
-                slope = self._to_slope(self.problem.gradient(control))
+                slope = self._slope_of_trial(position, control, value - self.value)
         except SolveError as error:
             self.failure, self.last_trial_failed = error, True
             # TAO refuses infinite values. It is shown a parabola instead, whose lowest point is a
@@ -96,6 +99,23 @@ class LocalProblem:
                 # level place would bisect up to that edge. It is shown one here.
                 slope = np.zeros_like(slope)
         return value, slope
+
+    def _slope_of_trial(self, position: Array, control: Array, rise: float) -> Array:
+        """The true one, unless the trial has risen and overshot into a chaotic flow.
+
+        Its slope then says nothing of the way back, and could shrink the next trial to nothing. So
+        TAO is shown that of the parabola through what is known.
+        """
+        if rise <= 0:
+            return self._to_slope(self.problem.gradient(control))
+        with self.problem.iterations.doubts.ignoring("unstable_adjoint"):  # It will be rejected.
+            slope = self._to_slope(self.problem.gradient(control))
+        expected = self.linear_change(position)
+        of_parabola = 2 * rise - expected
+        found = self.dot(slope, position - self.here.position)
+        if expected < 0 and abs(found) > WILD * of_parabola:
+            return of_parabola / expected * self.here.gradient
+        return slope
 
     def linear_change(self, position: Array) -> float:
         """The change in the objective that the present slope predicts."""

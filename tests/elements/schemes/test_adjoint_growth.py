@@ -1,7 +1,11 @@
 """The warning for an adjoint that grows backward in time."""
 
+import numpy as np
 import pytest
 from support import QUIET, make_problem, run
+
+from thermoflow.optimize.local_problem import LocalProblem
+from thermoflow.optimize.state import Iteration, OptimizerState
 
 # Kolmogorov's flow, which is chaotic at this viscosity and steady at 20 times as much.
 KOLMOGOROV = """
@@ -59,3 +63,13 @@ def test_the_ranks_agree_on_it():
 )
 def test_a_flow_that_is_stable_or_a_run_that_is_short_gets_none(settings):
     assert kinds(*settings) == []
+
+
+@pytest.mark.parametrize(("before", "expected"), [(0, []), (1e30, ["unstable_adjoint"])])
+def test_a_trial_that_is_rejected_gets_none(before, expected):
+    problem = make_problem(KOLMOGOROV)
+    start = 0.9 * problem.controls.initial
+    state = OptimizerState(start, -np.ones(1), [Iteration(before, 1.0, {})])
+    local = LocalProblem(problem, state)
+    local.evaluate(local.here.position / 0.9, with_slope=True)
+    assert [doubt.kind for doubt in problem.iterations.doubts.take_new()] == expected
