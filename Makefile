@@ -4,7 +4,7 @@ STACK := scripts/with-stack
 DEMO_RANKS ?= $(shell n=$$(env -u OMP_NUM_THREADS nproc); echo $$((n < 8 ? n : 8)))
 DEMO_FOLDER ?= runs/demo
 
-.PHONY: demo check test lint bytecode test-packages validate validate-64 validate-heart bench docs site
+.PHONY: demo check test lint bytecode test-packages validate validate-64 validate-heart bench docs site gallery
 
 demo:
 	@$(STACK) mpiexec -n $(DEMO_RANKS) thermoflow optimize cases/boussinesq/pinwheel.toml \
@@ -42,8 +42,11 @@ site:
 	NO_MKDOCS_2_WARNING=1 $(STACK) --tests mkdocs build
 	@echo "Open $(CURDIR)/site/index.html"
 
-# `validate` and `bench` go on where they stopped. PART=NAME chooses parts, and FRESH=1 starts anew.
+# The targets that take hours go on where they stopped. PART=NAME chooses parts; FRESH=1 starts anew.
 PARTS = $(PART) $(if $(filter-out 0,$(FRESH)),--fresh)
+
+gallery:
+	$(STACK) python scripts/gallery.py $(PARTS)
 
 validate:
 	$(STACK) --tests python scripts/parts.py validate $(PARTS)

@@ -44,6 +44,7 @@ nav:
   - Tutorials:
       - installation.md
       - Your first case: tutorial.md
+      - gallery.md
   - How-tos:
       - Worked examples:
           - how-to/drag-and-lift.md

@@ -35,16 +35,16 @@ def result_tables(
             "Value": dict(_constants(results)),
             _DEVIATION: dict(_spreads_of_constants(results)),
         },
+        "Over the whole run": {
+            "Value": _as_text(summary.get("totals", {})),
+            _DEVIATION: _deviations(bars.get("totals", {})),
+            _FIRST: _as_text(summary.get("initial_totals", {})),
+        },
         "Quantity": {
             "Last value": _as_text(summary["quantities"]),
             _DEVIATION: _deviations(bars.get("quantities", {})),
             _FIRST: _as_text(summary.get("initial_quantities", {})),
             "In the true run": _as_text(summary.get("true_quantities", {})),
-        },
-        "Over the whole run": {
-            "Value": _as_text(summary.get("totals", {})),
-            _DEVIATION: _deviations(bars.get("totals", {})),
-            _FIRST: _as_text(summary.get("initial_totals", {})),
         },
     }
     found = [_of_columns(heading, columns, units) for heading, columns in tables.items()]
