@@ -1,7 +1,7 @@
 """Run the bundled cases, and renew their pictures and run times in docs/gallery.md.
 
 This is `make gallery`. A case that has been run into runs/gallery is not run again, so it goes on
-where it stopped. The page's text is written by hand, and gives each case's command.
+where it stopped. It leaves the page's text alone, and takes each case's command from there.
 """
 
 import argparse

@@ -29,6 +29,16 @@ def total(case: ParsedCase, name: str, series: Mapping[str, NDArray[np.float64]]
     return float(np.ravel(value)[0])
 
 
+def final_figures(
+    case: ParsedCase, series: Mapping[str, NDArray[np.float64]]
+) -> dict[str, dict[str, float]]:
+    """A run's `quantities` at its end and its `totals`, as a summary has them."""
+    return {
+        "quantities": {name: float(values[-1]) for name, values in series.items()},
+        "totals": {name: total(case, name, series) for name in case.totals},
+    }
+
+
 def curve(
     case: ParsedCase, expression: Expression, series: Mapping[str, NDArray[np.float64]]
 ) -> NDArray[np.float64]:

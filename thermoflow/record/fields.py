@@ -55,10 +55,9 @@ class FieldWriter:
         if step % self._every and step != self._time.steps:
             return
         self._frames.write(step)
-        if arrays is not None:
-            fields, time = self._frames.fields, self._time.at(step)
-            sizes = fields.derived_sizes()
-            record_peaks(self._comm, sizes, lambda: fields.derived_points, time, arrays)
+        fields = self._frames.fields
+        if arrays is not None and (sizes := fields.derived_sizes()):
+            record_peaks(self._comm, sizes, fields.derived_points, self._time.at(step), arrays)
 
     def _rewind(self, folder: Path, files: Path, first_step: int) -> None:
         """The earlier attempt may have had either format."""

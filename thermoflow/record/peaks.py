@@ -1,6 +1,6 @@
 """The largest size that each derived field reaches in the frames that are written, and where."""
 
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ _SIZE, _TIME, _PLACE = 0, 1, slice(2, None)
 def record_peaks(
     comm: MPI.Comm,
     sizes: Mapping[str, Array],
-    points: Callable[[], Array],
+    points: Array,
     time: float,
     arrays: MutableMapping[str, Array],
 ) -> None:
@@ -26,7 +26,7 @@ def record_peaks(
     """
     for name, values in sizes.items():
         known = np.where(np.isfinite(values), values, 0.0)
-        size, place = peak(comm, known, points())
+        size, place = peak(comm, known, points)
         earlier = arrays.get(_PREFIX + name)
         if earlier is None or size > (1 + ALIKE) * earlier[_SIZE]:
             arrays[_PREFIX + name] = np.array([size, time, *place])

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from thermoflow.case.totals import total
+from thermoflow.case.totals import final_figures
 from thermoflow.core.arrays import Array
 from thermoflow.runs.process.stopping import Interrupted
 from thermoflow.runs.run import Run
@@ -57,8 +57,7 @@ class EarlierBeats:
             "terms": dict(
                 zip(self._problem.cost.names, self._arrays[_TERMS].tolist(), strict=True)
             ),
-            "quantities": {name: float(values[-1]) for name, values in series.items()},
-            "totals": {name: total(case, name, series) for name in case.totals},
+            **final_figures(case, series),
         }
 
     def _record(self, step: int) -> None:

@@ -1,7 +1,7 @@
 """The recorded runs with which an optimisation ends."""
 
 from thermoflow.builder.shaping import shaped_domain
-from thermoflow.case.totals import total
+from thermoflow.case.totals import final_figures
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import SolveError
@@ -82,9 +82,8 @@ def _first_pictures(run: Run, recorder: Recorder, label: str) -> list[Pictures]:
         message = f"the report has no run to compare with, since it fails {error}"
         run.console.warn(Doubt("no_comparison", message))
         return []
-    case, series = recorder.problem.case, recorder.quantities
-    run.summary["initial_quantities"] = {name: float(v[-1]) for name, v in series.items()}
-    run.summary["initial_totals"] = {name: total(case, name, series) for name in case.totals}
+    figures = final_figures(recorder.problem.case, recorder.quantities)
+    run.summary |= {f"initial_{key}": values for key, values in figures.items()}
     return [recorder.pictures(label)]
 
 

@@ -77,16 +77,22 @@ class Request:
     def check_checkpoint(self, source: CaseFile, command: str) -> None:
         """Refuse now what the run would refuse to resume when its turn came."""
         if self.resume and (saved := newest_record(self.folder.checkpoint)):
-            self.check_resumable(saved, command, source)
+            self.check_resumable(saved, command, source, identity(source, command == "simulate"))
 
-    def check_resumable(self, saved: dict[str, Any], command: str, source: CaseFile) -> None:
-        """Refuse a checkpoint's record unless it is of this command on this problem."""
+    def check_resumable(
+        self, saved: dict[str, Any], command: str, source: CaseFile, ours: dict[str, Any]
+    ) -> None:
+        """Refuse a checkpoint's record unless it is of this command on this problem.
+
+        `ours` is the case's identity, which takes a reading of all its files.
+        """
         if saved["command"] != command:
             raise InputError(
                 f"{self.folder.path} holds a run of `{saved['command']}`, which `{command}` "
                 "cannot resume; choose another --out"
             )
-        ours = identity(with_saved_limit(source, saved["identity"]), command == "simulate")
+        if (limited := with_saved_limit(source, saved["identity"])) is not source:
+            ours = identity(limited, command == "simulate")
         if keys := differences(saved["identity"], ours):
             cure = (
                 f"set it as in {self.folder.case}, or start anew with --overwrite or another --out"

@@ -216,10 +216,8 @@ class Run:
         require_shared(self.comm, self.folder.path)
         self.checkpoint = self._checkpoints.latest(self.console.warn) if request.resume else None
         if self.checkpoint:
-            saved = self.checkpoint.record
-            on_root(
-                self.comm, lambda: request.check_resumable(saved, request.command, self._source)
-            )
+            arguments = self.checkpoint.record, request.command, self._source, self._identity
+            on_root(self.comm, lambda: request.check_resumable(*arguments))
 
     def _take_folder(self) -> None:
         """Clear what this run replaces. From here on it can no longer be refused."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from thermoflow.builder.shaping import shaped_domain
-from thermoflow.case.totals import total
+from thermoflow.case.totals import final_figures
 from thermoflow.core.arrays import Array
 from thermoflow.core.doubts import Doubt
 from thermoflow.core.errors import InputError, SolveError
@@ -185,10 +185,9 @@ def write_results(
     case = run.problem.case
     if recorder:
         results.times, results.quantities = recorder.times, recorder.quantities
-        run.summary["quantities"] = {name: float(v[-1]) for name, v in recorder.quantities.items()}
+        run.summary |= final_figures(case, recorder.quantities)
         if truth := run.problem.true_quantities:
             run.summary["true_quantities"] = truth
-        run.summary["totals"] = {n: total(case, n, recorder.quantities) for n in case.totals}
         results.compared = {
             n: quantity.compare for n, quantity in case.quantities.items() if quantity.compare
         }

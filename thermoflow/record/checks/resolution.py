@@ -89,9 +89,8 @@ class Resolution:
             row = seen[self._names.index(name)]
             limit = MOST_ROUGHNESS[node_degree(self._discretisation.fields[name].space)]
             if roughness > limit:
-                percent = max(
-                    round(100 * roughness), round(100 * limit) + 1
-                )  # Not the limit itself.
+                # Rounding must not make it read as the limit itself.
+                percent = max(round(100 * roughness), round(100 * limit) + 1)
                 message = (
                     f"the mesh does not resolve {name}: its gradient jumps between cells by "
                     f"{percent}% of its size, where up to {limit:.0%} is sound, and most "
