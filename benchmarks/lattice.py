@@ -76,9 +76,17 @@ def our_steps(dimension):
 def peers(dimension):
     """A plain copy of the populations, and lbmpy's default kernel with no boundary handling."""
     import lbmpy
+    from pystencils import CreateKernelConfig
+    from pystencils.jit import CpuJit
+    from pystencils.jit.cpu import CompilerInfo
 
+    # Debian's NumPy, which comes with FEniCS, puts its headers among Python's. Ours must be first.
+    compiler = CompilerInfo.get_default(extra_cxxflags=[f"-I{np.get_include()}"])
     stencil = lbmpy.LBStencil(f"D{dimension}Q{POPULATIONS[dimension]}")
-    kernel = lbmpy.create_lb_function(lbm_config=lbmpy.LBMConfig(stencil, relaxation_rate=1.2))
+    kernel = lbmpy.create_lb_function(
+        lbm_config=lbmpy.LBMConfig(stencil, relaxation_rate=1.2),
+        config=CreateKernelConfig(jit=CpuJit(compiler)),
+    )
     shape = (*[CELLS[dimension] + 2] * dimension, len(stencil))
     fields = [np.full(shape, 0.01, order="F") for _ in range(2)]
     count = len(stencil) * CELLS[dimension] ** dimension
