@@ -14,7 +14,6 @@ A run is one objective and gradient of the ejection, from rest to the peak flow.
 with the cells, which keeps the Courant number. The same is then run with the case's own step.
 """
 
-import gc
 import json
 import resource
 import statistics
@@ -62,6 +61,7 @@ def measure(mesh: Path, overrides: list[str]) -> None:
     from firedrake.petsc import PETSc
 
     from thermoflow.builder.build import build_domain, build_problem
+    from thermoflow.linalg import garbage
 
     PETSc.Log.begin()
     libraries, start = peak_megabytes(), time.perf_counter()
@@ -77,7 +77,7 @@ def measure(mesh: Path, overrides: list[str]) -> None:
     found["most"] = problem.iterations.most
     if steps != CASE_STEPS:
         del problem
-        release(domain.comm)
+        garbage.collect(domain.comm)
         problem = build_problem(ejection(mesh, CASE_STEPS, overrides), domain=domain)
         problem.gradient(problem.controls.initial)
         found["fixed step"] = problem.iterations.total / problem.iterations.solves
@@ -130,14 +130,6 @@ def neighbours(domain) -> int:
 
 def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def release(comm) -> None:
-    """Free what a problem has left behind, before another is built."""
-    from firedrake.petsc import PETSc
-
-    gc.collect()
-    PETSc.garbage_cleanup(comm)
 
 
 def summarise(run: dict) -> dict[str, float]:

@@ -14,6 +14,7 @@ from thermoflow.case.loader import CaseFile
 from thermoflow.elements.problem import ElementProblem
 from thermoflow.geometry.domain import Domain
 from thermoflow.grids.mesh.grid import Grid
+from thermoflow.linalg.garbage import destroy_dropped
 from thermoflow.problem.parts import SpatialData
 from thermoflow.problem.problem import DiscreteProblem
 
@@ -51,6 +52,7 @@ def build_problem(
     With `dry`, the runs that `[data]` names are not made, and their fields are zero, unless
     a grid's equations need them.
     """
+    destroy_dropped(comm)
     domain = domain or build_domain(source, comm, dry)
     if not recordings:
         dry = dry and not (source.case.on_grid and _equations_use_runs(source))

@@ -1,7 +1,6 @@
 """TAO's methods, each with what it needs from us before an iteration."""
 
 from abc import ABC, abstractmethod
-from types import SimpleNamespace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,6 +8,7 @@ from firedrake.petsc import PETSc
 from thermoflow.case.sections.settings import Optimizer
 from thermoflow.core.arrays import Array
 from thermoflow.core.parallel import on_any
+from thermoflow.linalg.garbage import Contexts
 from thermoflow.linalg.petsc_options import Options
 from thermoflow.linalg.vectors import wrap
 from thermoflow.optimize.criteria import inner_tolerance
@@ -34,6 +34,7 @@ class Method(ABC):
 
     def __init__(self, settings: Optimizer, has_priors: bool) -> None:
         self._settings, self._has_priors = settings, has_priors
+        self._contexts = Contexts()
         self._local: LocalProblem
 
     @property
@@ -164,7 +165,7 @@ class QuasiNewton(Method):
         solver.setOperators(PETSc.Mat().createConstantDiagonal((sizes, sizes), 1.0, template.comm))
         solver.setType("preonly")
         solver.getPC().setType("python")
-        solver.getPC().setPythonContext(SimpleNamespace(apply=self._apply_initial_inverse))
+        solver.getPC().setPythonContext(self._contexts.make(apply=self._apply_initial_inverse))
         return solver
 
     def _apply_initial_inverse(self, _: PETSc.PC, slope: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -202,7 +203,7 @@ class NewtonCG(Method):
     def equip(self, tao: PETSc.TAO, local: LocalProblem) -> None:
         self._local, self._cg = local, tao.getKSP()
         sizes = tao.getSolution().getSizes()
-        product = SimpleNamespace(mult=self._multiply)
+        product = self._contexts.make(mult=self._multiply)
         hessian = PETSc.Mat().createPython((sizes, sizes), product, comm=tao.comm)
         hessian.setUp()
         tao.setHessian(lambda *_: None, hessian)
@@ -210,7 +211,7 @@ class NewtonCG(Method):
             tao.setInitialTrustRegionRadius(local.state.reach)
         tao.setUp()
         if self._is_preconditioned:
-            self._cg.getPC().setPythonContext(SimpleNamespace(apply=self._precondition))
+            self._cg.getPC().setPythonContext(self._contexts.make(apply=self._precondition))
 
     def begin_iteration(self, tao: PETSc.TAO, local: LocalProblem) -> None:
         if self._is_preconditioned and (preconditioner := local.problem.preconditioner):

@@ -1,7 +1,6 @@
 """PETSc's SNES with a line search, which damps Newton's steps while the root is far away."""
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,6 +8,7 @@ from firedrake.petsc import PETSc
 from thermoflow.core.arrays import Array
 from thermoflow.core.errors import SolveError
 from thermoflow.linalg.callbacks import cause_of
+from thermoflow.linalg.garbage import Contexts
 from thermoflow.linalg.nonlinear.field_norms import ResidualHistory
 from thermoflow.linalg.nonlinear.system import CLOSE, INNER_TOLERANCE, NonlinearSystem
 from thermoflow.linalg.options.use import OptionUse
@@ -60,7 +60,8 @@ class LineSearch:
 
     def _create(self, solution: PETSc.Vec) -> PETSc.SNES:
         snes, sizes = PETSc.SNES().create(solution.comm), solution.getSizes()
-        product = SimpleNamespace(mult=self._multiply)
+        self._contexts = Contexts()
+        product = self._contexts.make(mult=self._multiply)
         matrix = PETSc.Mat().createPython((sizes, sizes), product, solution.comm)
         matrix.setUp()
         snes.setFunction(self._residual, solution.duplicate())
@@ -73,7 +74,7 @@ class LineSearch:
         snes.setConvergenceTest(self._test)
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
-        snes.getKSP().getPC().setPythonContext(SimpleNamespace(apply=self._solve))
+        snes.getKSP().getPC().setPythonContext(self._contexts.make(apply=self._solve))
         return snes
 
     def _residual(self, _: PETSc.SNES, values: PETSc.Vec, result: PETSc.Vec) -> None:

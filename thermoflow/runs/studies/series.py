@@ -1,6 +1,5 @@
 """Several runs in one folder, as a sweep and a refinement study make them."""
 
-import gc
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -59,6 +58,9 @@ def perform_all(
 def _perform_each(
     runs: Runs, noun: str, descriptions: Sequence[str], stop: StopRequest, console: Console
 ) -> int:
+    from mpi4py import MPI
+
+    from thermoflow.linalg import garbage
     from thermoflow.runs.perform import perform
 
     status = 0
@@ -72,7 +74,7 @@ def _perform_each(
             console.say(f"{ERROR}{noun} {number}: {error}", error=True)
             launch.once(partial(request.folder.log_refusal, error))
             status = 1
-        gc.collect()
+        garbage.collect(MPI.COMM_WORLD)
     return status
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,6 +9,7 @@ from firedrake.petsc import PETSc
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.variables import Variable
 from thermoflow.elements.solvers.blocks.matrix import BlockMatrix
+from thermoflow.linalg.garbage import Contexts
 
 Operation = Callable[[Array, bool], Array]
 """It takes an operand, and whether it is to be transposed."""
@@ -25,6 +25,7 @@ class Scaling:
 
     def __init__(self, blocks: BlockMatrix, pressure_diagonal: Array) -> None:
         self._blocks, self._comm = blocks, blocks.velocity.space.mesh().comm
+        self._contexts = Contexts()
         diagonals = [block.diagonal() for block in blocks.fields.values()]
         roots = np.sqrt(np.abs(np.concatenate([*diagonals, pressure_diagonal])))
         roots[roots == 0] = 1
@@ -51,7 +52,7 @@ class Scaling:
         """The scaled block of some unknowns, which only multiplies."""
         blocks = self._blocks
         left, right = self.rows[blocks.span(rows)], self.columns[blocks.span(columns)]
-        product = SimpleNamespace(
+        product = self._contexts.make(
             mult=_scaled(left, partial(blocks.multiply, rows, columns), right, False),
             multTranspose=_scaled(right, partial(blocks.multiply, columns, rows), left, True),
         )
@@ -78,7 +79,7 @@ class Scaling:
                 solver.view(viewer)
 
         rows, columns = (factors[self._blocks.span(unknowns)] for factors in self._inverses)
-        context = SimpleNamespace(
+        context = self._contexts.make(
             apply=_scaled(columns, inverse, rows, False),
             applyTranspose=_scaled(rows, inverse, columns, True),
             view=view,

@@ -1,7 +1,6 @@
 """The Jacobian of a vector that slides along walls, in the one matrix that its components share."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,6 +12,7 @@ from thermoflow.elements.forms.stage import Stage
 from thermoflow.elements.solvers.compiled.jacobian import CompiledJacobian
 from thermoflow.elements.solvers.compiled.operator import ScalarOperator
 from thermoflow.elements.solvers.jacobian import Held
+from thermoflow.linalg.garbage import Contexts
 from thermoflow.linalg.krylov import IterationCount
 
 
@@ -36,6 +36,7 @@ class GuidedJacobian(CompiledJacobian):
         size = vector.space.value_size
         whole_nodes = np.repeat(held.fixed.reshape(-1, size).all(axis=1), size)
         self._guide, self._aligned = held.guide, np.flatnonzero(held.fixed & ~whole_nodes)
+        self._contexts = Contexts()
         unguided = replace(stage, slidings=())
         super().__init__(workspace, unguided, Held(whole_nodes, ()), settings, count, 0, operator)
 
@@ -43,15 +44,15 @@ class GuidedJacobian(CompiledJacobian):
         shared = self._in_place.shared
 
         def multiply(matrix: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:
-            shared.mult(matrix, operand, result)
+            shared.multiply(matrix, operand, result)
             self._project(result.array)
 
         def multiply_transposed(matrix: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:
-            shared.multTranspose(matrix, operand, result)
+            shared.multiply_transposed(matrix, operand, result)
             self._project(result.array)
 
-        context = SimpleNamespace(
-            mult=multiply, multTranspose=multiply_transposed, getDiagonal=shared.getDiagonal
+        context = self._contexts.make(
+            mult=multiply, multTranspose=multiply_transposed, getDiagonal=shared.diagonal
         )
         matrix = PETSc.Mat().createPython(shared.matrix.getSizes(), context, self._comm)
         matrix.assemble()

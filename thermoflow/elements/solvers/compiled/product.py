@@ -11,6 +11,7 @@ from scipy import sparse
 from thermoflow.core.arrays import Array
 from thermoflow.elements.forms.kernels.sparse import CellMatrix
 from thermoflow.internals.backend import backend
+from thermoflow.linalg.garbage import Contexts
 from thermoflow.linalg.vectors import wrap
 
 # The rows are too short for the compiler's vectors to pay.
@@ -18,7 +19,7 @@ _FLAGS = ("-O2", "-fno-fast-math", "-fno-tree-loop-vectorize", "-ftree-slp-vecto
 
 
 class SharedProduct:
-    """The context of a PETSc matrix. Its methods' names are those that PETSc calls."""
+    """A PETSc `matrix`, and the methods that PETSc calls for it."""
 
     def __init__(self, scalar: CellMatrix, components: int) -> None:
         self._scalar, self._components, sparsity = scalar, components, scalar.sparsity
@@ -30,8 +31,12 @@ class SharedProduct:
         arrays = own.indptr, own.indices, scalar.values
         self._arguments = [ctypes.c_long(sparsity.size), *map(_address, arrays)]
 
+        self._contexts = Contexts()
+        context = self._contexts.make(
+            mult=self.multiply, multTranspose=self.multiply_transposed, getDiagonal=self.diagonal
+        )
         size = (components * sparsity.size, None)
-        self.matrix = PETSc.Mat().createPython((size, size), self, comm=comm)
+        self.matrix = PETSc.Mat().createPython((size, size), context, comm=comm)
         self.matrix.assemble()
         self._parallel = comm.size > 1
         if self._parallel:
@@ -47,7 +52,7 @@ class SharedProduct:
             whole = self.matrix.createVecRight()
             self._scatter = PETSc.Scatter().create(whole, wanted, self._halo_vec, None)
 
-    def mult(self, _: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:
+    def multiply(self, _: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:
         if self._parallel:
             self._scatter.begin(operand, self._halo_vec)
         self._in_own_columns(self._library.multiply, operand, result)
@@ -55,13 +60,13 @@ class SharedProduct:
             self._scatter.end(operand, self._halo_vec)
             self._by_node(result.array)[self._rows] += self._border @ self._halo
 
-    def multTranspose(self, _: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:
+    def multiply_transposed(self, _: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:
         self._in_own_columns(self._library.multiply_transposed, operand, result)
         if self._parallel:
             self._halo[:] = self._border.T @ self._by_node(operand.array_r)[self._rows]
             self._scatter.scatter(self._halo_vec, result, addv=True, mode="reverse")
 
-    def getDiagonal(self, _: PETSc.Mat, result: PETSc.Vec) -> None:
+    def diagonal(self, _: PETSc.Mat, result: PETSc.Vec) -> None:
         diagonal = self._scalar.matrix.getDiagonal()
         result.array_w[:] = np.repeat(diagonal.array_r, self._components)
         diagonal.destroy()
