@@ -3,6 +3,7 @@
 usage: tracking.py [textures] [particles] [megapixel] [speed]
 """
 
+import gc
 import sys
 import tempfile
 import time
@@ -146,6 +147,7 @@ def speed() -> Iterator[bool]:
 
 
 def seconds(task: Callable[..., object], *arguments: object) -> float:
+    gc.collect()  # Otherwise one pair pays for freeing all those before it.
     started = time.process_time()
     task(*arguments)
     return time.process_time() - started

@@ -6,6 +6,8 @@ import weakref
 import pytest
 from support import HEATED_CAVITY, PINWHEEL, PUMP_2D, SMALL, SMALL_PUMP, make_problem, optimise
 
+import thermoflow
+from thermoflow.elements.problem import ElementProblem
 from thermoflow.linalg import garbage
 
 pytestmark = pytest.mark.mpi
@@ -50,3 +52,28 @@ def test_petscs_part_of_a_problem_is_freed_before_the_next_is_built():
     gc.collect()
     make_problem(HEATED_CAVITY, "mesh.cells=4")
     assert tag() is None
+
+
+@pytest.mark.parametrize("kind", ["run", "function"])
+def test_a_loop_in_python_holds_one_problem_at_a_time(kind, shared_folder, monkeypatch):
+    alive, counts, build = weakref.WeakSet(), [], ElementProblem.__init__
+
+    def counted(problem, *arguments):
+        alive.add(problem)
+        counts.append(len(alive))
+        build(problem, *arguments)
+        problem.itself = problem  # Only a collection can free it now.
+
+    monkeypatch.setattr(ElementProblem, "__init__", counted)
+    changes = {"mesh.cells": 4, "time.end": 1, "time.step": 0.25, "output.report": False}
+    case = thermoflow.load_case(PINWHEEL, changes)
+    gc.disable()
+    try:
+        for _ in range(2):
+            if kind == "run":
+                case.simulate(shared_folder, overwrite=True)
+            else:
+                thermoflow.Problem(case)
+    finally:
+        gc.enable()
+    assert counts == [1, 1]

@@ -36,12 +36,16 @@ class Problem:
             raise InputError(f"expected a Case, as load_case gives, not a {type(case).__name__}")
         self._path = case._source.path
         with using_stack(self._path):
+            from mpi4py import MPI
+
             from thermoflow.builder.build import build_problem
             from thermoflow.internals.backend import plain_note
+            from thermoflow.linalg import garbage
             from thermoflow.record.earlier_runs import EarlierRuns
 
             if slowdown := plain_note():
                 warnings.warn(slowdown, stacklevel=2)
+            garbage.collect(MPI.COMM_WORLD)
             self._problem = build_problem(case._source, second_order=True, other_runs=EarlierRuns())
             self._controls = controls = self._problem.controls
             self._problem.sweeps.watch = lambda kind, done: self._warn()

@@ -1,6 +1,9 @@
 """One run, from a checked case to an exit status. Firedrake must have been loaded."""
 
+from mpi4py import MPI
+
 from thermoflow.case.loader import CaseFile
+from thermoflow.linalg import garbage
 from thermoflow.runs.optimize import optimize
 from thermoflow.runs.process.console import Console
 from thermoflow.runs.process.kernels import following_kernels
@@ -21,6 +24,7 @@ def perform(
     Whatever a given `console` has already warned of is among the run's warnings.
     """
     console = console or Console()
+    garbage.collect(MPI.COMM_WORLD)  # An earlier run may have filled the memory.
     try:
         with request.folder.unlocking(), stop.attending(), following_kernels(console, stop):
             run = Run(request, source, console, stop)

@@ -58,9 +58,6 @@ def perform_all(
 def _perform_each(
     runs: Runs, noun: str, descriptions: Sequence[str], stop: StopRequest, console: Console
 ) -> int:
-    from mpi4py import MPI
-
-    from thermoflow.linalg import garbage
     from thermoflow.runs.perform import perform
 
     status = 0
@@ -74,7 +71,6 @@ def _perform_each(
             console.say(f"{ERROR}{noun} {number}: {error}", error=True)
             launch.once(partial(request.folder.log_refusal, error))
             status = 1
-        garbage.collect(MPI.COMM_WORLD)
     return status
 
 
