@@ -1,4 +1,4 @@
-"""The heated cube at full size, under Revolve on two ranks. It takes 20 minutes and 3 GB.
+"""The heated cube at full size, under Revolve on two ranks. It takes 15 minutes and 3 GB.
 
     python cube.py [growth] [optimise]
 
