@@ -1,6 +1,6 @@
 """The FDA's nozzle at a throat Reynolds number of 3500, by large-eddy simulation.
 
-It takes one to two hours. The measurements are means of up to five laboratories' data sets, from
+It takes about an hour. The measurements are means of up to five laboratories' data sets, from
 the FDA's first round robin (Hariharan and Malinauskas, doi:10.17917/C78G69).
 """
 
