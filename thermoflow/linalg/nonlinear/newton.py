@@ -62,7 +62,8 @@ class Newton:
         for _ in range(MAX_REFINEMENTS):
             if change > last / 2 and change <= NOISE * (noise := self._round_off(values)):
                 if (error := max(change, noise)) > max(SLACK * self._tolerance, HARMLESS):
-                    self._on_stall(error, True)
+                    # Corrections that hardly shrink leave several times their own size.
+                    self._on_stall(max(error, self._error_left(change, last)), True)
                 return values
             setbacks += change > SLOW * last
             if setbacks > MAX_SETBACKS:
