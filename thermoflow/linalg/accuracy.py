@@ -101,6 +101,6 @@ def residual_of(multiply: Product, rhs: PETSc.Vec, solution: PETSc.Vec) -> PETSc
     return residual
 
 
-def random_signs(count: int) -> Array:
+def random_signs(count: int, seed: int = 0) -> Array:
     """Signs that keep terms from cancelling. They are the same in each run."""
-    return np.random.default_rng(0).choice([-1.0, 1.0], count)
+    return np.random.default_rng(seed).choice([-1.0, 1.0], count)

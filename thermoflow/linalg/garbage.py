@@ -1,11 +1,10 @@
 """Freeing a problem of which PETSc holds a part. Python's collector cannot see through PETSc."""
 
-import gc
 import weakref
 from collections.abc import Callable
 from types import SimpleNamespace
 
-from firedrake.petsc import PETSc
+from firedrake.petsc import PETSc, garbage_cleanup
 from mpi4py import MPI
 
 
@@ -31,5 +30,4 @@ def destroy_dropped(comm: MPI.Comm) -> None:
 
 def collect(comm: MPI.Comm) -> None:
     """Free all that is no longer used. Collective."""
-    gc.collect()
-    destroy_dropped(comm)
+    garbage_cleanup(comm)

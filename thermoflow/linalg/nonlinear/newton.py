@@ -21,6 +21,9 @@ SLOW, MAX_SETBACKS = 0.9, 3
 NOISE = 10
 # Round-off up to this relative error passes unremarked, whatever the tolerance.
 HARMLESS = 1e-9
+# Where one mode makes all the round-off, a sample of it can be small by chance. So this many are
+# taken, unless the first is below this share of what would be remarked on.
+SAMPLES, FAR_BELOW = 8, 1e-3
 
 
 class Newton:
@@ -39,6 +42,7 @@ class Newton:
     ) -> None:
         self._system, self._tolerance = system, tolerance
         self._smooth, self._on_stall = smooth, on_stall
+        self._remarkable = max(SLACK * tolerance, HARMLESS)
 
     def iterate(self, values: Array, history: ResidualHistory) -> Array:
         """The root near some values."""
@@ -61,7 +65,7 @@ class Newton:
         setbacks = 0
         for _ in range(MAX_REFINEMENTS):
             if change > last / 2 and change <= NOISE * (noise := self._round_off(values)):
-                if (error := max(change, noise)) > max(SLACK * self._tolerance, HARMLESS):
+                if (error := max(change, noise)) > self._remarkable:
                     # Corrections that hardly shrink leave several times their own size.
                     self._on_stall(max(error, self._error_left(change, last)), True)
                 return values
@@ -100,10 +104,14 @@ class Newton:
         return values, change
 
     def _round_off(self, values: Array) -> float:
-        """The relative correction that the residual's own round-off asks for.
+        """The relative correction that the residual's own round-off asks for."""
+        first = self._round_off_sample(values, seed=0)
+        if first < FAR_BELOW * self._remarkable:
+            return first
+        return max(first, *(self._round_off_sample(values, seed) for seed in range(1, SAMPLES)))
 
-        A change in the last bit of each value rounds all terms of the residual anew.
-        """
-        nudged = values + random_signs(values.size) * np.spacing(values)
+    def _round_off_sample(self, values: Array, seed: int) -> float:
+        """A change in the last bit of each value rounds all terms of the residual anew."""
+        nudged = values + random_signs(values.size, seed) * np.spacing(values)
         noise = self._system.residual(nudged) - self._system.residual(values)
         return self._system.relative_size(self._system.correction(noise), values)
