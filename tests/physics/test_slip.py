@@ -1,10 +1,12 @@
 """Symmetry planes against the whole model, and walls without friction against closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 from chamber import assert_taylor_orders
 from mirrored import DUCT, assert_alike, whole_and_quarter
-from support import last_quantities, make_problem, orders, series
+from support import QUIET, last_quantities, make_problem, orders, run, series
 
 from thermoflow.core.errors import CaseError
 from thermoflow.problem.taylor import random_direction, run_taylor_test
@@ -139,6 +141,12 @@ IN_TIME = ("time={end=0.3, step=0.1, scheme='coupled'}",)
 FRICTIONLESS = ("mesh.displacement-", "boundaries.floor.velocity={slip=true}")
 REVOLVED = ("mesh.axisymmetric=true", "boundaries.floor={on='axis'}")
 HEAVING = "boundaries.roof.velocity.displacement='lift * t * x * (2 - x) * [0.2, 1]'"
+DRIVEN = ("boundaries.inlet.velocity={traction='-2 * n'}",)
+STRAIGHT_ENDS = (
+    "mesh.displacement-",
+    "mesh.cells=[8, 3]",
+    "boundaries.roof.velocity.displacement=[0, '-2 * t * max(0, (x - 0.5) * (1.5 - x))']",
+)
 
 
 @pytest.mark.mpi
@@ -223,13 +231,43 @@ def test_nothing_leaks_through_a_curved_wall(changes):
 @pytest.mark.mpi
 @pytest.mark.parametrize("changes", [(), BLOCKS], ids=["factors", "blocks"])
 def test_a_moving_wall_without_friction_pushes_out_the_volume_that_it_sweeps(changes):
-    case = BUMP, *IN_TIME, HEAVING, "parameters.lift=-0.8", *changes
-    case += ("boundaries.inlet.velocity={traction='-2 * n'}",)
+    case = BUMP, *IN_TIME, HEAVING, "parameters.lift=-0.8", *DRIVEN, *changes
     found, at_rest = series(make_problem(*case)), last_quantities(BUMP)["volume"]
     assert found["sliding"].min() > 0.1
     assert at_rest - found["volume"][-1] > 0.2
     passed = 0.1 * np.cumsum(found["leaving"] - found["entering"])
     assert passed == pytest.approx(at_rest - found["volume"], rel=1e-9)
+
+
+def leaks(folder, *changes, ranks=1):
+    """The warnings of a leak, with the roof pressed down."""
+    (case := folder / "bump.toml").write_text(BUMP)
+    sets = (*QUIET, *IN_TIME, HEAVING, "parameters.lift=-0.8", *changes)
+    warnings = run("simulate", case, folder / "run", *sets, ranks=ranks)["warnings"]
+    return [warning["message"] for warning in warnings if warning["kind"] == "leak"]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_leak_beside_an_inflow_is_told_at_the_size_that_the_volume_shows(ranks, tmp_path):
+    found = series(make_problem(BUMP, *IN_TIME, HEAVING, "parameters.lift=-0.8"))
+    swept = -np.diff(found["volume"], prepend=last_quantities(BUMP)["volume"]) / 0.1
+    lost = np.abs(found["entering"] + swept - found["leaving"]).sum() / found["leaving"].sum()
+    (message,) = leaks(tmp_path, ranks=ranks)
+    told = re.match(r"boundaries.roof.velocity: (\S+)% of the flow", message)
+    assert float(told[1]) == pytest.approx(100 * lost, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "count"),
+    [
+        pytest.param(DRIVEN, 0, id="open ends"),
+        pytest.param((*DRIVEN, *PROJECTION, *EQUAL_ORDER), 1, id="open ends, projection"),
+        pytest.param(STRAIGHT_ENDS, 0, id="straight ends"),
+        pytest.param((*STRAIGHT_ENDS, *PROJECTION, *EQUAL_ORDER), 0, id="straight, projection"),
+    ],
+)
+def test_only_a_wall_that_leaks_gets_that_warning(changes, count, tmp_path):
+    assert len(leaks(tmp_path, *changes)) == count
 
 
 @pytest.mark.mpi
