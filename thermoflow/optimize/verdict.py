@@ -11,6 +11,7 @@ from thermoflow.core.parallel import on_any
 from thermoflow.optimize.continuation import Continuation
 from thermoflow.optimize.criteria import has_converged, reference_norm
 from thermoflow.optimize.scales import Trial, any_direction, control_length, try_step
+from thermoflow.store.summary import is_met
 
 # The length of a step that looks around the last control, as a share of that control's.
 NEARBY = 0.1
@@ -31,7 +32,7 @@ class Verdict:
 
 def missed_constraints(measures: Measures) -> list[str]:
     """The names of those not met, worst first. A violation that is not a number is a miss."""
-    missed = [name for name, m in measures.items() if not m["violation"] <= m["tolerance"]]
+    missed = [name for name, measure in measures.items() if not is_met(measure)]
     return sorted(missed, key=lambda n: -measures[n]["violation"] / measures[n]["tolerance"])
 
 

@@ -10,6 +10,7 @@ from thermoflow.report.page import rounded
 from thermoflow.report.units import Units
 from thermoflow.store.results import StoredResults
 from thermoflow.store.stored_control import StoredControl
+from thermoflow.store.summary import is_met
 
 Entries = Mapping[str, Any]
 _FIRST, _DEVIATION = "At the initial control", "Standard deviation"
@@ -100,7 +101,7 @@ def _constraints(summary: Entries, case: Entries, units: Units) -> ReportTable:
         violation, tolerance = found["violation"], found.get("tolerance")
         verdict = ""  # Older summaries have no tolerances.
         if tolerance is not None:
-            verdict = "met" if violation is not None and violation <= tolerance else "missed"
+            verdict = "met" if is_met(found) else "missed"
         values = [rounded(found["lowest"]), rounded(found["highest"])]
         misses = [rounded(violation, 3), rounded(tolerance, 3)]
         rows.append([units.label(name), verdict, wanted, *values, *misses])

@@ -8,7 +8,7 @@ from typing import Any
 from thermoflow.case.designs import Design
 from thermoflow.core.errors import InputError
 from thermoflow.store.folder import RunFolder, write_whole
-from thermoflow.store.summary import outcome_of
+from thermoflow.store.summary import is_met, outcome_of
 
 FORMAT_VERSION = 1
 MANIFEST = "sweep.json"
@@ -82,7 +82,7 @@ def _is_feasible(summary: dict[str, Any]) -> bool:
     if summary.get("constraints_met") is False:
         return False
     return all(
-        measure["violation"] is not None and measure["violation"] <= measure["tolerance"]
+        is_met(measure)
         for measure in summary.get("constraints", {}).values()
         if measure.get("tolerance") is not None
     )

@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -52,6 +53,12 @@ def outcome_of(folder: RunFolder) -> dict[str, Any]:
     except (OSError, ValueError):
         refusal = folder.refusal()
         return {"status": "failed" if refusal else "no result", "message": refusal}
+
+
+def is_met(constraint: Mapping[str, Any]) -> bool:
+    """Whether a constraint's violation is a number within its tolerance."""
+    violation = constraint["violation"]
+    return violation is not None and bool(violation <= constraint["tolerance"])
 
 
 def own_objective(summary: dict[str, Any]) -> tuple[float | None, float | None]:
