@@ -198,7 +198,7 @@ _MULTIGRID: Options = {
     "pc_type": "gamg",
     "pc_gamg_aggressive_coarsening": 0,
     # Coarse levels on fewer ranks save a third of all messages, against PETSc's 50 rows a rank.
-    "pc_gamg_process_eq_limit": 500,
+    "pc_gamg_process_eq_limit": 200,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
