@@ -17,7 +17,7 @@ from thermoflow.grids.mesh.grid import Grid
 from thermoflow.problem.extras import ExtraRecords
 from thermoflow.problem.problem import DiscreteProblem
 from thermoflow.record.checks.bounds import Bounds
-from thermoflow.record.checks.leaks import Leaks, may_leak
+from thermoflow.record.checks.leaks import Leaks
 from thermoflow.record.checks.long_steps import LongSteps
 from thermoflow.record.checks.repetition import Repetition
 from thermoflow.record.checks.resolution import Resolution
@@ -65,7 +65,9 @@ class Recorder:
         self._samplers = {k: sampler(domain, k, *self._planes[k : k + 1]) for k in normals}
         self._shown = dict(problem.fields)
         self._field: Callable[[str], Any] = problem.values_of
-        self._camera = self._repetition = self._resolution = self._long_steps = self._leaks = None
+        self._camera = self._repetition = self._resolution = None
+        self._checks: dict[str, Resolution | LongSteps | Leaks] = {}
+        """Each under the name of the array that holds what it has seen."""
         self._lines = {normal: Lines() for normal in normals}
         if isinstance(problem, ElementProblem):
             outlined = _outlined(problem.case)
@@ -76,10 +78,11 @@ class Recorder:
                 self._camera = WallCamera(problem.discretisation, view.domain if view else None)
             self._repetition = Repetition(problem.discretisation) if problem.case.repeats else None
             # A reconstruction is as smooth as its penalty makes it, on any mesh.
-            self._resolution = None if problem.reconstructs else Resolution(problem)
-            self._long_steps = LongSteps(problem)
-            if may_leak(problem.discretisation):
-                self._leaks = Leaks(problem.discretisation)
+            if not problem.reconstructs:
+                self._checks["resolution"] = self._resolution = Resolution(problem)
+            self._checks["long_steps"] = LongSteps(problem)
+            if problem.conditions.slip.may_turn:
+                self._checks["leaks"] = Leaks(problem.discretisation)
             problem.slim_down()  # The samplers have found their points.
         self._reel = Reel(problem, self._samplers, self._shown, kept)
         self.extras = extras or ExtraRecords(problem.extras(), problem.comm)
@@ -121,12 +124,8 @@ class Recorder:
             self.arrays[f"quantity_{name}"][step - self.first_step] = value
         self.signs.record(step, self.arrays["signs"])
         self._bounds.record(step, self.arrays["bounds"])
-        if self._resolution:
-            self._resolution.record(step, self.arrays["resolution"])
-        if self._long_steps:
-            self._long_steps.record(step, self.arrays["long_steps"])
-        if self._leaks:
-            self._leaks.record(step, self.arrays["leaks"])
+        for name, check in self._checks.items():
+            check.record(step, self.arrays[name])
         self.arrays["wave_speed"][0] = max(
             self._problem.wave_speed(step), *self.arrays["wave_speed"]
         )
@@ -170,12 +169,8 @@ class Recorder:
         found += [Doubt("unstable", text) for text in too_fast]
         negative = self.signs.negative(self.arrays["signs"])
         found += self._bounds.doubts(self.arrays["bounds"], negative)
-        if self._resolution:
-            found += self._resolution.doubts(self.arrays["resolution"])
-        if self._long_steps:
-            found += self._long_steps.doubts(self.arrays["long_steps"])
-        if self._leaks:
-            found += self._leaks.doubts(self.arrays["leaks"])
+        for name, check in self._checks.items():
+            found += check.doubts(self.arrays[name])
         for feature in self._problem.case.features:
             found += feature.doubts(self.quantities)
         if self._repetition:
@@ -291,9 +286,7 @@ class Recorder:
             **self._reel.blank(),
             "signs": self.signs.blank(),
             "bounds": self._bounds.blank(),
-            **({"resolution": self._resolution.blank()} if self._resolution else {}),
-            **({"long_steps": self._long_steps.blank()} if self._long_steps else {}),
-            **({"leaks": self._leaks.blank()} if self._leaks else {}),
+            **{name: check.blank() for name, check in self._checks.items()},
             "terms": np.zeros(len(self._problem.cost.names)),
             **{
                 f"quantity_{n}": np.full(len(self.times), np.nan) for n in self._problem.case.series

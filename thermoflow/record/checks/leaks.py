@@ -12,19 +12,13 @@ from thermoflow.core.doubts import Doubt
 from thermoflow.elements.forms.forms import Functional
 from thermoflow.elements.model.discretisation import Discretisation
 from thermoflow.elements.model.step import ElementStep
-from thermoflow.elements.model.walls.sliding import is_flat, sliding_boundaries
+from thermoflow.elements.model.walls.sliding import sliding_boundaries
 from thermoflow.physics.base.boundary import on_boundaries
 from thermoflow.physics.base.step import boundaries_of
 from thermoflow.record.checks.findings import noise
 
 # As a share of the flow through the domain, over the whole run.
 MOST_LEAK = 0.005
-
-
-def may_leak(discretisation: Discretisation) -> bool:
-    """Whether some slip wall is no plane that stays, in a mesh that moves. Collective."""
-    on = sliding_boundaries(discretisation)
-    return bool(on and discretisation.motion) and not is_flat(discretisation, on)
 
 
 class Leaks:

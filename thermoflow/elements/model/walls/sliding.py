@@ -49,6 +49,12 @@ class SlipWalls:
         ]
         return np.stack(normals, axis=1) * self.faces.exists[:, :, None]
 
+    @cached_property
+    def may_turn(self) -> bool:
+        """Whether the mesh moves, and they are not all planes that stay in place."""
+        discretisation = self._discretisation
+        return bool(self.on and discretisation.motion) and not is_flat(discretisation, self.on)
+
     def lets_all_glide(self) -> bool:
         """Whether some uniform velocity passes none of them. About an axis, it is along that."""
         normals = self.normals.reshape(-1, self._domain.dimension)
@@ -76,7 +82,7 @@ class SlipWalls:
 
     def of_velocity(self, velocity: Variable, mesh_velocity: Expr) -> list[Sliding]:
         """No fluid passes. Planes that stay in place need no reaction, however their nodes move."""
-        if self.on and self._discretisation.motion and not is_flat(self._discretisation, self.on):
+        if self.may_turn:
             return self.following(velocity, mesh_velocity)
         return self.at_rest(velocity)
 
